@@ -1,0 +1,70 @@
+import { builtinModules } from 'node:module';
+import js from '@eslint/js';
+import { defineConfig } from 'eslint/config';
+import globals from 'globals';
+import tseslint from 'typescript-eslint';
+
+// A folder may import only from those before it.
+const FOLDERS =
+  'core service actor channel client http server worker redis game react testing'.split(' ');
+const BROWSER_FOLDERS = ['core', 'service', 'actor', 'channel', 'client', 'http', 'react'];
+
+const noNodeBuiltins = {
+  regex: `^(node:.*|ws|${builtinModules.join('|')})$`,
+  message: 'This folder runs in browsers.',
+};
+
+function importRules(folder, index) {
+  const forbidden = FOLDERS.slice(index + 1);
+  if (folder === 'server') forbidden.push('client');
+  if (BROWSER_FOLDERS.includes(folder)) forbidden.push('server', 'worker', 'redis', 'game');
+  const patterns = [
+    {
+      regex: `^(\\.\\./)+((${forbidden.join('|')})/|(index|node)\\.js$)|^actorwire`,
+      message: 'Imports point up the list of folders in docs/architecture.md.',
+    },
+  ];
+  if (BROWSER_FOLDERS.includes(folder)) patterns.push(noNodeBuiltins);
+  return {
+    files: [`src/${folder}/**`],
+    rules: {
+      'no-restricted-imports': ['error', { patterns }],
+      'no-restricted-globals': BROWSER_FOLDERS.includes(folder)
+        ? ['error', 'Buffer', 'process', 'setImmediate', 'require']
+        : 'off',
+    },
+  };
+}
+
+export default defineConfig(
+  { ignores: ['**/dist/', 'coverage/', 'temp/'] },
+  js.configs.recommended,
+  tseslint.configs.recommended,
+  {
+    languageOptions: { globals: { ...globals.node, ...globals.browser } },
+    rules: { '@typescript-eslint/no-unused-vars': ['error', { argsIgnorePattern: '^_' }] },
+  },
+  {
+    files: ['src/**/*.ts'],
+    languageOptions: { parserOptions: { projectService: true } },
+    rules: {
+      '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
+      '@typescript-eslint/no-floating-promises': 'error',
+      '@typescript-eslint/no-unnecessary-type-assertion': 'error',
+      '@typescript-eslint/switch-exhaustiveness-check': [
+        'error',
+        { considerDefaultExhaustiveForUnions: true },
+      ],
+    },
+  },
+  FOLDERS.map(importRules),
+  {
+    files: ['src/index.ts'],
+    rules: {
+      'no-restricted-imports': [
+        'error',
+        { patterns: [noNodeBuiltins, { regex: '^\\./(?!(core|service|actor|channel|client)/)' }] },
+      ],
+    },
+  },
+);

@@ -1,0 +1,61 @@
+import { InLine, Line } from './line.js';
+
+export class Deadline<T> extends InLine {
+  constructor(
+    readonly subject: T,
+    readonly due: number,
+  ) {
+    super();
+  }
+}
+
+/**
+ * Many waits of one length on one timer. Equal lengths expire in the order they began, so a line
+ * does the work of a heap. No timer is left once nothing waits.
+ */
+export class Deadlines<T> {
+  readonly #waits = new Line<Deadline<T>>();
+  readonly #expire: (subject: T) => void;
+  #timer: ReturnType<typeof setTimeout> | undefined;
+
+  /** `expire` must not throw. A `length` of `Infinity` never expires. */
+  constructor(
+    readonly length: number,
+    expire: (subject: T) => void,
+  ) {
+    this.#expire = expire;
+  }
+
+  add(subject: T): Deadline<T> {
+    const deadline = new Deadline(subject, performance.now() + this.length);
+    this.#waits.push(deadline);
+    if (this.#timer === undefined && this.length !== Infinity) this.#arm(deadline.due, this.length);
+    return deadline;
+  }
+
+  /** Harmless after the deadline has expired or was removed. */
+  remove(deadline: Deadline<T>): void {
+    if (this.#waits.remove(deadline) && this.#waits.size === 0) this.#disarm();
+  }
+
+  #arm(due: number, delay: number): void {
+    // Timers may fire a little early by this clock, so the firing itself vouches for `due`.
+    this.#timer = setTimeout(() => this.#fire(Math.max(due, performance.now())), delay);
+  }
+
+  #disarm(): void {
+    clearTimeout(this.#timer);
+    this.#timer = undefined;
+  }
+
+  #fire(now: number): void {
+    const waits = this.#waits;
+    while (waits.first && waits.first.due <= now) {
+      const { subject } = waits.first;
+      waits.shift();
+      this.#expire(subject);
+    }
+    this.#disarm();
+    if (waits.first) this.#arm(waits.first.due, Math.ceil(waits.first.due - now));
+  }
+}

@@ -1,0 +1,76 @@
+import type { $ZodIssue } from 'zod/v4/core';
+
+/** The codes that the library raises. An application may use any other string for its own errors. */
+export type ErrorCode =
+  | 'TIMEOUT'
+  | 'OVERLOADED'
+  | 'CLOSED'
+  | 'MAILBOX_FULL'
+  | 'INVALID'
+  | 'TOO_LARGE'
+  | 'UNAUTHORIZED'
+  | 'OUTCOME_UNKNOWN'
+  | 'REMOTE'
+  | 'EMPTY'
+  | 'UNAVAILABLE'
+  | 'PROTOCOL'
+  | 'FAILED'
+  | (string & {});
+
+/** Details of an {@link ActorwireError}. */
+export interface ActorwireErrorOptions {
+  /** What led to this error. It is never sent to a client. */
+  readonly cause?: unknown;
+  /** What zod found, for `INVALID`. */
+  readonly issues?: readonly $ZodIssue[];
+  /**
+   * Whether a client may see the code and the message when a handler throws this error.
+   * @default true
+   */
+  readonly expose?: boolean;
+}
+
+const BRAND = /* @__PURE__ */ Symbol.for('actorwire.error');
+
+/** Every error that the library raises. Throw one from a handler to send its code to the client. */
+export class ActorwireError extends Error {
+  override readonly name: string = 'ActorwireError';
+  /** Stable across releases, unlike the message. */
+  readonly code: ErrorCode;
+  /** What zod found, for `INVALID`. */
+  declare readonly issues?: readonly $ZodIssue[];
+  /** Whether a client may see the code and the message. */
+  readonly expose: boolean;
+
+  constructor(code: ErrorCode, message: string, options: ActorwireErrorOptions = {}) {
+    super(message, options);
+    this.code = code;
+    this.expose = options.expose ?? true;
+    if (options.issues) this.issues = options.issues;
+    Object.defineProperty(this, BRAND, { value: true });
+  }
+
+  /** @internal The ESM and CJS builds each hold a copy of this class; the brand joins them. */
+  static override [Symbol.hasInstance](value: unknown): boolean {
+    return this === ActorwireError
+      ? typeof value === 'object' && value !== null && BRAND in value
+      : Object.prototype.isPrototypeOf.call(this.prototype, value as object);
+  }
+}
+
+/** An error of the library's own. Its message may name internals, so clients do not see it. */
+export function failure(code: ErrorCode, message: string, cause?: unknown): ActorwireError {
+  return new ActorwireError(
+    code,
+    message,
+    cause === undefined ? { expose: false } : { expose: false, cause },
+  );
+}
+
+/** Reports what user code threw, where there is no caller to throw it to. */
+export type Report = (error: ActorwireError) => void;
+
+/** The last resort, so that no error is lost in silence. */
+export function logError(error: unknown): void {
+  console.error('actorwire:', error);
+}

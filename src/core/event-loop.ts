@@ -1,0 +1,23 @@
+// Taken at import, so that a test's fake timers cannot stall mailboxes and sockets.
+const immediate = (globalThis as { setImmediate?: (task: () => void) => unknown }).setImmediate;
+
+const resolved = /* @__PURE__ */ Promise.resolve();
+
+/** Runs `task` in a microtask. In Node this is cheaper than `queueMicrotask`. */
+export function soon(task: () => void): void {
+  void resolved.then(task);
+}
+
+/** Runs `task` once the event loop has turned. Unlike a timer, a hidden tab does not delay it. */
+export function nextTurn(task: () => void): void {
+  if (immediate) {
+    immediate(task);
+    return;
+  }
+  const { port1, port2 } = new MessageChannel();
+  port1.onmessage = (): void => {
+    port1.close();
+    task();
+  };
+  port2.postMessage(0);
+}

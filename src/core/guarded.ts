@@ -1,0 +1,73 @@
+import { Observable, Subject, type Observer, type Operator, type Subscription } from 'rxjs';
+import type { Subscriber, TeardownLogic } from 'rxjs';
+import { ActorwireError, failure, logError, type Report } from './errors.js';
+
+type Callback<T> = ((value: T) => void) | null;
+
+/**
+ * An Observable whose subscribers cannot crash the process. RxJS rethrows from a timer whatever a
+ * subscriber throws or leaves unhandled; this reports it instead, also after `pipe`.
+ */
+export class Guarded<T> extends Observable<T> {
+  readonly #report: Report;
+
+  constructor(subscribe?: (subscriber: Subscriber<T>) => TeardownLogic, report: Report = logError) {
+    super(subscribe);
+    this.#report = report;
+  }
+
+  /** @internal Every operator of RxJS 7 builds its result through this. */
+  override lift<R>(operator?: Operator<T, R>): Observable<R> {
+    return Object.assign(new Guarded<R>(undefined, this.#report), { source: this, operator });
+  }
+
+  /** @internal */
+  override subscribe(
+    next?: Partial<Observer<T>> | Callback<T>,
+    error?: Callback<unknown>,
+    complete?: (() => void) | null,
+  ): Subscription {
+    const observer = typeof next === 'object' && next ? next : { next, error, complete };
+    // An operator's own subscriber passes errors down its chain, and must stay linked to it.
+    if ('add' in observer) return super.subscribe(observer as Partial<Observer<T>>);
+
+    const report = (cause: unknown): void =>
+      this.#report(failure('FAILED', 'A subscriber threw or left an error unhandled.', cause));
+    const guard =
+      <V>(callback: ((value: V) => unknown) | null | undefined) =>
+      (value: V): void => {
+        try {
+          const result = callback?.call(observer, value);
+          if (result instanceof Promise) result.catch(report);
+        } catch (cause) {
+          report(cause);
+        }
+      };
+    const unhandled = (cause: unknown): void => {
+      // Streams end with CLOSED at every orderly shutdown, which is no news to whoever asked for it.
+      if (!(cause instanceof ActorwireError && cause.code === 'CLOSED')) report(cause);
+    };
+    return super.subscribe({
+      next: guard(observer.next),
+      error: guard(observer.error ?? unhandled),
+      complete: guard<void>(observer.complete),
+    });
+  }
+}
+
+/** The read-only, guarded face of a Subject or any other source. */
+export function guarded<T>(source: Observable<T>, report?: Report): Observable<T> {
+  return new Guarded((subscriber) => source.subscribe(subscriber), report);
+}
+
+/** An `errors$` stream, which logs what no one listens to. */
+export class ErrorStream {
+  readonly subject = new Subject<ActorwireError>();
+  // What a subscriber of this stream throws is only logged: reporting it here could loop.
+  readonly errors$ = guarded(this.subject);
+
+  readonly report: Report = (error) => {
+    if (this.subject.observed) this.subject.next(error);
+    else logError(error);
+  };
+}

@@ -1,0 +1,28 @@
+import { failure } from './errors.js';
+
+/** `setTimeout` fires at once when given more than this. */
+export const MAX_DELAY = 2 ** 31 - 1;
+
+/** Throws `INVALID` unless `holds`. Comparisons are false for NaN, so they refuse it too. */
+export function checkOption(name: string, value: unknown, holds: boolean, expected: string): void {
+  if (!holds) throw failure('INVALID', `${name} must be ${expected}, but is ${String(value)}.`);
+}
+
+/** A limit on a number of things: a whole number from 1, or `Infinity`. */
+export function checkCount(name: string, value: number): number {
+  const holds = value === Infinity || (Number.isInteger(value) && value > 0);
+  checkOption(name, value, holds, 'a whole number above 0');
+  return value;
+}
+
+/** A time that a timer can wait for. */
+export function checkPeriod(name: string, value: number): number {
+  const holds = typeof value === 'number' && value > 0 && value <= MAX_DELAY;
+  checkOption(name, value, holds, `from above 0 to ${MAX_DELAY} milliseconds`);
+  return value;
+}
+
+/** A period, or `Infinity` for no deadline. */
+export function checkTimeout(name: string, value: number): number {
+  return value === Infinity ? value : checkPeriod(name, value);
+}

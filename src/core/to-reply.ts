@@ -1,0 +1,59 @@
+import { pour, type Answer, type Answered } from './answer.js';
+import { LazySignal } from './lazy-signal.js';
+import { Reply } from './reply.js';
+import type { Sink } from './sink.js';
+
+/** Given to a handler beside its request. */
+export interface CallContext {
+  /** Aborted when the caller cancels. */
+  readonly signal: AbortSignal;
+}
+
+/** Makes a {@link Reply} from a function, which runs each time that the reply is sent. */
+export function toReply<Result>(
+  produce: (context: CallContext) => Result,
+): Reply<Answered<Result>> {
+  return Reply.from<Answered<Result>>((sink) => {
+    const call = new Call(sink);
+    let answer;
+    try {
+      answer = produce(call.context) as Answer<Answered<Result>>;
+    } catch (error) {
+      sink.error(error);
+      return undefined;
+    }
+    const cancel = pour(answer, call);
+    return () => {
+      if (call.ended) return;
+      call.ended = true;
+      cancel?.();
+      call.context.abort();
+    };
+  });
+}
+
+/** Notes the end of a call, since RxJS unsubscribes after that too and the signal must stay quiet. */
+class Call<T> implements Sink<T> {
+  readonly context = new LazySignal();
+  ended = false;
+
+  constructor(private readonly sink: Sink<T>) {}
+
+  get closed(): boolean {
+    return this.ended || this.sink.closed === true;
+  }
+
+  next(value: T): Promise<void> | void {
+    return this.sink.next(value);
+  }
+
+  error(error: unknown): void {
+    this.ended = true;
+    this.sink.error(error);
+  }
+
+  complete(): void {
+    this.ended = true;
+    this.sink.complete();
+  }
+}

@@ -1,0 +1,32 @@
+import { safeParse, type $ZodIssue, type $ZodType, type output } from 'zod/v4/core';
+import { ActorwireError, failure } from './errors.js';
+import { oneLine } from './text.js';
+
+const ISSUES_IN_MESSAGE = 3;
+
+/**
+ * Parses `value`, or throws `INVALID` naming the fields.
+ * @param what - Names the value in the message, as in "Invalid request".
+ * @param expose - True when the value came from the client, which may then read what was wrong.
+ */
+export function validate<Schema extends $ZodType>(
+  schema: Schema,
+  value: unknown,
+  what: string,
+  expose: boolean,
+): output<Schema> {
+  let result;
+  try {
+    result = safeParse(schema, value);
+  } catch (cause) {
+    throw failure('INVALID', `Invalid ${what}: its schema threw, or is asynchronous.`, cause);
+  }
+  if (result.success) return result.data;
+  const { issues } = result.error;
+  const reasons = issues.slice(0, ISSUES_IN_MESSAGE).map(describe).join('; ');
+  throw new ActorwireError('INVALID', `Invalid ${what}: ${reasons}`, { issues, expose });
+}
+
+function describe({ path, message }: $ZodIssue): string {
+  return oneLine(path.length > 0 ? `${path.map(String).join('.')}: ${message}` : message);
+}
