@@ -1,0 +1,102 @@
+import { Subject, Subscription, type Observable } from 'rxjs';
+import { ActorwireError, failure, type Report } from '../core/errors.js';
+import { Guarded } from '../core/guarded.js';
+import { Queue } from '../core/queue.js';
+import type { Cell } from './cell.js';
+import { Mail } from './mail.js';
+
+/** A typed kind of news that actors and plain code publish. Events are compared by identity. */
+export interface ActorEvent<T> {
+  /** For whoever reads the code or a debugger. */
+  readonly name: string;
+  /** Only carries the type; it is never set. */
+  readonly '~payload'?: (payload: T) => T;
+}
+
+/** How to subscribe to an event. */
+export interface SubscribeOptions {
+  /**
+   * Get the last payload that was published, if any, first.
+   * @default false
+   */
+  readonly replay?: boolean;
+}
+
+/** Makes an event to `publish`, `observe` and `subscribe` to. */
+export function defineEvent<T = void>(name: string): ActorEvent<T> {
+  return { name };
+}
+
+/** The subscribers of one event in one system. */
+export class Broker<T> {
+  /** By actor, then by message. */
+  readonly #actors = new Map<Cell, Map<string, Subscription>>();
+  readonly #observers = new Subject<T>();
+  readonly #unobserved = new Queue<T>();
+  #last: [T] | undefined;
+
+  publish(payload: T): void {
+    this.#deliver(payload, (cell, message) =>
+      cell.mailbox.next(new Mail(message, [payload], undefined)),
+    );
+  }
+
+  async publishAndWait(payload: T): Promise<void> {
+    const errors: unknown[] = [];
+    const handled: Promise<void>[] = [];
+    this.#deliver(payload, (cell, message) => {
+      const ask = (complete: () => void): void => {
+        const error = (cause: unknown): void => {
+          // A subscriber that stopped meanwhile is no longer one.
+          const gone =
+            cell.mailbox.refusal && cause instanceof ActorwireError && cause.code === 'CLOSED';
+          if (!gone) errors.push(cause);
+          complete();
+        };
+        cell.mailbox.next(new Mail(message, [payload], { next: () => {}, error, complete }));
+      };
+      handled.push(new Promise<void>(ask));
+    });
+    await Promise.all(handled);
+    if (errors.length === 1) throw errors[0];
+    if (errors.length > 1) {
+      throw failure('FAILED', `${errors.length} subscribers failed.`, new AggregateError(errors));
+    }
+  }
+
+  /** Subscribing again changes nothing, so a restarted actor misses nothing and gets nothing twice. */
+  subscribe(cell: Cell, message: string, { replay }: SubscribeOptions): Subscription {
+    if (replay && this.#last) cell.mailbox.next(new Mail(message, this.#last, undefined));
+    const messages = this.#actors.get(cell) ?? new Map<string, Subscription>();
+    const existing = messages.get(message);
+    if (existing) return existing;
+
+    const subscription = new Subscription(() => {
+      messages.delete(message);
+      if (messages.size === 0) this.#actors.delete(cell);
+    });
+    this.#actors.set(cell, messages.set(message, subscription));
+    subscription.add(cell.state$.subscribe({ complete: () => subscription.unsubscribe() }));
+    return subscription;
+  }
+
+  observe({ replay }: SubscribeOptions, report: Report): Observable<T> {
+    return new Guarded((subscriber) => {
+      const subscription = this.#observers.subscribe(subscriber);
+      if (replay && this.#last) subscriber.next(this.#last[0]);
+      return subscription;
+    }, report);
+  }
+
+  #deliver(payload: T, send: (cell: Cell, message: string) => void): void {
+    this.#last = [payload];
+    for (const [cell, messages] of this.#actors) {
+      if (!cell.mailbox.refusal) for (const message of messages.keys()) send(cell, message);
+    }
+    // An observer may publish in turn; queueing keeps one order for all of them.
+    const queue = this.#unobserved;
+    queue.push(payload);
+    if (queue.size > 1) return;
+    for (; queue.size > 0; queue.shift()) this.#observers.next(queue.at(0) as T);
+  }
+}

@@ -1,0 +1,269 @@
+import { BehaviorSubject, of, type Observable } from 'rxjs';
+import { failure, type ActorwireError } from '../core/errors.js';
+import { guarded } from '../core/guarded.js';
+import { checkCount, checkTimeout } from '../core/options.js';
+import { oneLine, quote } from '../core/text.js';
+import type { AnyActor } from './actor.js';
+import { Addr, type ActorState } from './addr.js';
+import { Instance } from './instance.js';
+import { Chore, type Mail } from './mail.js';
+import { Mailbox, type MailboxOwner } from './mailbox.js';
+import type { Runtime } from './runtime.js';
+import { Scheduled } from './scheduler.js';
+import type { SpawnOptions } from './spawn-options.js';
+import { STOP_TIMEOUT, StopRequest } from './stop-request.js';
+import { Supervisor, type Directive } from './supervision.js';
+
+/** What stands behind an address: a mailbox, and the lifecycle of the instances that serve it. */
+export class Cell extends Scheduled implements MailboxOwner {
+  readonly addr: Addr<unknown> = new Addr(this);
+  readonly name: string;
+  readonly askTimeout: number;
+  readonly mailbox: Mailbox;
+  readonly supervisor: Supervisor | undefined;
+  state: ActorState = 'starting';
+  children: Set<Cell> | undefined;
+
+  readonly #factory: () => AnyActor;
+  /** Missing during a restart and from the moment that a stop is certain. */
+  #instance: Instance | undefined;
+  /** A change of lifecycle that comes before any more mail, once the running turn has ended. */
+  #due: 'start' | 'restart' | 'fail' | undefined = 'start';
+  #stop: StopRequest | undefined;
+  #lastFailure: unknown;
+  /** Resolves when the last instance's children and `stopped` hook are done. */
+  #retirement: Promise<void> | undefined;
+  #restartTimer: ReturnType<typeof setTimeout> | undefined;
+  #states: BehaviorSubject<ActorState> | undefined;
+
+  constructor(
+    readonly runtime: Runtime,
+    readonly parent: Cell | undefined,
+    factory: () => AnyActor,
+    options: Omit<SpawnOptions<never>, 'key'>,
+  ) {
+    super();
+    this.askTimeout = checkTimeout('askTimeout', options.askTimeout ?? runtime.askTimeout);
+    this.mailbox = new Mailbox(this, checkCount('capacity', options.capacity ?? 1024));
+    this.supervisor = options.supervision && new Supervisor(options.supervision);
+    this.#factory = factory;
+    this.#instance = new Instance(this, factory());
+    this.name = options.name ?? this.#instance.actor.constructor.name;
+    (parent ? (parent.children ??= new Set()) : runtime.roots).add(this);
+    this.wake();
+  }
+
+  get state$(): Observable<ActorState> {
+    const states = (this.#states ??= new BehaviorSubject(this.state));
+    return guarded(this.state === 'stopped' ? of(this.state) : states, this.runtime.errors.report);
+  }
+
+  /** What keeps the actor from taking mail, for the message of a timeout. */
+  get obstacle(): string {
+    const holder = this.#instance?.holder;
+    return holder === undefined ? `is ${this.state}` : `is held by ${quote(holder)}`;
+  }
+
+  step(): boolean {
+    const instance = this.#instance;
+    if (!instance || instance.holder !== undefined) {
+      this.mailbox.startDeadlines();
+      return false;
+    }
+    if (this.#due) this.#changeLifecycle(instance, this.#due);
+    else if (this.#stop?.isDue) this.#askToStop(instance, this.#stop);
+    else return instance.startWaitingSection() || this.takeMail(instance);
+    return true;
+  }
+
+  protected takeMail(instance: Instance): boolean {
+    const mail = this.mailbox.take();
+    if (mail) instance.handle(mail);
+    else this.parent?.childIsIdle();
+    return mail !== undefined;
+  }
+
+  /** Whether mail given now would be handled next. */
+  get isIdle(): boolean {
+    const instance = this.#instance;
+    const undisturbed = !this.#due && !this.#stop && this.mailbox.size === 0;
+    return undisturbed && instance !== undefined && instance.holder === undefined;
+  }
+
+  spawnChild<A extends AnyActor>(factory: () => A, options: SpawnOptions<A>): Addr<A> {
+    return this.runtime.spawn(options.key, () => new Cell(this.runtime, this, factory, options));
+  }
+
+  protected childIsIdle(): void {}
+
+  protected childStopped(child: Cell): void {
+    this.children?.delete(child);
+  }
+
+  /** Calls `then` once the mail that is queued now has had its turn, or never will. */
+  afterQueuedMail(then: () => void): void {
+    this.mailbox.next(new Chore('drain', () => {}, then));
+  }
+
+  stop(drain: boolean, mayRefuse: boolean, timeout: number): Promise<boolean> {
+    if (this.state === 'stopped') return Promise.resolve(true);
+    const stop = (this.#stop ??= new StopRequest());
+    stop.mayRefuse &&= mayRefuse;
+    stop.limit(timeout, () => this.#giveUp(timeout));
+    const makeDue = (): void => {
+      stop.isDue = true;
+      // Between two instances there is no one to ask.
+      if (this.state === 'restarting') this.#end();
+      this.wake();
+    };
+    if (drain) this.afterQueuedMail(makeDue);
+    else makeDue();
+    return stop.outcome;
+  }
+
+  terminate(): Promise<boolean> {
+    const outcome = this.stop(false, false, STOP_TIMEOUT);
+    this.#end();
+    for (const child of this.children ?? []) void child.terminate();
+    return outcome;
+  }
+
+  /** Acts on an error of the running instance. One that failed to start cannot be resumed. */
+  supervise(error: unknown, whileStarting = false): void {
+    const directive = this.#decide(error);
+    if (directive === 'resume' && !whileStarting) return;
+    this.#lastFailure = error;
+    if (this.#due !== 'fail') this.#due = directive === 'restart' ? 'restart' : 'fail';
+    if (directive === 'escalate') this.parent?.supervise(error);
+    this.wake();
+  }
+
+  report(where: string, error: unknown): void {
+    const reason = error instanceof Error ? `: ${oneLine(error.message)}` : '.';
+    const message = `Actor ${quote(this.name)} failed in ${quote(where)}${reason}`;
+    this.runtime.errors.report(failure('FAILED', message, error));
+  }
+
+  waitedTooLong(waiter: string): ActorwireError {
+    return failure(
+      'TIMEOUT',
+      `${waiter} waited ${this.askTimeout} ms for actor ${quote(this.name)}, which ${this.obstacle}. ` +
+        'If that awaits this very call, return an Observable from it instead; else raise askTimeout.',
+    );
+  }
+
+  deadLetter(mail: Mail, error: ActorwireError): void {
+    this.runtime.deadLetter(this, mail, error);
+  }
+
+  #decide(error: unknown): Directive {
+    try {
+      return this.supervisor?.decide(error) ?? 'resume';
+    } catch (strategyError) {
+      this.report('strategy', strategyError);
+      return 'stop';
+    }
+  }
+
+  #changeLifecycle(instance: Instance, change: 'start' | 'restart' | 'fail'): void {
+    this.#due = undefined;
+    if (change === 'fail') return this.#end();
+    if (change === 'restart') return this.#restart();
+    instance.hasStarted = true;
+    const started = (): unknown => instance.actor['started']();
+    const onStarted = (): void => {
+      if (!instance.ended && !this.#due) this.#setState('running');
+    };
+    instance.handle(new Chore('started', started, onStarted));
+  }
+
+  #askToStop(instance: Instance, stop: StopRequest): void {
+    const decide = (verdict: unknown): void => {
+      if (instance.ended) return;
+      if (verdict !== false || !stop.mayRefuse) return this.#end();
+      this.#stop = undefined;
+      this.#setState('running');
+      stop.settle(false);
+    };
+    this.#setState('stopping');
+    instance.handle(new Chore('stopping', () => instance.actor['stopping'](), decide));
+  }
+
+  #restart(): void {
+    if (this.#stop?.isDue) return this.#end();
+    const delay = this.supervisor?.nextRestartDelay(performance.now());
+    if (delay === undefined) {
+      const message = `Actor ${quote(this.name)} reached maxRestarts, and was stopped.`;
+      this.runtime.errors.report(failure('FAILED', message, this.#lastFailure));
+      return this.#end();
+    }
+    const retirement = this.#retire();
+    this.#setState('restarting');
+    void retirement.then(() => {
+      if (!this.mailbox.refusal) this.#restartTimer = setTimeout(() => this.#revive(), delay);
+    });
+  }
+
+  #revive(): void {
+    try {
+      this.#instance = new Instance(this, this.#factory());
+    } catch (error) {
+      this.#lastFailure = error;
+      this.report('constructor', error);
+      return this.#restart();
+    }
+    this.#due = 'start';
+    this.#lastFailure = undefined;
+    this.#setState('starting');
+    this.wake();
+  }
+
+  /** Ends the instance's work, then its children, then runs its `stopped` hook. */
+  #retire(): Promise<void> {
+    const instance = this.#instance;
+    if (!instance) return this.#retirement ?? Promise.resolve();
+    this.#instance = undefined;
+    instance.end();
+    const children = [...(this.children ?? [])];
+    const stopChild = (child: Cell): Promise<boolean> => child.stop(true, false, STOP_TIMEOUT);
+    return (this.#retirement = Promise.all(children.map(stopChild))
+      .then(() => (instance.hasStarted ? instance.actor['stopped']() : undefined))
+      .catch((error: unknown) => this.report('stopped', error)));
+  }
+
+  #end(): void {
+    if (this.mailbox.refusal) return;
+    clearTimeout(this.#restartTimer);
+    const message = `Actor ${quote(this.name)} has stopped, and takes no more mail.`;
+    this.mailbox.close(() => failure('CLOSED', message, this.#lastFailure));
+    void this.#retire().then(() => this.#finish());
+    this.#setState('stopping');
+  }
+
+  #giveUp(timeout: number): void {
+    const message = `Actor ${quote(this.name)} ${this.obstacle} after ${timeout} ms, and was terminated.`;
+    this.runtime.errors.report(failure('TIMEOUT', message));
+    this.#abandon();
+  }
+
+  #abandon(): void {
+    this.#end();
+    for (const child of this.children ?? []) child.#abandon();
+    this.#finish();
+  }
+
+  #finish(): void {
+    if (this.state === 'stopped') return;
+    if (this.parent) this.parent.childStopped(this);
+    else this.runtime.roots.delete(this);
+    this.#setState('stopped');
+    this.#states?.complete();
+    this.#stop?.settle(true);
+  }
+
+  #setState(state: ActorState): void {
+    if (this.state === state) return;
+    this.state = state;
+    this.#states?.next(state);
+  }
+}

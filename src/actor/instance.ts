@@ -1,0 +1,150 @@
+import { Subscription } from 'rxjs';
+import { kindOf, pour } from '../core/answer.js';
+import { failure, type ActorwireError } from '../core/errors.js';
+import { isAbortError, LazySignal } from '../core/lazy-signal.js';
+import type { Sink } from '../core/sink.js';
+import { quote } from '../core/text.js';
+import { dispatch, HOST, type AnyActor } from './actor.js';
+import type { Cell } from './cell.js';
+import { ActorContext } from './context.js';
+import { Lock } from './lock.js';
+import { Chore, type Mail } from './mail.js';
+
+/** One actor object and the work that it has under way. A restart ends it and builds another. */
+export class Instance {
+  /** The mail whose turn it is. */
+  #current: Mail | undefined;
+  // Built on first use, so that an idle actor stays small.
+  #context: ActorContext<unknown> | undefined;
+  #lock: Lock | undefined;
+  #tasks: Set<Subscription> | undefined;
+  #lifetime: LazySignal | undefined;
+  hasStarted = false;
+  ended = false;
+
+  constructor(
+    readonly cell: Cell,
+    readonly actor: AnyActor,
+  ) {
+    if (typeof actor !== 'object' || actor === null || !(HOST in actor) || actor[HOST]) {
+      throw failure('INVALID', 'A factory must return a new instance of an Actor each time.');
+    }
+    actor[HOST] = this;
+  }
+
+  get context(): ActorContext<unknown> {
+    return (this.#context ??= new ActorContext(this));
+  }
+
+  get lock(): Lock {
+    if (!this.#lock) {
+      this.#lock = new Lock(this.cell);
+      if (this.ended) this.#lock.close(() => this.#interruption());
+    }
+    return this.#lock;
+  }
+
+  /** Who has the actor to itself now. */
+  get holder(): string | undefined {
+    return this.#lock?.holder;
+  }
+
+  get signal(): AbortSignal {
+    if (this.#current && !this.ended) return this.#current.progress.signal;
+    this.#lifetime ??= new LazySignal();
+    if (this.ended) this.#lifetime.abort();
+    return this.#lifetime.signal;
+  }
+
+  startWaitingSection(): boolean {
+    return this.#lock?.startWaiting() ?? false;
+  }
+
+  /** A handle for work that must not outlive this instance. It is closed if the instance has ended. */
+  newTask(): Subscription {
+    const task: Subscription = new Subscription(() => void this.#tasks?.delete(task));
+    if (this.ended) task.unsubscribe();
+    else (this.#tasks ??= new Set()).add(task);
+    return task;
+  }
+
+  handle(mail: Mail): void {
+    this.#current = mail;
+    try {
+      const answer =
+        mail instanceof Chore ? mail.work() : dispatch(this.actor, mail.message, mail.args);
+      if (kindOf(answer) !== 'promise') this.#answer(mail, answer);
+      else return this.#hold(mail, answer as PromiseLike<unknown>);
+    } catch (error) {
+      this.#fail(mail, error);
+    }
+    this.#current = undefined;
+  }
+
+  /** Ends timers, streams and sections, and gives up on a promise that still runs. */
+  end(): void {
+    if (this.ended) return;
+    this.ended = true;
+    this.#lock?.close(() => this.#interruption());
+    for (const task of this.#tasks ?? []) task.unsubscribe();
+    if (this.#current) this.#interrupt(this.#current);
+    this.#lifetime?.abort();
+  }
+
+  #hold(mail: Mail, promise: PromiseLike<unknown>): void {
+    this.lock.holdFor(mail.message, promise, (failed, outcome) => {
+      if (failed) this.#fail(mail, outcome);
+      else this.#answer(mail, outcome);
+      this.#current = undefined;
+    });
+  }
+
+  #answer(mail: Mail, answer: unknown): void {
+    if (kindOf(answer) === 'value') {
+      void mail.asker?.next(answer);
+      mail.complete();
+    } else if (!mail.cancelled) {
+      this.#stream(mail, answer);
+    }
+  }
+
+  #stream(mail: Mail, source: unknown): void {
+    const task = this.newTask();
+    let finished = false;
+    const finish = (): void => {
+      finished = true;
+      task.unsubscribe();
+    };
+    const sink: Sink<unknown> = {
+      get closed() {
+        return task.closed || mail.asker?.closed === true;
+      },
+      next: (value) => mail.asker?.next(value),
+      error: (error) => (finish(), this.#fail(mail, error)),
+      complete: () => (finish(), mail.complete()),
+    };
+    mail.progress.stopStream = finish;
+    task.add(() => finished || this.#interrupt(mail));
+    if (!task.closed) task.add(pour(source, sink));
+  }
+
+  #interrupt(mail: Mail): void {
+    mail.fail(this.#interruption());
+    mail.progress.cancel();
+  }
+
+  #interruption(): ActorwireError {
+    return failure(
+      'CLOSED',
+      `Actor ${quote(this.cell.name)} stopped or restarted before it answered.`,
+    );
+  }
+
+  #fail(mail: Mail, error: unknown): void {
+    if (mail.cancelled && isAbortError(error)) return;
+    const hasAsker = mail.asker !== undefined && !(mail instanceof Chore);
+    if (!hasAsker) this.cell.report(mail.message, error);
+    if (!this.ended) this.cell.supervise(error, mail.message === 'started' && !hasAsker);
+    mail.fail(error);
+  }
+}

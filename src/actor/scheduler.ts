@@ -1,0 +1,39 @@
+import { soon } from '../core/event-loop.js';
+import { InLine, Line } from '../core/line.js';
+import { onNextSlice, sliceIsSpent } from '../core/time-slice.js';
+
+// Enough turns in a row to keep an actor's state in the cache, few enough to be fair to the rest.
+const STEPS_IN_A_ROW = 64;
+
+const awake = /* @__PURE__ */ new Line<Scheduled>();
+let running = false;
+
+/** Takes steps after whoever woke it has returned, in turn with all others, and never for long. */
+export abstract class Scheduled extends InLine {
+  isAwake = false;
+
+  /** Does one piece of work, and returns false if there was none. It must not throw. */
+  abstract step(): boolean;
+
+  wake(): void {
+    if (this.isAwake) return;
+    this.isAwake = true;
+    awake.push(this);
+    if (running) return;
+    running = true;
+    soon(run);
+  }
+}
+
+function run(): void {
+  for (let next; (next = awake.first);) {
+    let steps = 0;
+    do {
+      if (sliceIsSpent()) return onNextSlice(run);
+      next.isAwake = next.step();
+    } while (next.isAwake && ++steps < STEPS_IN_A_ROW);
+    awake.remove(next);
+    if (next.isAwake) awake.push(next);
+  }
+  running = false;
+}

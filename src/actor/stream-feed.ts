@@ -1,0 +1,69 @@
+import type { Observable, Subscription } from 'rxjs';
+import { pour } from '../core/answer.js';
+import { failure } from '../core/errors.js';
+import { checkCount } from '../core/options.js';
+import type { Instance } from './instance.js';
+import { Chore } from './mail.js';
+
+/** What an actor does with a stream. Each hook takes a turn, as a message does. */
+export interface StreamHandler<T> {
+  /** Runs before the first item. */
+  readonly started?: () => unknown;
+  /** Runs for each item. */
+  readonly next: (item: T) => unknown;
+  /** Runs after the last item, with the stream's error if it had one. Without it, that is supervised. */
+  readonly finished?: (error?: unknown) => unknown;
+  /**
+   * An Observable cannot be slowed. Past this many unhandled items it ends with `MAILBOX_FULL`.
+   * @default 65_536
+   */
+  readonly maxQueued?: number;
+}
+
+export function feedStream<T>(
+  instance: Instance,
+  source: Observable<T> | AsyncIterable<T>,
+  handler: StreamHandler<T>,
+): Subscription {
+  const maxQueued = checkCount('maxQueued', handler.maxQueued ?? 65_536);
+  const task = instance.newTask();
+  if (task.closed) return task;
+  const queued = new Set<Chore>();
+  let ended = false;
+  let stopSource: (() => void) | undefined = undefined;
+
+  const post = (work: () => unknown, onEnd?: () => void): void => {
+    const chore: Chore = new Chore('addStream', work, () => {
+      queued.delete(chore);
+      onEnd?.();
+    });
+    queued.add(chore);
+    instance.cell.mailbox.next(chore);
+  };
+  const end = (failed: boolean, error?: unknown): void => {
+    ended = true;
+    stopSource?.();
+    const finish = (): unknown => {
+      if (failed && !handler.finished) throw error;
+      return handler.finished?.(error);
+    };
+    post(finish, () => task.unsubscribe());
+  };
+
+  task.add(() => queued.forEach((chore) => chore.cancel()));
+  if (handler.started) post(() => handler.started?.());
+  stopSource = pour<T>(source, {
+    get closed() {
+      return ended || task.closed;
+    },
+    next: (item) => {
+      if (queued.size < maxQueued)
+        return new Promise((done) => post(() => handler.next(item), done));
+      end(true, failure('MAILBOX_FULL', `A stream ran ${maxQueued} items ahead of its actor.`));
+    },
+    error: (error) => end(true, error),
+    complete: () => end(false),
+  });
+  task.add(stopSource);
+  return task;
+}
