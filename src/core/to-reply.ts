@@ -1,7 +1,7 @@
 import { pour, type Answer, type Answered } from './answer.js';
 import { LazySignal } from './lazy-signal.js';
 import { Reply } from './reply.js';
-import type { Sink } from './sink.js';
+import type { Cancel, Sink } from './sink.js';
 
 /** Given to a handler beside its request. */
 export interface CallContext {
@@ -13,23 +13,32 @@ export interface CallContext {
 export function toReply<Result>(
   produce: (context: CallContext) => Result,
 ): Reply<Answered<Result>> {
-  return Reply.from<Answered<Result>>((sink) => {
-    const call = new Call(sink);
-    let answer;
-    try {
-      answer = produce(call.context) as Answer<Answered<Result>>;
-    } catch (error) {
-      sink.error(error);
-      return undefined;
-    }
-    const cancel = pour(answer, call);
-    return () => {
-      if (call.ended) return;
-      call.ended = true;
-      cancel?.();
-      call.context.abort();
-    };
-  });
+  return Reply.from((sink) =>
+    runHandler((_: undefined, context) => produce(context), undefined, sink),
+  );
+}
+
+/** Calls a handler and sends its answer, or what it throws, into a sink. */
+export function runHandler<Request, Result>(
+  handler: (request: Request, context: CallContext) => Result,
+  request: Request,
+  sink: Sink<Answered<Result>>,
+): Cancel | undefined {
+  const call = new Call(sink);
+  let answer;
+  try {
+    answer = handler(request, call.context) as Answer<Answered<Result>>;
+  } catch (error) {
+    sink.error(error);
+    return undefined;
+  }
+  const cancel = pour(answer, call);
+  return () => {
+    if (call.ended) return;
+    call.ended = true;
+    cancel?.();
+    call.context.abort();
+  };
 }
 
 /** Notes the end of a call, since RxJS unsubscribes after that too and the signal must stay quiet. */

@@ -1,0 +1,65 @@
+import type { Sink } from '../../core/sink.js';
+import type { CallResult, ResponseLayer, TransparentLayer } from '../layer.js';
+import { Relay } from '../relay.js';
+import type { Service } from '../service.js';
+import { BasicService, startOf } from '../start.js';
+
+/** Changes each value of a reply. What `map` throws fails that call. */
+export function mapResponseLayer<From, To>(map: (response: From) => To): ResponseLayer<From, To> {
+  return mapResultLayer((result: CallResult<From>) => map(unwrap(result)));
+}
+
+/** Replaces an error with what `map` returns. */
+export function mapErrorLayer(map: (error: unknown) => unknown): TransparentLayer {
+  return <Request, Response>(inner: Service<Request, Response>) =>
+    mapResultLayer((result: CallResult<Response>) => {
+      if (result.ok) return result.value;
+      throw map(result.error);
+    })(inner);
+}
+
+/** Turns each value, and an error, into a value by returning or into an error by throwing. */
+export function mapResultLayer<From, To>(
+  map: (result: CallResult<From>) => To,
+): ResponseLayer<From, To> {
+  return (inner) => {
+    const start = startOf(inner);
+    return new BasicService(inner, (request, sink) =>
+      new MappedCall(map, sink).send(start, request),
+    );
+  };
+}
+
+export function unwrap<Response>(result: CallResult<Response>): Response {
+  if (result.ok) return result.value;
+  throw result.error;
+}
+
+class MappedCall<From, To> extends Relay<From, To> {
+  constructor(
+    private readonly map: (result: CallResult<From>) => To,
+    sink: Sink<To>,
+  ) {
+    super(sink);
+  }
+
+  override next(value: From): Promise<void> | void {
+    return this.#pass({ ok: true, value });
+  }
+
+  override error(error: unknown): void {
+    void this.#pass({ ok: false, error });
+    this.complete();
+  }
+
+  #pass(result: CallResult<From>): Promise<void> | void {
+    if (this.ended) return;
+    let mapped;
+    try {
+      mapped = this.map(result);
+    } catch (error) {
+      return this.abort(error);
+    }
+    if (!this.ended) return this.sink.next(mapped);
+  }
+}

@@ -1,0 +1,1 @@
+export { MockService, type MockCall } from './mock-service.js';
