@@ -1,4 +1,9 @@
+import { nextTurn } from './event-loop.js';
 import { InLine, Line } from './line.js';
+
+// A loop is tight after this many waits in a row, each begun this few milliseconds after the last.
+const TIGHT_STREAK = 64;
+const TIGHT_GAP = 0.1;
 
 export class Deadline<T> extends InLine {
   constructor(
@@ -11,12 +16,16 @@ export class Deadline<T> extends InLine {
 
 /**
  * Many waits of one length on one timer. Equal lengths expire in the order they began, so a line
- * does the work of a heap. No timer is left once nothing waits.
+ * does the work of a heap. No timer is left once nothing waits, except that a tight loop of short
+ * waits keeps its timer until the event loop turns: setting one costs as much as the rest of a call.
  */
 export class Deadlines<T> {
   readonly #waits = new Line<Deadline<T>>();
   readonly #expire: (subject: T) => void;
   #timer: ReturnType<typeof setTimeout> | undefined;
+  #lastDue = 0;
+  #streak = 0;
+  #lingering = false;
 
   /** `expire` must not throw. A `length` of `Infinity` never expires. */
   constructor(
@@ -29,13 +38,27 @@ export class Deadlines<T> {
   add(subject: T): Deadline<T> {
     const deadline = new Deadline(subject, performance.now() + this.length);
     this.#waits.push(deadline);
+    const gap = deadline.due - this.#lastDue;
+    this.#streak = gap > 0 && gap < TIGHT_GAP ? this.#streak + 1 : 0;
+    this.#lastDue = deadline.due;
     if (this.#timer === undefined && this.length !== Infinity) this.#arm(deadline.due, this.length);
     return deadline;
   }
 
   /** Harmless after the deadline has expired or was removed. */
   remove(deadline: Deadline<T>): void {
-    if (this.#waits.remove(deadline) && this.#waits.size === 0) this.#disarm();
+    if (!this.#waits.remove(deadline) || this.#waits.size > 0 || this.#lingering) return;
+    if (this.#streak < TIGHT_STREAK) this.#disarm();
+    else this.#linger();
+  }
+
+  #linger(): void {
+    this.#lingering = true;
+    nextTurn(() => {
+      this.#lingering = false;
+      this.#streak = 0;
+      if (this.#waits.size === 0) this.#disarm();
+    });
   }
 
   #arm(due: number, delay: number): void {

@@ -20,3 +20,12 @@ export { timeoutLayer } from './layers/timeout.js';
 export { validateRequestLayer, validateResponseLayer } from './layers/validate.js';
 export { serviceFn, wrapService } from './service-fn.js';
 export type { Service } from './service.js';
+
+export { balance, type BalanceOptions, type EndpointChange } from './combine/balance.js';
+export { callAll, type CallAllOptions } from './combine/call-all.js';
+export type { ClosableService } from './combine/closable.js';
+export { oneshot } from './combine/oneshot.js';
+export { optionalService } from './combine/optional-service.js';
+export { pendingService } from './combine/pending-service.js';
+export { reconnect } from './combine/reconnect.js';
+export { steer } from './combine/steer.js';

@@ -33,7 +33,7 @@ export class BasicService<Request, Response> implements Service<Request, Respons
   static startOf<Request, Response>(
     service: Service<Request, Response>,
   ): Start<Request, Response> | undefined {
-    return #start in service ? (service.#start as Start<Request, Response>) : undefined;
+    return service instanceof BasicService ? service.#start : undefined;
   }
 }
 

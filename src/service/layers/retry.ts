@@ -75,8 +75,8 @@ interface Rules<Request, Response> {
   readonly budget: RetryBudget | undefined;
 }
 
-function isWorthRetrying({ ok, error }: CallResult<unknown>): boolean {
-  if (ok || isCallersFault(error)) return false;
+function isWorthRetrying({ error }: CallResult<unknown>): boolean {
+  if (isCallersFault(error)) return false;
   return !(error instanceof ActorwireError && error.code === 'OUTCOME_UNKNOWN');
 }
 
@@ -87,7 +87,7 @@ class RetriedCall<Request, Response> {
   #timer: ReturnType<typeof setTimeout> | undefined = undefined;
 
   constructor(
-    private readonly rules: Rules<Request, Response>,
+    readonly rules: Rules<Request, Response>,
     private request: Request,
     private readonly sink: Sink<Response>,
   ) {}
@@ -147,17 +147,19 @@ class Attempt<Request, Response> extends Relay<Response> {
   }
 
   override next(value: Response): Promise<void> | void {
-    if (!this.#judged) this.#judge({ ok: true, value });
+    if (this.call.rules.policy) this.#judge({ ok: true, value });
+    this.#judged = true;
     return super.next(value);
   }
 
   override error(error: unknown): void {
-    if (!this.#judged) this.#judge({ ok: false, error });
+    this.#judge({ ok: false, error });
     super.error(error);
   }
 
   #judge(result: CallResult<Response>): void {
+    if (this.#judged || this.ended) return;
     this.#judged = true;
-    if (!this.ended) this.call.judge(this, result);
+    this.call.judge(this, result);
   }
 }

@@ -1,0 +1,103 @@
+import { from, isObservable, type Observable } from 'rxjs';
+import { failure, logError, type ActorwireError } from '../../core/errors.js';
+import { checkOption, checkPeriod } from '../../core/options.js';
+import { Gate } from '../gate.js';
+import type { Service } from '../service.js';
+import { refuse } from '../start.js';
+import { Closable, type ClosableService } from './closable.js';
+import { EndpointSet } from './endpoint-set.js';
+import { Endpoint } from './endpoint.js';
+import { PeakEwma } from './peak-ewma.js';
+
+/** A change to a balancer's endpoints. Inserting a key that is present replaces its service. */
+export type EndpointChange<Request, Response> =
+  | { readonly type: 'insert'; readonly key: unknown; readonly service: Service<Request, Response> }
+  | { readonly type: 'remove'; readonly key: unknown };
+
+/** How a balancer compares two endpoints. */
+export interface BalanceOptions<Request = never, Response = unknown> {
+  /**
+   * `pending` counts unfinished calls, and `peakEwma` weighs them by recent latency. A function
+   * gives a load of your own, such as the constant `() => 1`.
+   * @default 'pending'
+   */
+  readonly load?: 'pending' | 'peakEwma' | ((service: Service<Request, Response>) => number);
+  /**
+   * For `peakEwma`: the latency assumed of a new endpoint, in milliseconds.
+   * @default 1000
+   */
+  readonly initialLatency?: number;
+  /**
+   * For `peakEwma`: the time over which a latency fades to about a third, in milliseconds.
+   * @default 10_000
+   */
+  readonly decay?: number;
+  /**
+   * The source of the two choices, from 0 to 1.
+   * @default Math.random
+   */
+  readonly random?: () => number;
+  /**
+   * Told when an endpoint is dropped because its `ready()` failed.
+   * @default logs to the console
+   */
+  readonly onError?: (error: ActorwireError) => void;
+}
+
+/** Sends each call to the less loaded of two ready endpoints, chosen at random. */
+export function balance<Request, Response>(
+  endpoints: readonly Service<Request, Response>[] | Observable<EndpointChange<Request, Response>>,
+  options: BalanceOptions<NoInfer<Request>, NoInfer<Response>> = {},
+): ClosableService<Request, Response> {
+  const { load = 'pending', random = Math.random, onError = logError } = options;
+  const isKnown = typeof load === 'function' || ['pending', 'peakEwma'].includes(load);
+  checkOption('load', load, isKnown, "'pending', 'peakEwma' or a function");
+  const initialLatency = checkPeriod('initialLatency', options.initialLatency ?? 1000);
+  const decay = checkPeriod('decay', options.decay ?? 10_000);
+
+  const loadOf = ({ service, pending, latency }: Endpoint<Request, Response>): number =>
+    typeof load === 'function' ? load(service) : (pending + 1) * (latency?.read() ?? 1);
+  const set = new EndpointSet<Request, Response>((error) => {
+    try {
+      onError(error);
+    } catch (thrown) {
+      logError(thrown);
+    }
+  });
+  const gate = new Gate<Request, Response>(set, (request, sink) => {
+    let chosen;
+    try {
+      chosen = set.sample(random).reduce((a, b) => (loadOf(b) < loadOf(a) ? b : a));
+    } catch (error) {
+      return refuse(sink, error);
+    }
+    return chosen.send(request, sink);
+  });
+
+  const subscription = changesOf(endpoints).subscribe({
+    next: (change) => {
+      if (change.type === 'remove') return set.remove(change.key);
+      const latency = load === 'peakEwma' ? new PeakEwma(initialLatency, decay) : undefined;
+      set.insert(new Endpoint(change.key, change.service, latency));
+    },
+    error: (cause: unknown) =>
+      set.fail(failure('UNAVAILABLE', 'The source of endpoints failed. Give it a retry().', cause)),
+    complete: () => set.finish(),
+  });
+  return new Closable(
+    gate,
+    (request, sink) => gate.enter(request, sink),
+    () => {
+      set.fail(failure('CLOSED', 'The balancer is closed. Build a new one.'));
+      subscription.unsubscribe();
+    },
+  );
+}
+
+function changesOf<Request, Response>(
+  endpoints: readonly Service<Request, Response>[] | Observable<EndpointChange<Request, Response>>,
+): Observable<EndpointChange<Request, Response>> {
+  if (isObservable(endpoints)) return endpoints;
+  checkOption('The number of endpoints', endpoints.length, endpoints.length > 0, 'above 0');
+  return from(endpoints.map((service, key) => ({ type: 'insert' as const, key, service })));
+}

@@ -1,0 +1,118 @@
+import { failure, type Report } from '../../core/errors.js';
+import { Reply } from '../../core/reply.js';
+import type { Sink } from '../../core/sink.js';
+import { answerReady, Watch, type Readiness } from '../readiness.js';
+import type { Endpoint } from './endpoint.js';
+
+/** A balancer's endpoints, ready when any of them is. Only its gate may wait on it. */
+export class EndpointSet<Request, Response> implements Readiness {
+  /** Replaced on each change, so that a loop over it is never disturbed. */
+  #all: readonly Endpoint<Request, Response>[] = [];
+  readonly #watches = new Map<Endpoint<Request, Response>, Watch>();
+  #waiter: Sink<void> | undefined;
+  #lastReady: Endpoint<Request, Response> | undefined;
+  #isFinal = false;
+  #lastError: unknown;
+  #failure: { readonly error: unknown } | undefined;
+
+  constructor(private readonly report: Report) {}
+
+  get isReady(): boolean {
+    return this.#all.some(({ service }) => service.isReady);
+  }
+
+  ready(): Reply<void> {
+    return Reply.from((sink) => {
+      this.#waiter = sink;
+      for (const endpoint of this.#all) this.#watch(endpoint);
+      this.#failIfHopeless();
+      return () => {
+        if (this.#waiter === sink) this.#endWait();
+      };
+    });
+  }
+
+  /** Two different ready endpoints at random, or the only one. */
+  sample(random: () => number): readonly Endpoint<Request, Response>[] {
+    const isReady = ({ service }: Endpoint<Request, Response>): boolean => service.isReady;
+    // While most are ready, the first draw does, and a call costs the same however many there are.
+    const drawn = drawTwo(this.#all, random);
+    if (drawn.every(isReady)) return drawn;
+    const ready = this.#all.filter(isReady);
+    if (ready.length > 0) return drawTwo(ready, random);
+    return this.#lastReady ? [this.#lastReady] : drawn;
+  }
+
+  insert(endpoint: Endpoint<Request, Response>): void {
+    if (this.#failure) return;
+    this.remove(endpoint.key);
+    this.#all = [...this.#all, endpoint];
+    this.#watch(endpoint);
+  }
+
+  remove(key: unknown): void {
+    const endpoint = this.#all.find((candidate) => candidate.key === key);
+    if (!endpoint) return;
+    this.#all = this.#all.filter((other) => other !== endpoint);
+    if (this.#lastReady === endpoint) this.#lastReady = undefined;
+    this.#watches.get(endpoint)?.cancel();
+    this.#watches.delete(endpoint);
+  }
+
+  /** No more endpoints will come. */
+  finish(): void {
+    this.#isFinal = true;
+    this.#failIfHopeless();
+  }
+
+  fail(error: unknown): void {
+    this.#failure ??= { error };
+    this.#all = [];
+    this.#failIfHopeless();
+  }
+
+  #watch(endpoint: Endpoint<Request, Response>): void {
+    if (!this.#waiter) return;
+    const watch = new Watch(
+      () => {
+        this.#lastReady = endpoint;
+        const waiter = this.#endWait();
+        if (waiter) answerReady(waiter);
+      },
+      (error) => {
+        this.#lastError = error;
+        this.remove(endpoint.key);
+        this.report(
+          failure('UNAVAILABLE', 'An endpoint failed and was dropped. Insert another.', error),
+        );
+        this.#failIfHopeless();
+      },
+    );
+    this.#watches.set(endpoint, watch);
+    watch.start(endpoint.service);
+  }
+
+  #endWait(): Sink<void> | undefined {
+    const waiter = this.#waiter;
+    this.#waiter = undefined;
+    for (const watch of this.#watches.values()) watch.cancel();
+    this.#watches.clear();
+    return waiter;
+  }
+
+  #failIfHopeless(): void {
+    if (this.#failure) this.#endWait()?.error(this.#failure.error);
+    else if (this.#isFinal && this.#all.length === 0) {
+      const message = 'The balancer has no endpoint left, and none will come. Build a new one.';
+      this.#endWait()?.error(failure('UNAVAILABLE', message, this.#lastError));
+    }
+  }
+}
+
+function drawTwo<T>(items: readonly T[], random: () => number): readonly T[] {
+  if (items.length < 2) return items;
+  const below = (limit: number): number => Math.min(Math.floor(random() * limit), limit - 1);
+  const first = below(items.length);
+  const second = (first + 1 + below(items.length - 1)) % items.length;
+  return [items[first]!, items[second]!];
+}

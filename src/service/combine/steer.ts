@@ -1,0 +1,39 @@
+import { failure } from '../../core/errors.js';
+import { quote } from '../../core/text.js';
+import { allReady } from '../readiness.js';
+import type { Service } from '../service.js';
+import { BasicService, refuse, startOf } from '../start.js';
+
+/**
+ * Sends each call to the service whose index or key `pick` returns. It is ready when all are, since
+ * the next request may be for any of them.
+ */
+export function steer<Request, Response>(
+  services: readonly Service<Request, Response>[],
+  pick: (request: Request) => number,
+): Service<Request, Response>;
+export function steer<Request, Response, Key extends string>(
+  services: Readonly<Record<Key, unknown> & Record<string, Service<Request, Response>>>,
+  pick: (request: Request) => NoInfer<Key>,
+): Service<Request, Response>;
+export function steer<Request, Response>(
+  services:
+    readonly Service<Request, Response>[] | Readonly<Record<string, Service<Request, Response>>>,
+  pick: (request: Request) => number | string,
+): Service<Request, Response> {
+  const starts = new Map(Object.entries(services).map(([key, service]) => [key, startOf(service)]));
+  return new BasicService(allReady(Object.values(services)), (request, sink) => {
+    let key;
+    try {
+      key = String(pick(request));
+    } catch (error) {
+      return refuse(sink, error);
+    }
+    const start = starts.get(key);
+    if (start) return start(request, sink);
+    return refuse(
+      sink,
+      failure('INVALID', `steer has no service at ${quote(key)}. Pick one that it was given.`),
+    );
+  });
+}
