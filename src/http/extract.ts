@@ -1,0 +1,22 @@
+import { validate } from '../core/validate.js';
+import { readJson } from './body.js';
+import type { FetchHandlerOptions, HttpInput } from './options.js';
+import { readQuery } from './query.js';
+
+/** Parses the parts that have a schema. The body comes last, so a bad header costs no upload. */
+export async function extract<Options extends FetchHandlerOptions>(
+  options: Options,
+  request: Request,
+  pathParams: unknown,
+  maxBodyBytes: number,
+): Promise<HttpInput<Options>> {
+  const { params, query, headers, body, state } = options;
+  return {
+    request,
+    state,
+    params: params && validate(params, { ...(pathParams as object) }, 'path parameters', true),
+    query: query && validate(query, readQuery(request.url, query), 'query', true),
+    headers: headers && validate(headers, Object.fromEntries(request.headers), 'headers', true),
+    body: body && validate(body, await readJson(request, maxBodyBytes), 'body', true),
+  } as HttpInput<Options>;
+}

@@ -1,0 +1,42 @@
+import type { $ZodType, output } from 'zod/v4/core';
+
+/** What a handler takes from a request, and how it answers. */
+export interface FetchHandlerOptions {
+  /** Parses the path parameters that the router found. */
+  readonly params?: $ZodType;
+  /** Parses the query. A name that is repeated, or is an array in the schema, gives an array. */
+  readonly query?: $ZodType;
+  /** Parses the headers, whose names are in lower case. */
+  readonly headers?: $ZodType;
+  /** Parses the JSON body. An empty body is `undefined`. */
+  readonly body?: $ZodType;
+  /** Given to every call as it is. */
+  readonly state?: unknown;
+  /**
+   * `true` always answers with server-sent events, and `false` with the reply's last value.
+   * @default events for a stream
+   */
+  readonly stream?: boolean;
+  /**
+   * A larger body gets 413.
+   * @default 1_048_576
+   */
+  readonly maxBodyBytes?: number;
+  /**
+   * How far a client may fall behind an Observable before its stream ends with `OVERLOADED`.
+   * @default 1_048_576
+   */
+  readonly maxBufferedBytes?: number;
+  /**
+   * Told of each error that is hidden from the client.
+   * @default logs to the console
+   */
+  readonly onError?: (error: unknown, request: Request) => void;
+}
+
+/** What a handler with these options is called with: each part parsed, the state and the request. */
+export type HttpInput<Options extends FetchHandlerOptions> = {
+  readonly [
+    Part in keyof Options & ('params' | 'query' | 'headers' | 'body' | 'state')
+  ]: Part extends 'state' ? Options[Part] : output<Options[Part]>;
+} & { readonly request: Request };

@@ -1,0 +1,42 @@
+import type { ExposedError } from '../core/exposure.js';
+
+const STATUSES = new Map([
+  ['INVALID', 400],
+  ['UNAUTHORIZED', 401],
+  ['TOO_LARGE', 413],
+  ['OVERLOADED', 503],
+  ['MAILBOX_FULL', 503],
+  ['TIMEOUT', 504],
+]);
+
+/** Some adapters replace the global class, and then `fetch` gives instances of the other one. */
+export function isResponse(value: unknown): value is Response {
+  return value instanceof Response || Object.prototype.toString.call(value) === '[object Response]';
+}
+
+/** The type is always stated, so that no browser takes a user's text for a page. */
+export function typedResponse(body: BodyInit | null, type: string, status = 200): Response {
+  return new Response(body, {
+    status,
+    headers: { 'content-type': type, 'x-content-type-options': 'nosniff' },
+  });
+}
+
+export function valueResponse(value: unknown): Response {
+  if (isResponse(value)) return value;
+  if (value === undefined) return new Response(null, { status: 204 });
+  if (typeof value === 'string') return typedResponse(value, 'text/plain; charset=utf-8');
+  if (value instanceof ArrayBuffer || ArrayBuffer.isView(value)) {
+    return typedResponse(value as BodyInit, 'application/octet-stream');
+  }
+  return typedResponse(JSON.stringify(value), 'application/json');
+}
+
+export function errorResponse(error: ExposedError): Response {
+  return typedResponse(JSON.stringify(error), 'application/json', STATUSES.get(error.code) ?? 500);
+}
+
+/** Nobody reads it, but a host needs an answer, and its log can tell 499 from a fault. */
+export function hungUpResponse(): Response {
+  return new Response(null, { status: 499 });
+}
