@@ -1,1 +1,2 @@
-export {};
+export * from './server/index.js';
+export * from './worker/index.js';

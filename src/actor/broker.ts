@@ -1,7 +1,7 @@
-import { Subject, Subscription, type Observable } from 'rxjs';
+import { Subscription, type Observable } from 'rxjs';
 import { ActorwireError, failure, type Report } from '../core/errors.js';
 import { Guarded } from '../core/guarded.js';
-import { Queue } from '../core/queue.js';
+import { OrderedSubject } from '../core/ordered-subject.js';
 import type { Cell } from './cell.js';
 import { Mail } from './mail.js';
 
@@ -31,8 +31,7 @@ export function defineEvent<T = void>(name: string): ActorEvent<T> {
 export class Broker<T> {
   /** By actor, then by message. */
   readonly #actors = new Map<Cell, Map<string, Subscription>>();
-  readonly #observers = new Subject<T>();
-  readonly #unobserved = new Queue<T>();
+  readonly #observers = new OrderedSubject<T>();
   #last: [T] | undefined;
 
   publish(payload: T): void {
@@ -83,7 +82,8 @@ export class Broker<T> {
   observe({ replay }: SubscribeOptions, report: Report): Observable<T> {
     return new Guarded((subscriber) => {
       const subscription = this.#observers.subscribe(subscriber);
-      if (replay && this.#last) subscriber.next(this.#last[0]);
+      const { latest } = this.#observers;
+      if (replay && latest) subscriber.next(latest[0]);
       return subscription;
     }, report);
   }
@@ -93,10 +93,6 @@ export class Broker<T> {
     for (const [cell, messages] of this.#actors) {
       if (!cell.mailbox.refusal) for (const message of messages.keys()) send(cell, message);
     }
-    // An observer may publish in turn; queueing keeps one order for all of them.
-    const queue = this.#unobserved;
-    queue.push(payload);
-    if (queue.size > 1) return;
-    for (; queue.size > 0; queue.shift()) this.#observers.next(queue.at(0) as T);
+    this.#observers.next(payload);
   }
 }

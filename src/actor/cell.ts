@@ -1,6 +1,5 @@
-import { BehaviorSubject, of, type Observable } from 'rxjs';
+import type { Observable } from 'rxjs';
 import { failure, type ActorwireError } from '../core/errors.js';
-import { guarded } from '../core/guarded.js';
 import { checkCount, checkTimeout } from '../core/options.js';
 import { oneLine, quote } from '../core/text.js';
 import type { AnyActor } from './actor.js';
@@ -11,18 +10,21 @@ import { Mailbox, type MailboxOwner } from './mailbox.js';
 import type { Runtime } from './runtime.js';
 import { Scheduled } from './scheduler.js';
 import type { SpawnOptions } from './spawn-options.js';
+import { StateStream } from './state-stream.js';
 import { STOP_TIMEOUT, StopRequest } from './stop-request.js';
 import { Supervisor, type Directive } from './supervision.js';
 
 /** What stands behind an address: a mailbox, and the lifecycle of the instances that serve it. */
 export class Cell extends Scheduled implements MailboxOwner {
   readonly addr: Addr<unknown> = new Addr(this);
-  readonly name: string;
+  name: string;
   readonly askTimeout: number;
   readonly mailbox: Mailbox;
   readonly supervisor: Supervisor | undefined;
   state: ActorState = 'starting';
   children: Set<Cell> | undefined;
+  /** Why it restarts or stopped, if an error led to that. */
+  lastFailure: unknown;
 
   readonly #factory: () => AnyActor;
   /** Missing during a restart and from the moment that a stop is certain. */
@@ -30,11 +32,10 @@ export class Cell extends Scheduled implements MailboxOwner {
   /** A change of lifecycle that comes before any more mail, once the running turn has ended. */
   #due: 'start' | 'restart' | 'fail' | undefined = 'start';
   #stop: StopRequest | undefined;
-  #lastFailure: unknown;
   /** Resolves when the last instance's children and `stopped` hook are done. */
   #retirement: Promise<void> | undefined;
   #restartTimer: ReturnType<typeof setTimeout> | undefined;
-  #states: BehaviorSubject<ActorState> | undefined;
+  #states: StateStream | undefined;
 
   constructor(
     readonly runtime: Runtime,
@@ -54,8 +55,7 @@ export class Cell extends Scheduled implements MailboxOwner {
   }
 
   get state$(): Observable<ActorState> {
-    const states = (this.#states ??= new BehaviorSubject(this.state));
-    return guarded(this.state === 'stopped' ? of(this.state) : states, this.runtime.errors.report);
+    return (this.#states ??= new StateStream(this.state, this.runtime.errors.report)).state$;
   }
 
   /** What keeps the actor from taking mail, for the message of a timeout. */
@@ -66,7 +66,8 @@ export class Cell extends Scheduled implements MailboxOwner {
 
   step(): boolean {
     const instance = this.#instance;
-    if (!instance || instance.holder !== undefined) {
+    const isEnding = this.#due !== undefined || this.#stop?.isDue;
+    if (!instance || (isEnding ? instance.isMidTurn : instance.holder !== undefined)) {
       this.mailbox.startDeadlines();
       return false;
     }
@@ -87,7 +88,12 @@ export class Cell extends Scheduled implements MailboxOwner {
   get isIdle(): boolean {
     const instance = this.#instance;
     const undisturbed = !this.#due && !this.#stop && this.mailbox.size === 0;
-    return undisturbed && instance !== undefined && instance.holder === undefined;
+    return undisturbed && instance !== undefined && instance.isFree;
+  }
+
+  /** Whether the `stopping` hook would be obeyed if it refused now. */
+  get mayRefuseStop(): boolean {
+    return this.#stop?.mayRefuse ?? false;
   }
 
   spawnChild<A extends AnyActor>(factory: () => A, options: SpawnOptions<A>): Addr<A> {
@@ -96,13 +102,14 @@ export class Cell extends Scheduled implements MailboxOwner {
 
   protected childIsIdle(): void {}
 
-  protected childStopped(child: Cell): void {
+  protected childStopped(child: Cell, _failure: unknown): void {
     this.children?.delete(child);
   }
 
   /** Calls `then` once the mail that is queued now has had its turn, or never will. */
   afterQueuedMail(then: () => void): void {
-    this.mailbox.next(new Chore('drain', () => {}, then));
+    if (this.state === 'restarting' && this.mailbox.size === 0) then();
+    else this.mailbox.next(new Chore('drain', () => {}, then));
   }
 
   stop(drain: boolean, mayRefuse: boolean, timeout: number): Promise<boolean> {
@@ -111,9 +118,11 @@ export class Cell extends Scheduled implements MailboxOwner {
     stop.mayRefuse &&= mayRefuse;
     stop.limit(timeout, () => this.#giveUp(timeout));
     const makeDue = (): void => {
+      // It may have been refused while the mail drained.
+      if (this.#stop !== stop) return;
       stop.isDue = true;
       // Between two instances there is no one to ask.
-      if (this.state === 'restarting') this.#end();
+      if (!this.#instance) this.#end();
       this.wake();
     };
     if (drain) this.afterQueuedMail(makeDue);
@@ -121,7 +130,9 @@ export class Cell extends Scheduled implements MailboxOwner {
     return stop.outcome;
   }
 
-  terminate(): Promise<boolean> {
+  /** @param cause - Why, for the `CLOSED` of later mail. */
+  terminate(cause?: unknown): Promise<boolean> {
+    this.lastFailure ??= cause;
     const outcome = this.stop(false, false, STOP_TIMEOUT);
     this.#end();
     for (const child of this.children ?? []) void child.terminate();
@@ -130,9 +141,14 @@ export class Cell extends Scheduled implements MailboxOwner {
 
   /** Acts on an error of the running instance. One that failed to start cannot be resumed. */
   supervise(error: unknown, whileStarting = false): void {
+    // A child may escalate while the instance that spawned it retires.
+    if (!this.#instance) return;
     const directive = this.#decide(error);
-    if (directive === 'resume' && !whileStarting) return;
-    this.#lastFailure = error;
+    if (directive !== 'resume' || whileStarting) this.obey(directive, error);
+  }
+
+  obey(directive: Directive, error: unknown): void {
+    this.lastFailure = error;
     if (this.#due !== 'fail') this.#due = directive === 'restart' ? 'restart' : 'fail';
     if (directive === 'escalate') this.parent?.supervise(error);
     this.wake();
@@ -186,6 +202,7 @@ export class Cell extends Scheduled implements MailboxOwner {
       stop.settle(false);
     };
     this.#setState('stopping');
+    if (instance.ended) return;
     instance.handle(new Chore('stopping', () => instance.actor['stopping'](), decide));
   }
 
@@ -194,10 +211,12 @@ export class Cell extends Scheduled implements MailboxOwner {
     const delay = this.supervisor?.nextRestartDelay(performance.now());
     if (delay === undefined) {
       const message = `Actor ${quote(this.name)} reached maxRestarts, and was stopped.`;
-      this.runtime.errors.report(failure('FAILED', message, this.#lastFailure));
+      this.runtime.errors.report(failure('FAILED', message, this.lastFailure));
       return this.#end();
     }
     const retirement = this.#retire();
+    // Whoever was told of the retirement may have stopped the actor.
+    if (this.mailbox.refusal) return;
     this.#setState('restarting');
     void retirement.then(() => {
       if (!this.mailbox.refusal) this.#restartTimer = setTimeout(() => this.#revive(), delay);
@@ -208,12 +227,12 @@ export class Cell extends Scheduled implements MailboxOwner {
     try {
       this.#instance = new Instance(this, this.#factory());
     } catch (error) {
-      this.#lastFailure = error;
+      this.lastFailure = error;
       this.report('constructor', error);
       return this.#restart();
     }
     this.#due = 'start';
-    this.#lastFailure = undefined;
+    this.lastFailure = undefined;
     this.#setState('starting');
     this.wake();
   }
@@ -223,19 +242,21 @@ export class Cell extends Scheduled implements MailboxOwner {
     const instance = this.#instance;
     if (!instance) return this.#retirement ?? Promise.resolve();
     this.#instance = undefined;
-    instance.end();
-    const children = [...(this.children ?? [])];
     const stopChild = (child: Cell): Promise<boolean> => child.stop(true, false, STOP_TIMEOUT);
-    return (this.#retirement = Promise.all(children.map(stopChild))
+    // Set before the instance ends, since that runs askers' code, which may come back here.
+    this.#retirement = Promise.resolve()
+      .then(() => Promise.all([...(this.children ?? [])].map(stopChild)))
       .then(() => (instance.hasStarted ? instance.actor['stopped']() : undefined))
-      .catch((error: unknown) => this.report('stopped', error)));
+      .catch((error: unknown) => this.report('stopped', error));
+    instance.end();
+    return this.#retirement;
   }
 
   #end(): void {
     if (this.mailbox.refusal) return;
     clearTimeout(this.#restartTimer);
     const message = `Actor ${quote(this.name)} has stopped, and takes no more mail.`;
-    this.mailbox.close(() => failure('CLOSED', message, this.#lastFailure));
+    this.mailbox.close(() => failure('CLOSED', message, this.lastFailure));
     void this.#retire().then(() => this.#finish());
     this.#setState('stopping');
   }
@@ -254,10 +275,9 @@ export class Cell extends Scheduled implements MailboxOwner {
 
   #finish(): void {
     if (this.state === 'stopped') return;
-    if (this.parent) this.parent.childStopped(this);
+    if (this.parent) this.parent.childStopped(this, this.lastFailure);
     else this.runtime.roots.delete(this);
     this.#setState('stopped');
-    this.#states?.complete();
     this.#stop?.settle(true);
   }
 

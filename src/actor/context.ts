@@ -1,8 +1,6 @@
 import { Subscription, type Observable } from 'rxjs';
 import { failure } from '../core/errors.js';
-import { soon } from '../core/event-loop.js';
 import { checkOption, checkPeriod, MAX_DELAY } from '../core/options.js';
-import { toReply, type CallContext } from '../core/to-reply.js';
 import { dispatch, type AnyActor } from './actor.js';
 import type { Addr } from './addr.js';
 import type { ActorEvent, SubscribeOptions } from './broker.js';
@@ -12,13 +10,7 @@ import type { MessageArgs, MessageName, MessageTaking } from './messages.js';
 import type { SpawnOptions } from './spawn-options.js';
 import { feedStream, type StreamHandler } from './stream-feed.js';
 import type { ActorSystem } from './system.js';
-
-/** Work for `spawn` and `wait`. A function gets a signal that is aborted if the work is cancelled. */
-export type Work =
-  | PromiseLike<unknown>
-  | Observable<unknown>
-  | AsyncIterable<unknown>
-  | ((context: CallContext) => unknown);
+import { spawnWork, waitForWork, type Work } from './work.js';
 
 /**
  * What an actor can do besides answering. Unsubscribe from what a method returns to cancel it;
@@ -93,24 +85,12 @@ export class ActorContext<Self> {
 
   /** Runs `work` beside the mail. Its error is supervised like a handler's. */
   spawn(work: Work): Subscription {
-    const task = this.#newWorkTask(work);
-    // Starting later keeps a critical section of this work from counting as the caller's own.
-    soon(() => this.#run(task, 'spawn', work));
-    return task;
+    return spawnWork(this.#instance, work);
   }
 
   /** Holds all mail until `work` ends. */
   wait(work: Work): Subscription {
-    const task = this.#newWorkTask(work);
-    const hold = (): Promise<void> =>
-      new Promise((release) => {
-        task.add(() => release());
-        this.#run(task, 'wait', work);
-      });
-    this.#instance.lock.section('wait', hold).catch((error: unknown) => {
-      if (!task.closed) this.#fail(task, 'wait', error);
-    });
-    return task;
+    return waitForWork(this.#instance, work);
   }
 
   /** Feeds a stream to the actor, one turn per item. An iterable is pulled as fast as it is handled. */
@@ -161,28 +141,5 @@ export class ActorContext<Self> {
     const chore = new Chore(label, run, () => task.unsubscribe());
     task.add(() => chore.cancel());
     this.#instance.cell.mailbox.next(chore);
-  }
-
-  #newWorkTask(work: Work): Subscription {
-    // A promise is running already, and may reject before anything listens to it.
-    if (work instanceof Promise) work.catch(() => {});
-    return this.#instance.newTask();
-  }
-
-  #run(task: Subscription, label: string, work: Work): void {
-    if (task.closed) return;
-    const reply = toReply(typeof work === 'function' ? work : () => work);
-    const cancel = reply.start({
-      next: () => {},
-      error: (error) => this.#fail(task, label, error),
-      complete: () => task.unsubscribe(),
-    });
-    task.add(cancel);
-  }
-
-  #fail(task: Subscription, label: string, error: unknown): void {
-    this.#instance.cell.report(label, error);
-    this.#instance.cell.supervise(error);
-    task.unsubscribe();
   }
 }

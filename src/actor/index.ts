@@ -1,9 +1,12 @@
 export { Actor, type AnyActor } from './actor.js';
 export type { ActorState, Addr, Recipient } from './addr.js';
 export { defineEvent, type ActorEvent, type SubscribeOptions } from './broker.js';
-export type { ActorContext, Work } from './context.js';
+export type { ActorContext } from './context.js';
 export type { ActorSnapshot } from './inspection.js';
 export type { MessageArgs, MessageName, MessageResult, MessageTaking } from './messages.js';
+export { pipelineService, type PipelineOptions, type PipelineService } from './pipeline.js';
+export { serveActor, spawnWorker } from './remote/web.js';
+export type { WorkerActorOptions } from './remote/stand-in.js';
 export { defineKey, type ActorKey } from './registry.js';
 export type { DeadLetter } from './runtime.js';
 export type { SpawnOptions } from './spawn-options.js';
@@ -11,3 +14,4 @@ export type { StopOptions } from './stop-request.js';
 export type { StreamHandler } from './stream-feed.js';
 export type { Directive, SupervisionOptions } from './supervision.js';
 export { ActorSystem, type ActorSystemOptions, type ShutdownOptions } from './system.js';
+export type { Work } from './work.js';

@@ -1,14 +1,15 @@
-import { Subscription } from 'rxjs';
+import type { Subscription } from 'rxjs';
 import { kindOf, pour } from '../core/answer.js';
 import { failure, type ActorwireError } from '../core/errors.js';
 import { isAbortError, LazySignal } from '../core/lazy-signal.js';
 import type { Sink } from '../core/sink.js';
 import { quote } from '../core/text.js';
-import { dispatch, HOST, type AnyActor } from './actor.js';
+import { dispatch, FORWARD, HOST, type AnyActor } from './actor.js';
 import type { Cell } from './cell.js';
 import { ActorContext } from './context.js';
-import { Lock } from './lock.js';
+import { Lock, type Section } from './lock.js';
 import { Chore, type Mail } from './mail.js';
+import { Task } from './task.js';
 
 /** One actor object and the work that it has under way. A restart ends it and builds another. */
 export class Instance {
@@ -49,6 +50,20 @@ export class Instance {
     return this.#lock?.holder;
   }
 
+  /** Whether a stop has to wait. `ctx.wait` alone holds the mail, but not a stop. */
+  get isMidTurn(): boolean {
+    return this.#lock?.isMidTurn ?? false;
+  }
+
+  get isFree(): boolean {
+    return this.holder === undefined && !this.#lock?.lastWaiting;
+  }
+
+  /** Whether someone waits for the answer to the current message. */
+  get isAsked(): boolean {
+    return this.#current?.isAsk ?? false;
+  }
+
   get signal(): AbortSignal {
     if (this.#current && !this.ended) return this.#current.progress.signal;
     this.#lifetime ??= new LazySignal();
@@ -62,7 +77,7 @@ export class Instance {
 
   /** A handle for work that must not outlive this instance. It is closed if the instance has ended. */
   newTask(): Subscription {
-    const task: Subscription = new Subscription(() => void this.#tasks?.delete(task));
+    const task: Subscription = new Task(this.cell, () => void this.#tasks?.delete(task));
     if (this.ended) task.unsubscribe();
     else (this.#tasks ??= new Set()).add(task);
     return task;
@@ -70,11 +85,12 @@ export class Instance {
 
   handle(mail: Mail): void {
     this.#current = mail;
+    const earlier = this.#lock?.lastWaiting;
     try {
       const answer =
         mail instanceof Chore ? mail.work() : dispatch(this.actor, mail.message, mail.args);
       if (kindOf(answer) !== 'promise') this.#answer(mail, answer);
-      else return this.#hold(mail, answer as PromiseLike<unknown>);
+      else return this.#hold(mail, answer as PromiseLike<unknown>, earlier);
     } catch (error) {
       this.#fail(mail, error);
     }
@@ -91,21 +107,21 @@ export class Instance {
     this.#lifetime?.abort();
   }
 
-  #hold(mail: Mail, promise: PromiseLike<unknown>): void {
-    this.lock.holdFor(mail.message, promise, (failed, outcome) => {
-      if (failed) this.#fail(mail, outcome);
-      else this.#answer(mail, outcome);
+  #hold(mail: Mail, promise: PromiseLike<unknown>, earlier: Section | undefined): void {
+    this.lock.holdFor(mail.message, promise, earlier, (failed, outcome) => {
+      try {
+        if (failed) throw outcome;
+        this.#answer(mail, outcome);
+      } catch (error) {
+        this.#fail(mail, error);
+      }
       this.#current = undefined;
     });
   }
 
   #answer(mail: Mail, answer: unknown): void {
-    if (kindOf(answer) === 'value') {
-      void mail.asker?.next(answer);
-      mail.complete();
-    } else if (!mail.cancelled) {
-      this.#stream(mail, answer);
-    }
+    if (kindOf(answer) === 'value') mail.resolve(answer);
+    else if (!mail.cancelled) this.#stream(mail, answer);
   }
 
   #stream(mail: Mail, source: unknown): void {
@@ -137,14 +153,18 @@ export class Instance {
     return failure(
       'CLOSED',
       `Actor ${quote(this.cell.name)} stopped or restarted before it answered.`,
+      this.cell.lastFailure,
     );
   }
 
   #fail(mail: Mail, error: unknown): void {
     if (mail.cancelled && isAbortError(error)) return;
-    const hasAsker = mail.asker !== undefined && !(mail instanceof Chore);
-    if (!hasAsker) this.cell.report(mail.message, error);
-    if (!this.ended) this.cell.supervise(error, mail.message === 'started' && !hasAsker);
+    if (!mail.isAsk) this.cell.report(mail.message, error);
+    const isChore = mail instanceof Chore;
+    // A stand-in only passes errors on. Its worker says which of them are the actor's own.
+    if (!this.ended && (isChore || !(FORWARD in this.actor))) {
+      this.cell.supervise(error, isChore && mail.message === 'started');
+    }
     mail.fail(error);
   }
 }

@@ -2,12 +2,10 @@ import { Deadlines, type Deadline } from '../core/deadlines.js';
 import type { ActorwireError } from '../core/errors.js';
 import { soon } from '../core/event-loop.js';
 import { InLine, Line } from '../core/line.js';
-import { awaitedAtDepth, awaiterAt } from './await-chain.js';
+import { awaitByName, currentAwaiter, type Awaiter, type Settle } from './await-chain.js';
 import type { MailboxOwner } from './mailbox.js';
 
-type Settle = (failed: boolean, outcome: unknown) => void;
-
-class Section extends InLine {
+export class Section extends InLine {
   deadline: Deadline<Section> | undefined;
   refuse: (error: ActorwireError) => void = () => {};
   settle: Settle = () => {};
@@ -15,6 +13,8 @@ class Section extends InLine {
   constructor(
     readonly label: string,
     readonly work: () => unknown,
+    /** It only keeps mail back. Nobody awaits it, so it needs no deadline, and a stop may end it. */
+    readonly isWait: boolean,
   ) {
     super();
   }
@@ -23,7 +23,8 @@ class Section extends InLine {
 /** An exclusive handler or a section. It lasts until the sections that it asked for have ended too. */
 interface Hold {
   readonly label: string;
-  readonly depth: number;
+  readonly isWait: boolean;
+  awaiter: Awaiter | undefined;
   nested: Line<Section> | undefined;
   settled: boolean;
 }
@@ -47,24 +48,35 @@ export class Lock {
     return this.#holds[0]?.label;
   }
 
-  get hasWaiting(): boolean {
-    return this.#waiting?.first !== undefined;
+  /** Whether any of the actor's code is in the middle of an exclusive turn. */
+  get isMidTurn(): boolean {
+    return this.#holds.some((hold) => !hold.settled && !hold.isWait);
   }
 
-  /** Holds the actor for a handler that has just returned `promise`. */
-  holdFor(label: string, promise: PromiseLike<unknown>, settle: Settle): void {
-    const hold = this.#push(label);
-    // Sections go before mail, so any that wait now were asked for by this handler.
-    if (this.hasWaiting) {
-      hold.nested = this.#waiting;
-      this.#waiting = undefined;
-      soon(() => this.#advance());
+  get lastWaiting(): Section | undefined {
+    return this.#waiting?.last;
+  }
+
+  /**
+   * Holds the actor for a handler that has just returned `promise`.
+   * @param earlier - `lastWaiting` before the handler ran. The sections after it are its own.
+   */
+  holdFor(
+    label: string,
+    promise: PromiseLike<unknown>,
+    earlier: Section | undefined,
+    settle: Settle,
+  ): void {
+    const hold = this.#push(label, false);
+    for (let own; (own = earlier ? earlier.behind : this.#waiting?.first);) {
+      this.#stopWaiting(own);
+      this.#nest(own, hold);
     }
     this.#await(hold, promise, settle);
   }
 
-  section<T>(label: string, work: () => T): Promise<Awaited<T>> {
-    const section = new Section(label, work);
+  section<T>(label: string, work: () => T, isWait = false): Promise<Awaited<T>> {
+    const section = new Section(label, work, isWait);
     const result = new Promise<Awaited<T>>((resolve, reject) => {
       section.settle = (failed, outcome) =>
         failed ? reject(outcome) : resolve(outcome as Awaited<T>);
@@ -81,9 +93,11 @@ export class Lock {
 
   /** Starts the first waiting section, if any. The lock must be free. */
   startWaiting(): boolean {
-    const section = this.#waiting?.shift();
-    if (section) this.#start(section);
-    return section !== undefined;
+    const section = this.#waiting?.first;
+    if (!section) return false;
+    this.#stopWaiting(section);
+    this.#start(section);
+    return true;
   }
 
   /** Refuses every section that has not started. */
@@ -98,15 +112,28 @@ export class Lock {
   }
 
   #enqueue(section: Section): void {
-    const held = this.#holds.length > 0;
-    const asker = this.#entering ?? (held ? this.#holds[awaitedAtDepth() ?? -1] : undefined);
-    if (asker) {
-      (asker.nested ??= new Line()).push(section);
-      return soon(() => this.#advance());
-    }
+    const asker = this.#entering ?? this.#awaitingHold();
+    if (asker) return this.#nest(section, asker);
     (this.#waiting ??= new Line()).push(section);
-    if (held) section.deadline = this.#sectionDeadlines().add(section);
+    if (!section.isWait) section.deadline = this.#sectionDeadlines().add(section);
     this.#owner.wake();
+  }
+
+  #awaitingHold(): Hold | undefined {
+    const name = this.#holds.length > 0 && currentAwaiter();
+    return name
+      ? this.#holds.find((hold) => !hold.settled && hold.awaiter?.name === name)
+      : undefined;
+  }
+
+  #nest(section: Section, hold: Hold): void {
+    (hold.nested ??= new Line()).push(section);
+    soon(() => this.#advance());
+  }
+
+  #stopWaiting(section: Section): void {
+    this.#waiting?.remove(section);
+    if (section.deadline) this.#deadlines?.remove(section.deadline);
   }
 
   #sectionDeadlines(): Deadlines<Section> {
@@ -116,15 +143,14 @@ export class Lock {
     }));
   }
 
-  #push(label: string): Hold {
-    const hold = { label, depth: this.#holds.length, nested: undefined, settled: false };
+  #push(label: string, isWait: boolean): Hold {
+    const hold = { label, isWait, awaiter: undefined, nested: undefined, settled: false };
     this.#holds.push(hold);
     return hold;
   }
 
   #start(section: Section): void {
-    if (section.deadline) this.#deadlines?.remove(section.deadline);
-    const hold = (this.#entering = this.#push(section.label));
+    const hold = (this.#entering = this.#push(section.label, section.isWait));
     let outcome;
     try {
       outcome = Promise.resolve(section.work());
@@ -136,7 +162,7 @@ export class Lock {
   }
 
   #await(hold: Hold, promise: PromiseLike<unknown>, settle: Settle): void {
-    void awaiterAt(hold.depth)(promise, (failed, outcome) => {
+    hold.awaiter = awaitByName(promise, (failed, outcome) => {
       settle(failed, outcome);
       hold.settled = true;
       this.#advance();
@@ -146,8 +172,11 @@ export class Lock {
   #advance(): void {
     for (let hold; (hold = this.#holds.at(-1)); this.#holds.pop()) {
       const section = hold.nested?.shift();
-      if (section) return this.#start(section);
-      if (!hold.settled) return;
+      if (section) {
+        this.#start(section);
+        break;
+      }
+      if (!hold.settled) break;
     }
     this.#owner.wake();
   }

@@ -26,6 +26,11 @@ export class Mail extends InLine {
     return (this.#progress ??= new Progress());
   }
 
+  /** Whether someone other than the actor itself waits for the answer. */
+  get isAsk(): boolean {
+    return this.asker !== undefined && !(this instanceof Chore);
+  }
+
   get cancelled(): boolean {
     return this.#progress?.cancelled ?? false;
   }
@@ -36,6 +41,15 @@ export class Mail extends InLine {
     this.asker = undefined;
     if (this.mailbox) this.mailbox.remove(this);
     else this.progress.cancel();
+  }
+
+  /** The mail is settled first, so an asker that leaves at the first value aborts no signal. */
+  resolve(value: unknown): void {
+    const { asker } = this;
+    if (!asker) return;
+    this.asker = undefined;
+    void asker.next(value);
+    if (!asker.closed) asker.complete();
   }
 
   complete(): void {

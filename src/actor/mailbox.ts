@@ -6,7 +6,7 @@ import { soon } from '../core/event-loop.js';
 import { Line } from '../core/line.js';
 import type { Cancel, Sink } from '../core/sink.js';
 import { quote } from '../core/text.js';
-import { Chore, type Mail } from './mail.js';
+import type { Mail } from './mail.js';
 import { PackedTells } from './packed-tells.js';
 
 const PACK_TELLS_FROM = 1024;
@@ -49,6 +49,10 @@ export class Mailbox extends Subject<Mail> {
     return !this.refusal && this.size < this.#capacity;
   }
 
+  get first(): Mail | undefined {
+    return this.#queue.first;
+  }
+
   override next(mail: Mail): void {
     if (this.refusal) return this.#owner.deadLetter(mail, this.refusal());
     if (this.size++ >= PACK_TELLS_FROM && !mail.asker) {
@@ -86,8 +90,7 @@ export class Mailbox extends Subject<Mail> {
     if (!mail || mail.deadline !== undefined) return;
     while (mail.ahead && mail.ahead.deadline === undefined) mail = mail.ahead;
     for (; mail; mail = mail.behind) {
-      const isAsk = mail.asker && !(mail instanceof Chore);
-      mail.deadline = isAsk ? this.#askDeadlines().add(mail) : null;
+      mail.deadline = mail.isAsk ? this.#askDeadlines().add(mail) : null;
     }
   }
 

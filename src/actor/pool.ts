@@ -2,6 +2,8 @@ import { checkOption } from '../core/options.js';
 import { quote } from '../core/text.js';
 import { Actor, type AnyActor } from './actor.js';
 import { Cell } from './cell.js';
+import type { Instance } from './instance.js';
+import { Chore } from './mail.js';
 import type { Runtime } from './runtime.js';
 import type { SpawnOptions } from './spawn-options.js';
 
@@ -23,8 +25,10 @@ export class PoolCell extends Cell {
     super(runtime, undefined, () => new Pool(), { ...options, supervision: 'stop' });
     try {
       for (let number = 1; number <= size; number++) {
-        const name = `${this.name}/${number}`;
-        this.#members.push(new Cell(runtime, this, factory, { ...options, supervision, name }));
+        const member = new Cell(runtime, this, factory, { ...options, supervision });
+        if (number === 1) this.name = member.name;
+        member.name = `${this.name}/${number}`;
+        this.#members.push(member);
       }
     } catch (error) {
       void this.terminate();
@@ -37,8 +41,23 @@ export class PoolCell extends Cell {
     return first ? `has no idle member (${quote(first.name)} ${first.obstacle})` : super.obstacle;
   }
 
-  protected override takeMail(): boolean {
+  /** Mail that left the queue may still have its turn in a member. */
+  override afterQueuedMail(then: () => void): void {
+    super.afterQueuedMail(() => {
+      const members = [...this.#members];
+      let left = members.length + 1;
+      const countDown = (): void => {
+        if (--left === 0) then();
+      };
+      for (const member of members) member.afterQueuedMail(countDown);
+      countDown();
+    });
+  }
+
+  protected override takeMail(instance: Instance): boolean {
     if (this.mailbox.size === 0) return false;
+    // The mark of a drain needs no member, and must not wait for one that restarts.
+    if (this.mailbox.first instanceof Chore) return super.takeMail(instance);
     const member = this.#idleMember();
     const mail = member && this.mailbox.take();
     if (!mail) {
@@ -53,10 +72,10 @@ export class PoolCell extends Cell {
     if (this.mailbox.size > 0) this.wake();
   }
 
-  protected override childStopped(member: Cell): void {
-    super.childStopped(member);
+  protected override childStopped(member: Cell, failure: unknown): void {
+    super.childStopped(member, failure);
     this.#members.splice(this.#members.indexOf(member), 1);
-    if (this.#members.length === 0) void this.terminate();
+    if (this.#members.length === 0) void this.terminate(failure);
   }
 
   /** Members take turns, so that handlers which free the mailbox at once are spread out too. */

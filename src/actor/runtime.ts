@@ -50,12 +50,17 @@ export class Runtime {
   deadLetter(cell: Cell, mail: Mail, error: ActorwireError): void {
     const askerWasTold = mail.fail(error);
     if (mail instanceof Chore) return;
+    const { message, args } = mail;
+    this.announce(cell, { actor: cell.name, message, args, error }, askerWasTold);
+  }
+
+  announce(cell: Cell, letter: DeadLetter, askerWasTold: boolean): void {
     if (this.deadLetters.observed) {
-      this.deadLetters.next({ actor: cell.name, message: mail.message, args: mail.args, error });
+      this.deadLetters.next(letter);
     } else if (!askerWasTold && !this.#loggedDeadLetter.has(cell)) {
       this.#loggedDeadLetter.add(cell);
       logError(
-        `${error.message} ${quote(mail.message)} was lost; deadLetters$ lists all such mail.`,
+        `${letter.error.message} ${quote(letter.message)} was lost; deadLetters$ lists all such mail.`,
       );
     }
   }

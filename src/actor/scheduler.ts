@@ -1,3 +1,4 @@
+import { logError } from '../core/errors.js';
 import { soon } from '../core/event-loop.js';
 import { InLine, Line } from '../core/line.js';
 import { onNextSlice, sliceIsSpent } from '../core/time-slice.js';
@@ -30,7 +31,13 @@ function run(): void {
     let steps = 0;
     do {
       if (sliceIsSpent()) return onNextSlice(run);
-      next.isAwake = next.step();
+      try {
+        next.isAwake = next.step();
+      } catch (error) {
+        // All actors share this loop, so not even a fault may end it.
+        logError(error);
+        next.isAwake = false;
+      }
     } while (next.isAwake && ++steps < STEPS_IN_A_ROW);
     awake.remove(next);
     if (next.isAwake) awake.push(next);

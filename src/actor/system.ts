@@ -12,6 +12,9 @@ import type { ActorKey } from './registry.js';
 import { Runtime, type DeadLetter } from './runtime.js';
 import type { SpawnOptions } from './spawn-options.js';
 
+// Mail leads to more mail. A drain follows it only so far, since some actors never fall silent.
+const MAX_DRAIN_HOPS = 8;
+
 /** Defaults for the actors of a system. */
 export interface ActorSystemOptions {
   /**
@@ -136,14 +139,15 @@ export class ActorSystem {
   }
 
   async #drain(timeout: number): Promise<void> {
-    const drained = [...this.#runtime.cells()].map(
-      (cell) => new Promise<void>((resolve) => cell.afterQueuedMail(resolve)),
-    );
     let timer;
-    await Promise.race([
-      Promise.all(drained),
-      new Promise((resolve) => (timer = setTimeout(resolve, timeout))),
-    ]);
+    const timeUp = new Promise<false>((resolve) => (timer = setTimeout(resolve, timeout, false)));
+    const drain = (cell: Cell): Promise<void> => new Promise((done) => cell.afterQueuedMail(done));
+    const isBusy = (cell: Cell): boolean => !cell.isIdle && !cell.mailbox.refusal;
+    let cells = [...this.#runtime.cells()];
+    for (let hop = 0; hop < MAX_DRAIN_HOPS && cells.length > 0; hop++) {
+      if (!(await Promise.race([Promise.all(cells.map(drain)), timeUp]))) break;
+      cells = [...this.#runtime.cells()].filter(isBusy);
+    }
     clearTimeout(timer);
   }
 }

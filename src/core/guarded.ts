@@ -1,5 +1,5 @@
-import { Observable, Subject, type Observer, type Operator, type Subscription } from 'rxjs';
-import type { Subscriber, TeardownLogic } from 'rxjs';
+import { Observable, Subject, Subscriber } from 'rxjs';
+import type { Observer, Operator, Subscription, TeardownLogic } from 'rxjs';
 import { ActorwireError, failure, logError, type Report } from './errors.js';
 
 type Callback<T> = ((value: T) => void) | null;
@@ -12,7 +12,7 @@ export class Guarded<T> extends Observable<T> {
   readonly #report: Report;
 
   constructor(subscribe?: (subscriber: Subscriber<T>) => TeardownLogic, report: Report = logError) {
-    super(subscribe);
+    super(subscribe && ((subscriber) => subscribe(new Shield(subscriber, report))));
     this.#report = report;
   }
 
@@ -52,6 +52,44 @@ export class Guarded<T> extends Observable<T> {
       error: guard(observer.error ?? unhandled),
       complete: guard<void>(observer.complete),
     });
+  }
+}
+
+/** RxJS throws what a subscriber's teardown throws at whoever emitted. This reports it instead. */
+class Shield<T> extends Subscriber<T> {
+  constructor(
+    subscriber: Subscriber<T>,
+    private readonly report: Report,
+  ) {
+    super(subscriber);
+  }
+
+  override next(value: T): void {
+    try {
+      super.next(value);
+    } catch (cause) {
+      this.#blame(cause);
+    }
+  }
+
+  override error(error: unknown): void {
+    try {
+      super.error(error);
+    } catch (cause) {
+      this.#blame(cause);
+    }
+  }
+
+  override complete(): void {
+    try {
+      super.complete();
+    } catch (cause) {
+      this.#blame(cause);
+    }
+  }
+
+  #blame(cause: unknown): void {
+    this.report(failure('FAILED', "A subscriber's teardown threw.", cause));
   }
 }
 

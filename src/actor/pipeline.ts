@@ -1,0 +1,151 @@
+/*
+ * Many protocols answer requests in the order they were written, with no id to match by. A small
+ * actor writes each request in a critical section and notes its place in line. Answers bypass the
+ * mailbox, so a write that waits for the peer to be read cannot block them.
+ */
+import type { Observable } from 'rxjs';
+import { pour } from '../core/answer.js';
+import { failure } from '../core/errors.js';
+import { InLine, Line } from '../core/line.js';
+import { checkCount } from '../core/options.js';
+import { Reply } from '../core/reply.js';
+import type { Cancel, Sink } from '../core/sink.js';
+import { quote } from '../core/text.js';
+import type { Service } from '../service/service.js';
+import { Actor, HOST } from './actor.js';
+import type { Cell } from './cell.js';
+import type { Instance } from './instance.js';
+import type { ActorSystem } from './system.js';
+
+/** The two halves of a connection that answers in order. */
+export interface PipelineOptions<Request, Response> {
+  /** Writes one request. The next write waits for its promise. If it fails, no answer is expected. */
+  readonly write: (request: Request) => unknown;
+  /** One answer for each request, in the order written. Its end closes the pipeline. */
+  readonly answers: Observable<Response> | AsyncIterable<Response>;
+  /**
+   * How many requests may lack an answer. Later calls wait their turn, as asks do.
+   * @default 1024
+   */
+  readonly maxInFlight?: number;
+  /**
+   * Names the pipeline in errors and in `inspect`.
+   * @default 'pipeline'
+   */
+  readonly name?: string;
+}
+
+/** A service over one connection. It closes with its system at the latest. */
+export interface PipelineService<Request, Response>
+  extends Service<Request, Response>, AsyncDisposable {
+  /** Stops reading answers, and fails the calls that lack one with `CLOSED`. */
+  close(): Promise<void>;
+}
+
+/** Turns a sink and a stream into a service that has many requests in flight. */
+export function pipelineService<Request, Response>(
+  system: ActorSystem,
+  options: PipelineOptions<Request, Response>,
+): PipelineService<Request, Response> {
+  const { name = 'pipeline', maxInFlight = 1024 } = options;
+  const capacity = checkCount('maxInFlight', maxInFlight);
+  const build = (): Pipeline =>
+    new Pipeline(options as PipelineOptions<unknown, unknown>, capacity);
+  const addr = system.spawn(build, { name, capacity });
+  const close = (): Promise<void> => addr.terminate();
+  const service = addr.service('send') as Service<Request, Response>;
+  return Object.assign(service, { close, [Symbol.asyncDispose]: close });
+}
+
+class Slot extends InLine {
+  /** @param caller - Gone once it has cancelled or was answered. */
+  constructor(public caller: Sink<unknown> | undefined) {
+    super();
+  }
+}
+
+class Pipeline extends Actor<Pipeline> {
+  readonly #options: PipelineOptions<unknown, unknown>;
+  readonly #maxInFlight: number;
+  readonly #slots = new Line<Slot>();
+  #onRoom: (() => void) | undefined;
+  #stopReading: Cancel | undefined;
+
+  constructor(options: PipelineOptions<unknown, unknown>, maxInFlight: number) {
+    super();
+    this.#options = options;
+    this.#maxInFlight = maxInFlight;
+  }
+
+  send(request: unknown): Reply<unknown> {
+    return Reply.from((caller) => {
+      const slot = new Slot(caller);
+      this.ctx
+        .criticalSection(() => this.#write(request, slot))
+        .catch((error: unknown) => {
+          if (slot.caller) slot.caller.error(error);
+          else if (!this.#cell.mailbox.refusal) this.#cell.report('write', error);
+        });
+      return () => (slot.caller = undefined);
+    });
+  }
+
+  protected override started(): void {
+    this.#stopReading = pour(this.#options.answers, {
+      next: (answer) => this.#match(answer),
+      error: (error) => this.#close(error),
+      complete: () => this.#close(),
+    });
+  }
+
+  protected override stopped(): void {
+    this.#stopReading?.();
+  }
+
+  get #cell(): Cell {
+    return (this[HOST] as Instance).cell;
+  }
+
+  async #write(request: unknown, slot: Slot): Promise<void> {
+    if (!slot.caller) return;
+    // In line before the write, since the answer may come before that resolves.
+    this.#slots.push(slot);
+    this.#updateRoom();
+    try {
+      await this.#options.write(request);
+    } catch (error) {
+      this.#slots.remove(slot);
+      this.#updateRoom();
+      throw error;
+    }
+    if (this.#slots.size < this.#maxInFlight) return;
+    // A wait, unlike this section, does not keep a stop back.
+    this.ctx.wait(new Promise<void>((resolve) => (this.#onRoom = resolve)));
+  }
+
+  #match(answer: unknown): void {
+    if (this.#cell.mailbox.refusal) return;
+    const slot = this.#slots.shift();
+    if (!slot) {
+      const name = quote(this.#cell.name);
+      const message = `${name} got an answer that nobody asked for, and closed: its order is lost.`;
+      const error = failure('PROTOCOL', message);
+      this.#cell.runtime.errors.report(error);
+      return this.#close(error);
+    }
+    const { caller } = slot;
+    slot.caller = undefined;
+    void caller?.next(answer);
+    if (!caller?.closed) caller?.complete();
+    this.#updateRoom();
+  }
+
+  #updateRoom(): void {
+    this.#cell.mailbox.capacity = this.#maxInFlight - this.#slots.size;
+    if (this.#slots.size < this.#maxInFlight) this.#onRoom?.();
+  }
+
+  #close(cause?: unknown): void {
+    void this.#cell.terminate(cause);
+  }
+}

@@ -1,0 +1,104 @@
+/* The two ends of an answer that crosses between threads, with its back-pressure and cancellation. */
+import type { Cancel, Producer, Sink } from '../../core/sink.js';
+import { BATCH, send, uncloneable, type Answering, type Port, type Request } from './frames.js';
+import { packError, unpackError } from './packed-error.js';
+
+/** The requests that a worker has not finished answering. */
+export class OutgoingCalls {
+  readonly #calls = new Map<number, { readonly sink: Sink<unknown>; taken: number }>();
+  #nextId = 0;
+
+  constructor(private readonly port: Port) {}
+
+  /** Throws if the request cannot be cloned. */
+  start(request: Request, sink: Sink<unknown>): Cancel {
+    const id = this.#nextId++;
+    send(this.port, { ...request, id });
+    this.#calls.set(id, { sink, taken: 0 });
+    return () => {
+      if (this.#calls.delete(id)) send(this.port, { kind: 'cancel', id });
+    };
+  }
+
+  receive(frame: Answering): void {
+    const { id } = frame;
+    const call = this.#calls.get(id);
+    if (!call) return;
+    if (frame.kind !== 'next') {
+      this.#calls.delete(id);
+      if (frame.kind === 'error') call.sink.error(unpackError(frame.error));
+      else call.sink.complete();
+      return;
+    }
+    const onTaken = (): void => {
+      if (++call.taken % BATCH === 0 && this.#calls.has(id)) send(this.port, { kind: 'more', id });
+    };
+    const pause = call.sink.next(frame.value);
+    if (pause) void pause.then(onTaken);
+    else onTaken();
+  }
+
+  failAll(error: unknown): void {
+    for (const [id, { sink }] of this.#calls) {
+      this.#calls.delete(id);
+      sink.error(error);
+    }
+  }
+}
+
+/** In the worker: one request, as the sink of its answer. */
+export class IncomingCall implements Sink<unknown> {
+  closed = false;
+  #cancel: Cancel | undefined;
+  #untaken = 0;
+  #resume: (() => void) | undefined;
+  #pause: Promise<void> | undefined;
+
+  constructor(
+    private readonly port: Port,
+    private readonly id: number,
+    private readonly onClose: () => void,
+  ) {}
+
+  start(produce: Producer<unknown>): void {
+    this.#cancel = produce(this);
+  }
+
+  next(value: unknown): Promise<void> | void {
+    if (this.closed) return;
+    try {
+      send(this.port, { kind: 'next', id: this.id, value });
+    } catch (cause) {
+      this.error(uncloneable('An answer', cause));
+      return this.#cancel?.();
+    }
+    if (++this.#untaken < 2 * BATCH) return;
+    return (this.#pause ??= new Promise((resolve) => (this.#resume = resolve)));
+  }
+
+  error(error: unknown): void {
+    if (this.#close()) send(this.port, { kind: 'error', id: this.id, error: packError(error) });
+  }
+
+  complete(): void {
+    if (this.#close()) send(this.port, { kind: 'complete', id: this.id });
+  }
+
+  more(): void {
+    this.#untaken -= BATCH;
+    if (this.#untaken >= 2 * BATCH) return;
+    this.#resume?.();
+    this.#pause = undefined;
+  }
+
+  cancel(): void {
+    if (this.#close()) this.#cancel?.();
+  }
+
+  #close(): boolean {
+    if (this.closed) return false;
+    this.closed = true;
+    this.onClose();
+    return true;
+  }
+}

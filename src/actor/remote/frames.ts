@@ -1,0 +1,70 @@
+import { failure, type ActorwireError } from '../../core/errors.js';
+import type { PackedError } from './packed-error.js';
+
+/** What a stand-in asks of its worker. Each is answered as a stream is. */
+export type Request =
+  | { readonly kind: 'start'; readonly name: string; readonly askTimeout: number }
+  | { readonly kind: 'ask'; readonly message: string; readonly args: readonly unknown[] }
+  | { readonly kind: 'stop'; readonly mayRefuse: boolean }
+  | { readonly kind: 'terminate' };
+
+export type ToWorker =
+  | (Request & { readonly id: number })
+  | { readonly kind: 'tell'; readonly message: string; readonly args: readonly unknown[] }
+  /** `more` says that another {@link BATCH} of values was taken. */
+  | { readonly kind: 'cancel' | 'more'; readonly id: number };
+
+export type Answering =
+  | { readonly kind: 'next'; readonly id: number; readonly value: unknown }
+  | { readonly kind: 'error'; readonly id: number; readonly error: PackedError }
+  | { readonly kind: 'complete'; readonly id: number };
+
+export type News =
+  /** It listens; its mailbox is free again; its actor has stopped. */
+  | { readonly kind: 'ready' | 'free' | 'stopped' }
+  /** For `errors$`; for the actor's supervision. */
+  | { readonly kind: 'report' | 'supervise'; readonly error: PackedError }
+  | {
+      readonly kind: 'deadLetter';
+      readonly actor: string;
+      readonly message: string;
+      readonly args: readonly unknown[];
+      readonly error: PackedError;
+    };
+
+export type FromWorker = Answering | News;
+
+/** An iterable in a worker runs at most two batches ahead of its consumer. */
+export const BATCH = 8;
+
+/** One end of the line between two threads. The application may use it for its own messages too. */
+export interface Port {
+  /** Throws if `data` cannot be cloned. */
+  post(data: unknown): void;
+  listen(onData: (data: unknown) => void): void;
+}
+
+/** A worker, from the side that started it. */
+export interface Thread extends Port {
+  onDeath(listener: (cause: unknown) => void): void;
+  /** Ends the thread, whatever it is doing. Harmless when repeated. */
+  kill(): unknown;
+}
+
+export function send(port: Port, frame: ToWorker | FromWorker): void {
+  port.post({ actorwire: frame });
+}
+
+export function receive<Frame extends ToWorker | FromWorker>(
+  port: Port,
+  onFrame: (frame: Frame) => void,
+): void {
+  port.listen((data) => {
+    if (typeof data === 'object' && data && 'actorwire' in data) onFrame(data.actorwire as Frame);
+  });
+}
+
+export function uncloneable(what: string, cause: unknown): ActorwireError {
+  const advice = 'Send only what structuredClone accepts.';
+  return failure('INVALID', `${what} cannot cross to another thread. ${advice}`, cause);
+}

@@ -1,0 +1,62 @@
+/*
+ * Cloning an error keeps only its message, and its class if that is built in. This keeps its name,
+ * its cause and its own fields too, such as `code` and `issues`.
+ */
+import { ActorwireError } from '../../core/errors.js';
+
+const MAX_CAUSES = 8;
+const BUILT_IN = [TypeError, RangeError, SyntaxError, ReferenceError, URIError, EvalError];
+
+export type PackedError =
+  | { readonly thrown: unknown }
+  | {
+      readonly isOurs: boolean;
+      readonly name: string;
+      readonly message: string;
+      readonly stack: string | undefined;
+      readonly fields: readonly (readonly [string, unknown])[];
+      readonly cause: PackedError | undefined;
+    };
+
+/** The result can always be cloned: what cannot is left out. */
+export function packError(error: unknown, depth = 0): PackedError {
+  if (!(error instanceof Error)) {
+    return { thrown: canClone(error) ? error : Object.prototype.toString.call(error) };
+  }
+  const hasCause = error.cause !== undefined && depth < MAX_CAUSES;
+  return {
+    isOurs: error instanceof ActorwireError,
+    name: String(error.name),
+    message: String(error.message),
+    stack: error.stack,
+    // `code` may be a getter of the class, as that of a DOMException is.
+    fields: [...new Set([...Object.keys(error), 'code'])]
+      .map((key) => [key, Reflect.get(error, key) as unknown] as const)
+      .filter(([key, value]) => key !== 'cause' && value !== undefined && canClone(value)),
+    cause: hasCause ? packError(error.cause, depth + 1) : undefined,
+  };
+}
+
+export function unpackError(packed: PackedError): unknown {
+  if ('thrown' in packed) return packed.thrown;
+  const { name, message, stack, fields, cause } = packed;
+  const options = cause && { cause: unpackError(cause) };
+  const error: Error = packed.isOurs
+    ? new ActorwireError('FAILED', message, options)
+    : new (BUILT_IN.find((type) => type.name === name) ?? Error)(message, options);
+  if (error.name !== name) error.name = name;
+  if (stack) error.stack = stack;
+  for (const [key, value] of fields) {
+    Object.defineProperty(error, key, { value, enumerable: true, writable: true });
+  }
+  return error;
+}
+
+export function canClone(value: unknown): boolean {
+  try {
+    structuredClone(value);
+    return true;
+  } catch {
+    return false;
+  }
+}

@@ -1,0 +1,110 @@
+import { pour } from '../../core/answer.js';
+import { failure } from '../../core/errors.js';
+import { soon } from '../../core/event-loop.js';
+import type { Cancel, Sink } from '../../core/sink.js';
+import { HOST, type AnyActor } from '../actor.js';
+import type { Cell } from '../cell.js';
+import type { Instance } from '../instance.js';
+import { Mail } from '../mail.js';
+import type { Directive } from '../supervision.js';
+import { ActorSystem } from '../system.js';
+import { IncomingCall } from './calls.js';
+import { receive, send, type News, type Port, type Request, type ToWorker } from './frames.js';
+import { canClone, packError } from './packed-error.js';
+
+let isServing = false;
+
+/** Serves one actor to the stand-in at the other end of `port`. */
+export function serve(port: Port | undefined, factory: () => AnyActor): void {
+  if (!port) throw failure('INVALID', 'Call serveActor in the worker that spawnWorker starts.');
+  if (isServing) throw failure('INVALID', 'A worker serves one actor. Call serveActor once.');
+  isServing = true;
+  const served = new Served(port, factory);
+  receive<ToWorker>(port, (frame) => served.receive(frame));
+  send(port, { kind: 'ready' });
+}
+
+/** In the worker: the real actor, in a system of its own. */
+class Served {
+  readonly #calls = new Map<number, IncomingCall>();
+  #cell: Cell | undefined;
+
+  constructor(
+    private readonly port: Port,
+    private readonly factory: () => AnyActor,
+  ) {}
+
+  receive(frame: ToWorker): void {
+    if (frame.kind === 'tell') return this.#deliver(new Mail(frame.message, frame.args, undefined));
+    const { id } = frame;
+    if (frame.kind === 'cancel') return this.#calls.get(id)?.cancel();
+    if (frame.kind === 'more') return this.#calls.get(id)?.more();
+    const call = new IncomingCall(this.port, id, () => this.#calls.delete(id));
+    this.#calls.set(id, call);
+    call.start((sink) => this.#answer(frame as Request, sink));
+  }
+
+  #answer(request: Request, sink: Sink<unknown>): Cancel | undefined {
+    switch (request.kind) {
+      case 'start':
+        this.#start(request.name, request.askTimeout, sink);
+        return undefined;
+      case 'ask': {
+        const mail = new Mail(request.message, request.args, sink);
+        this.#deliver(mail);
+        return () => mail.cancel();
+      }
+      // The deadlines are kept on the other side, which can end the thread.
+      case 'stop':
+        return pour(this.#cell?.stop(false, request.mayRefuse, Infinity), sink);
+      case 'terminate':
+        // At once, to show that this thread is not stuck.
+        void sink.next(undefined);
+        return pour(this.#cell?.terminate(), sink);
+    }
+  }
+
+  #start(name: string, askTimeout: number, starter: Sink<unknown>): void {
+    const system = new ActorSystem({ askTimeout });
+    system.errors$.subscribe((error) => this.#tell({ kind: 'report', error: packError(error) }));
+    system.deadLetters$.subscribe(({ args, error, ...letter }) => {
+      const rest = { args: canClone(args) ? args : [], error: packError(error) };
+      this.#tell({ kind: 'deadLetter', ...letter, ...rest });
+    });
+    const strategy = (error: unknown): Directive => this.#supervise(error);
+    try {
+      const actor = this.factory();
+      const started = actor['started'].bind(actor);
+      // How the start went is the answer to `start`. The other side reports and supervises it.
+      actor['started'] = async (): Promise<void> => {
+        try {
+          await started();
+          starter.complete();
+        } catch (error) {
+          starter.error(error);
+        }
+      };
+      system.spawn(() => actor, { name, supervision: { strategy } });
+      this.#cell = (actor[HOST] as Instance).cell;
+    } catch (error) {
+      return starter.error(error);
+    }
+    this.#cell.state$.subscribe({ complete: () => this.#tell({ kind: 'stopped' }) });
+  }
+
+  #supervise(error: unknown): Directive {
+    // Later, so that the asker has the error before a restart can fail it with another.
+    soon(() => this.#tell({ kind: 'supervise', error: packError(error) }));
+    return 'resume';
+  }
+
+  #deliver(mail: Mail): void {
+    this.#cell?.mailbox.next(mail);
+    // Later too, so that a restart comes before the next message.
+    this.#cell?.afterQueuedMail(() => soon(() => this.#tell({ kind: 'free' })));
+  }
+
+  #tell(news: News): void {
+    send(this.port, news);
+  }
+}

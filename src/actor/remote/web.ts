@@ -1,0 +1,65 @@
+import type { AnyActor } from '../actor.js';
+import type { Addr } from '../addr.js';
+import type { ActorSystem } from '../system.js';
+import type { Port, Thread } from './frames.js';
+import { serve } from './served.js';
+import { spawnStandIns, type WorkerActorOptions } from './stand-in.js';
+
+// A page is not told when a worker closes itself, so the worker says it.
+const CLOSING = 'actorwire: closing';
+
+/** What is used of a `Worker`, so that these types need no DOM library. */
+interface WebWorker {
+  postMessage(data: unknown): void;
+  addEventListener(type: string, listener: (event: object) => void): void;
+  terminate(): void;
+}
+
+/**
+ * The address of an actor that runs in Web Workers, each of which calls {@link serveActor}.
+ * For `worker_threads`, import both from `actorwire/node`.
+ * @param createWorker - Runs for each worker, and again to replace one that died.
+ */
+export function spawnWorker<A extends AnyActor>(
+  system: ActorSystem,
+  createWorker: () => WebWorker,
+  options: WorkerActorOptions<NoInfer<A>> = {},
+): Addr<A> {
+  return spawnStandIns(system, () => threadOf(createWorker()), options);
+}
+
+/** Runs an actor in this Web Worker, for the {@link spawnWorker} that started it. */
+export function serveActor(factory: () => AnyActor): void {
+  const scope = globalThis as unknown as Omit<WebWorker, 'terminate'> & { close(): void };
+  serve('DedicatedWorkerGlobalScope' in globalThis ? portOf(scope) : undefined, factory);
+  const close = scope.close.bind(scope);
+  scope.close = (): void => {
+    scope.postMessage(CLOSING);
+    close();
+  };
+}
+
+function portOf(end: Omit<WebWorker, 'terminate'>): Port {
+  return {
+    post: (data) => end.postMessage(data),
+    listen: (onData) =>
+      end.addEventListener('message', (event) => onData((event as MessageEvent).data)),
+  };
+}
+
+function threadOf(worker: WebWorker): Thread {
+  const port = portOf(worker);
+  return {
+    ...port,
+    onDeath: (died) => {
+      // A Web Worker outlives an uncaught error, but its state is as doubtful as in Node.
+      worker.addEventListener('error', (event) => {
+        (event as ErrorEvent).preventDefault();
+        died((event as Partial<ErrorEvent>).message ?? 'Its script could not be loaded.');
+      });
+      worker.addEventListener('messageerror', () => died('A message could not be read.'));
+      port.listen((data) => data === CLOSING && died('It called close().'));
+    },
+    kill: () => worker.terminate(),
+  };
+}

@@ -1,0 +1,66 @@
+import type { Observable, Subscription } from 'rxjs';
+import { kindOf, pour } from '../core/answer.js';
+import { soon } from '../core/event-loop.js';
+import { LazySignal } from '../core/lazy-signal.js';
+import type { CallContext } from '../core/to-reply.js';
+import type { Instance } from './instance.js';
+
+/** Work for `spawn` and `wait`. A function gets a signal that is aborted if the work is cancelled. */
+export type Work =
+  | PromiseLike<unknown>
+  | Observable<unknown>
+  | AsyncIterable<unknown>
+  | ((context: CallContext) => unknown);
+
+export function spawnWork(instance: Instance, work: Work): Subscription {
+  const task = newTask(instance, work);
+  // Starting later keeps a critical section of this work from counting as the caller's own.
+  soon(() => void run(instance, task, 'spawn', work));
+  return task;
+}
+
+export function waitForWork(instance: Instance, work: Work): Subscription {
+  const task = newTask(instance, work);
+  void instance.lock.section('wait', () => run(instance, task, 'wait', work), true);
+  return task;
+}
+
+function newTask(instance: Instance, work: Work): Subscription {
+  // A promise is running already, and may reject before anything listens to it.
+  if (work instanceof Promise) work.catch(() => {});
+  return instance.newTask();
+}
+
+/** Resolves when the work ends or is cancelled. */
+async function run(
+  instance: Instance,
+  task: Subscription,
+  label: string,
+  work: Work,
+): Promise<void> {
+  if (task.closed) return;
+  const context = new LazySignal();
+  let finished = false;
+  task.add(() => finished || context.abort());
+  try {
+    let answer = typeof work === 'function' ? work(context) : work;
+    if (kindOf(answer) === 'promise') {
+      // A trace can follow this chain, so a section that the work asks for is known as its own.
+      answer = await new Promise((resolve, reject) => {
+        (answer as PromiseLike<unknown>).then(resolve, reject);
+        task.add(() => resolve(undefined));
+      });
+    }
+    if (task.closed) return;
+    await new Promise<void>((complete, error) => {
+      task.add(() => complete());
+      task.add(pour(answer, { next: () => {}, error, complete }));
+    });
+  } catch (error) {
+    if (task.closed) return;
+    instance.cell.report(label, error);
+    if (!instance.ended) instance.cell.supervise(error);
+  }
+  finished = true;
+  task.unsubscribe();
+}
