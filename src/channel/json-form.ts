@@ -1,0 +1,173 @@
+/*
+ * Turns values into their JSON form and back, guided by a schema. Neither direction validates: what
+ * does not fit is left as it is, for zod to refuse with the field's name.
+ */
+import { safeEncode, safeParse, type $ZodType } from 'zod/v4/core';
+import { definitionOf, survey, wrappedBy, type Definition } from './schema-survey.js';
+
+type Convert = (schema: $ZodType, value: unknown) => unknown;
+type Fields = Record<string, unknown>;
+
+const ISO_DATE = /^[+-]?\d{4,6}-\d\d-\d\d/;
+// Reading a bigint takes quadratic time, hence the cap.
+const INTEGER = /^-?\d{1,4096}$/;
+
+/** A value of the wrong type that must not pass for the JSON form of the right one. */
+class Misfit {
+  constructor(readonly value: unknown) {}
+
+  toJSON(): unknown {
+    return this.value;
+  }
+}
+
+/** Keeps only the fields of the schema, encodes codecs, and fills in defaults. */
+export function toJsonForm(schema: $ZodType, value: unknown): unknown {
+  const def = definitionOf(schema);
+  const misfit = (): unknown => (value === undefined ? value : new Misfit(value));
+  switch (def.type) {
+    case 'date':
+      return value instanceof Date && !isNaN(+value) ? value.toISOString() : misfit();
+    case 'bigint':
+      return typeof value === 'bigint' ? String(value) : misfit();
+    case 'set':
+      return value instanceof Set ? [...value].map((v) => toJsonForm(def.valueType, v)) : misfit();
+    case 'map':
+      return value instanceof Map
+        ? [...value].map(([k, v]) => [toJsonForm(def.keyType, k), toJsonForm(def.valueType, v)])
+        : misfit();
+    case 'union': {
+      const forms = optionsFor(def, value).map(
+        (option) => [option, toJsonForm(option, value)] as const,
+      );
+      const match = forms.find(([option, form]) => accepts(option, fromJsonForm(option, form)));
+      return match ? match[1] : forms.length === 1 ? forms[0]?.[1] : misfit();
+    }
+    case 'intersection':
+      return merge(toJsonForm(def.left, value), toJsonForm(def.right, value));
+    case 'catch': {
+      const form = toJsonForm(def.innerType, value);
+      return accepts(def.innerType, fromJsonForm(def.innerType, form)) ? form : undefined;
+    }
+    case 'default':
+      // A default is an output, which a transform must not be given. The receiver fills that one in.
+      if (value === undefined && !transforms(def.innerType)) value = def.defaultValue;
+      break;
+    case 'prefault':
+      if (value === undefined) value = def.defaultValue;
+      break;
+    case 'pipe': {
+      const encoded = def.reverseTransform && safeEncode(schema, value);
+      // Encoding has reversed the codecs inside this one too.
+      if (encoded?.success) value = encoded.data;
+      break;
+    }
+    default:
+  }
+  return convertParts(schema, value, toJsonForm, false);
+}
+
+/** Rebuilds dates, bigints, maps and sets, so that the schema can parse the result. */
+export function fromJsonForm(schema: $ZodType, value: unknown): unknown {
+  if (value instanceof Misfit) return value.value;
+  const def = definitionOf(schema);
+  const text = typeof value === 'string' ? value : '';
+  switch (def.type) {
+    case 'date':
+      return ISO_DATE.test(text) ? new Date(text) : value;
+    case 'bigint':
+      return INTEGER.test(text) || Number.isSafeInteger(value) ? BigInt(value as string) : value;
+    case 'set':
+      return Array.isArray(value) ? new Set(value.map((v) => fromSlot(def.valueType, v))) : value;
+    case 'map':
+      return Array.isArray(value) && value.every((pair) => Array.isArray(pair) && pair.length === 2)
+        ? new Map(value.map(([k, v]) => [fromSlot(def.keyType, k), fromSlot(def.valueType, v)]))
+        : value;
+    case 'union': {
+      const options = optionsFor(def, value);
+      // A number that is allowed as it stands is not meant as a bigint.
+      if (typeof value === 'number' && accepts(schema, value)) return value;
+      for (const option of options) {
+        const rebuilt = fromJsonForm(option, value);
+        if (options.length === 1 || accepts(option, rebuilt)) return rebuilt;
+      }
+      return value;
+    }
+    case 'intersection':
+      return fromJsonForm(def.right, fromJsonForm(def.left, value));
+    default:
+      return convertParts(schema, value, fromJsonForm, true);
+  }
+}
+
+/** In a list or as a whole message, JSON writes null for undefined. */
+export function restoreUndefined(schema: $ZodType, value: unknown): unknown {
+  return value === null && !accepts(schema, null) && accepts(schema, undefined) ? undefined : value;
+}
+
+function fromSlot(schema: $ZodType, value: unknown): unknown {
+  return fromJsonForm(schema, restoreUndefined(schema, value));
+}
+
+function convertParts(
+  schema: $ZodType,
+  value: unknown,
+  convert: Convert,
+  reading: boolean,
+): unknown {
+  const def = definitionOf(schema);
+  if (def.type === 'array' || def.type === 'tuple') {
+    if (!Array.isArray(value)) return value;
+    return value.map((item: unknown, index) => {
+      const part = def.type === 'array' ? def.element : (def.items[index] ?? def.rest);
+      return part ? (reading ? fromSlot : convert)(part, item) : item;
+    });
+  }
+  if (def.type === 'object' || def.type === 'record') {
+    if (!isFields(value)) return value;
+    const shape = def.type === 'object' ? def.shape : {};
+    const others = def.type === 'object' ? def.catchall : def.valueType;
+    const keys = others || reading ? Object.keys({ ...shape, ...value }) : Object.keys(shape);
+    return Object.fromEntries(
+      keys.flatMap((key) => {
+        const part = Object.hasOwn(shape, key) ? shape[key] : others;
+        const field = part ? convert(part, value[key]) : value[key];
+        return field === undefined && !(key in value) ? [] : [[key, field]];
+      }),
+    );
+  }
+  const inner = wrappedBy(schema);
+  const isAbsent = def.type === 'nullable' && value === null;
+  return inner && !isAbsent ? convert(inner, value) : value;
+}
+
+function optionsFor(def: Definition & { type: 'union' }, value: unknown): readonly $ZodType[] {
+  const { discriminator: tag } = def as { discriminator?: string };
+  if (tag === undefined || !isFields(value)) return def.options;
+  return def.options.filter((option) => option._zod.propValues?.[tag]?.has(value[tag] as string));
+}
+
+const transformsBySchema = /* @__PURE__ */ new WeakMap<$ZodType, boolean>();
+
+function transforms(schema: $ZodType): boolean {
+  if (!transformsBySchema.has(schema))
+    transformsBySchema.set(schema, survey(schema, '').transforms);
+  return transformsBySchema.get(schema) === true;
+}
+
+function accepts(schema: $ZodType, value: unknown): boolean {
+  return safeParse(schema, value).success;
+}
+
+function isFields(value: unknown): value is Fields {
+  return typeof value === 'object' && value !== null && !Array.isArray(value);
+}
+
+function merge(left: unknown, right: unknown): unknown {
+  if (Array.isArray(left) && Array.isArray(right)) return left.map((v, i) => merge(v, right[i]));
+  if (!isFields(left) || !isFields(right) || left instanceof Misfit) return left ?? right;
+  const keys = Object.keys({ ...left, ...right });
+  return Object.fromEntries(
+    keys.map((key) => [key, key in left ? merge(left[key], right[key]) : right[key]]),
+  );
+}

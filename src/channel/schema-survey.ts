@@ -1,0 +1,101 @@
+import type { $ZodType, $ZodTypes } from 'zod/v4/core';
+import { failure } from '../core/errors.js';
+import { oneLine } from '../core/text.js';
+
+export type Definition = $ZodTypes['_zod']['def'];
+
+export function definitionOf(schema: $ZodType): Definition {
+  return (schema as $ZodTypes)._zod.def;
+}
+
+/** The schema that a wrapper or a pipe takes its input by, if `schema` is one. */
+export function wrappedBy(schema: $ZodType): $ZodType | undefined {
+  const def = definitionOf(schema);
+  if ('innerType' in def) return def.innerType;
+  if (def.type === 'lazy') return (schema._zod as { innerType?: $ZodType }).innerType;
+  // The input of z.preprocess is unknown, so its output is the best guide to the fields.
+  if (def.type === 'pipe') return definitionOf(def.in).type === 'transform' ? def.out : def.in;
+  return undefined;
+}
+
+/** What it takes to carry the values of a schema in JSON. */
+export interface Survey {
+  /** Some part of it has no JSON form of its own, such as a date. */
+  converts: boolean;
+  /** Parsing changes its values, so what was parsed must not be parsed again. */
+  transforms: boolean;
+}
+
+const UNFIT = /^(symbol|function|promise|file|nan|custom)$/;
+const CONVERTED = /^(date|bigint|map|set|undefined|void)$/;
+// Pairs of types that are written alike, so that a receiver could not tell which was meant.
+const ALIKE = [
+  ['date', 'string'],
+  ['bigint', 'string'],
+  ['set', 'array'],
+  ['map', 'array'],
+  ['map', 'set'],
+];
+
+/** Looks through a schema, and throws `INVALID` naming a field that cannot cross JSON. */
+export function survey(root: $ZodType, name: string): Survey {
+  const found = { converts: false, transforms: false };
+  const seen = new Set<$ZodType>();
+
+  const visit = (schema: $ZodType, path: string): void => {
+    const refuse = (what: string): never => {
+      throw failure(
+        'INVALID',
+        `${oneLine(path)} is ${what}, which cannot cross JSON. Use z.codec().`,
+      );
+    };
+    const def = (schema as $ZodType | undefined)?._zod
+      ? definitionOf(schema)
+      : refuse('no zod 4 schema');
+    if (seen.has(schema)) return;
+    seen.add(schema);
+    const each = (step: string, ...parts: readonly ($ZodType | null | undefined)[]): void =>
+      parts.forEach((part) => part && visit(part, path + step));
+    // In a list, JSON writes null for undefined.
+    const items = (...parts: readonly ($ZodType | null)[]): void => {
+      found.converts ||= parts.some((part) => part?._zod.optin);
+      each('[]', ...parts);
+    };
+
+    if (UNFIT.test(def.type)) refuse(`of type ${def.type}`);
+    found.converts ||= CONVERTED.test(def.type);
+    found.transforms ||=
+      /^(pipe|transform|success)$/.test(def.type) ||
+      (def.checks ?? []).some((check) => check._zod.def.check === 'overwrite');
+
+    switch (def.type) {
+      case 'object':
+        for (const [key, field] of Object.entries(def.shape)) visit(field, `${path}.${key}`);
+        return each('.*', def.catchall);
+      case 'array':
+        return items(def.element);
+      case 'tuple':
+        return items(...def.items, def.rest);
+      case 'set':
+        return items(def.valueType);
+      case 'map':
+      case 'record':
+        return each('.*', def.keyType, def.valueType);
+      case 'intersection':
+        return each('', def.left, def.right);
+      case 'union': {
+        const types = def.options.map((option) => definitionOf(option).type as string);
+        const clash = ALIKE.find((pair) => pair.every((type) => types.includes(type)));
+        return clash ? refuse(`a union of ${clash.join(' and ')}`) : each('', ...def.options);
+      }
+      case 'literal':
+        if (def.values.some((value) => typeof value === 'bigint')) refuse('a bigint literal');
+        return;
+      default:
+        return each('', wrappedBy(schema));
+    }
+  };
+
+  visit(root, name);
+  return found;
+}

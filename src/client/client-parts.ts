@@ -1,0 +1,34 @@
+import type { Contract } from '../channel/contract.js';
+import type { Report } from '../core/errors.js';
+import type { Connection } from './connection.js';
+import type { Mirror } from './mirror.js';
+import type { Outbox } from './outbox.js';
+
+/** Messages were missed and cannot be replayed. */
+export interface Gap {
+  /**
+   * `expired`: they are past the server's replay limit. `restart`: the server lost its history.
+   * `reconnect`: the plain dialect cannot know what it missed. Later releases may add reasons.
+   */
+  readonly reason: 'expired' | 'restart' | 'reconnect' | (string & {});
+}
+
+/** The pieces of a client that its dialect works with. */
+export interface ClientParts {
+  readonly contract: Contract;
+  readonly connection: Connection;
+  readonly outbox: Outbox;
+  readonly main: Mirror<unknown>;
+  readonly report: Report;
+  readonly reportGap: (gap: Gap) => void;
+}
+
+/** Validates a message from the server and passes it on. Throws `INVALID`. */
+export function deliver(
+  { toClient, keyOf }: Contract,
+  mirror: Mirror<unknown>,
+  data: unknown,
+): void {
+  const message = toClient.decode(data, false);
+  mirror.accept(message, keyOf?.(message));
+}

@@ -1,0 +1,178 @@
+import { CLOSE_LINK_LOST, CLOSE_TOO_LARGE, SILENT_BEATS } from '../channel/protocol.js';
+import { createBackoff, type Backoff } from '../core/backoff.js';
+import { failure, type ActorwireError } from '../core/errors.js';
+import { checkPeriod } from '../core/options.js';
+import { oneLine } from '../core/text.js';
+import type { ConnectOptions } from './options.js';
+import { finalRefusal } from './refusals.js';
+import { openSocket, type ClientSocket } from './socket.js';
+
+/** One dialect's side of a connection. */
+export interface Dialect {
+  readonly protocols: string[];
+  socketOpened(socket: ClientSocket): void;
+  received(data: unknown): void;
+  /** The socket is gone. `unexplained` is true if it never opened and the runtime hid why. */
+  socketLost(unexplained: boolean): void;
+  /** Sends what is waiting and starts an orderly close. */
+  sayGoodbye(socket: ClientSocket): void;
+}
+
+export interface ConnectionEvents {
+  opened(): void;
+  lost(why: ActorwireError): void;
+  refused(why: ActorwireError): void;
+}
+
+// A connection that neither lasts this long nor carries anything new does not reset the backoff.
+const STABLE_AFTER = 5000;
+const CLOSE_TIMEOUT = 2000;
+
+/** Keeps one socket open: dials, watches for silence, and dials again with backoff. */
+export class Connection {
+  readonly #url: string;
+  readonly #events: ConnectionEvents;
+  readonly #createSocket: NonNullable<ConnectOptions['createSocket']>;
+  readonly #backoff: Backoff;
+  readonly #handshakeTimeout: number;
+  #dialect!: Dialect;
+  #socket: ClientSocket | undefined;
+  /** Whichever wait applies now: the backoff, the handshake, the next heartbeat or the close. */
+  #timer: ReturnType<typeof setTimeout> | undefined;
+  #failures = 0;
+  #silentBeats = 0;
+  #openedAt: number | undefined;
+  #onClosed: (() => void) | undefined;
+
+  constructor(url: string, options: ConnectOptions, events: ConnectionEvents) {
+    this.#url = url;
+    this.#events = events;
+    this.#createSocket = options.createSocket ?? openSocket;
+    this.#backoff = createBackoff(options.backoff, { initial: 250, max: 10_000 });
+    this.#handshakeTimeout = checkPeriod('handshakeTimeout', options.handshakeTimeout ?? 15_000);
+  }
+
+  /** Throws `INVALID` if no socket can be made for the URL. */
+  start(dialect: Dialect): void {
+    this.#dialect = dialect;
+    this.#dial();
+    globalThis.addEventListener?.('online', this.#redial);
+  }
+
+  createSocket(protocols: string[]): ClientSocket {
+    try {
+      return this.#createSocket(this.#url, protocols);
+    } catch (cause) {
+      throw failure('INVALID', 'No WebSocket can be opened for this URL.', cause);
+    }
+  }
+
+  /** The handshake is done. With a `heartbeat`, a silent link is given up. */
+  established(heartbeat?: { period: number; beat: () => void }): void {
+    clearTimeout(this.#timer);
+    this.#openedAt = performance.now();
+    // Beats are counted rather than time, so a hidden tab whose timers are slow is never misjudged.
+    const watch = (): void =>
+      heartbeat &&
+      this.#after(heartbeat.period, () => {
+        if (++this.#silentBeats >= SILENT_BEATS)
+          return this.drop(failure('TIMEOUT', 'The server fell silent.'));
+        heartbeat.beat();
+        watch();
+      });
+    watch();
+    this.#events.opened();
+  }
+
+  madeProgress(): void {
+    this.#failures = 0;
+  }
+
+  /** Gives this socket up, and tries again. */
+  drop(why: ActorwireError, unexplained = false): void {
+    if (performance.now() - (this.#openedAt ?? Infinity) >= STABLE_AFTER) this.madeProgress();
+    this.#abandon(unexplained);
+    if (this.#onClosed) return this.#onClosed();
+    this.#after(this.#backoff(this.#failures++), this.#redial);
+    this.#events.lost(why);
+  }
+
+  /** Gives up for good. */
+  refuse(why: ActorwireError): void {
+    this.#abandon(false);
+    if (this.#onClosed) this.#onClosed();
+    else this.#events.refused(why);
+  }
+
+  close(): Promise<void> {
+    globalThis.removeEventListener?.('online', this.#redial);
+    return new Promise((resolve) => {
+      this.#onClosed = resolve;
+      const end = (): void => this.drop(failure('CLOSED', 'The client was closed.'));
+      if (!this.#socket || this.#openedAt === undefined) return end();
+      this.#after(CLOSE_TIMEOUT, end);
+      this.#dialect.sayGoodbye(this.#socket);
+    });
+  }
+
+  readonly #redial = (): void => {
+    if (this.#openedAt !== undefined) return;
+    this.#abandon(false);
+    try {
+      this.#dial();
+    } catch (error) {
+      this.refuse(error as ActorwireError);
+    }
+  };
+
+  #dial(): void {
+    const socket = (this.#socket = this.createSocket(this.#dialect.protocols));
+    let opened = false;
+    let detail = '';
+    socket.binaryType = 'arraybuffer';
+    socket.addEventListener('open', () => {
+      opened = true;
+      if (socket === this.#socket) this.#dialect.socketOpened(socket);
+    });
+    socket.addEventListener('message', ({ data }) => {
+      if (socket !== this.#socket) return;
+      this.#silentBeats = 0;
+      this.#dialect.received(data);
+    });
+    socket.addEventListener(
+      'error',
+      (event: { message?: string }) => (detail = event.message ?? ''),
+    );
+    socket.addEventListener('close', ({ code, reason }) => {
+      if (socket !== this.#socket) return;
+      const refusal = finalRefusal(code, reason, detail);
+      if (refusal) return this.refuse(refusal);
+      const message = `The connection closed (${oneLine(`${code} ${reason || detail}`.trim())}).`;
+      this.drop(
+        failure(code === CLOSE_TOO_LARGE ? 'TOO_LARGE' : 'UNAVAILABLE', message),
+        !opened && !detail,
+      );
+    });
+    this.#after(this.#handshakeTimeout, () =>
+      this.drop(failure('TIMEOUT', 'The server did not answer within handshakeTimeout.')),
+    );
+  }
+
+  #abandon(unexplained: boolean): void {
+    const socket = this.#socket;
+    clearTimeout(this.#timer);
+    this.#socket = this.#openedAt = undefined;
+    if (socket) discard(socket);
+    this.#dialect.socketLost(unexplained);
+  }
+
+  #after(delay: number, action: () => void): void {
+    clearTimeout(this.#timer);
+    this.#timer = setTimeout(action, delay);
+  }
+}
+
+export function discard(socket: ClientSocket): void {
+  if (socket.terminate) socket.terminate();
+  else socket.close(CLOSE_LINK_LOST);
+}

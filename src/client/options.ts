@@ -1,0 +1,43 @@
+import type { BackoffOptions } from '../core/backoff.js';
+import type { ClientSocket } from './socket.js';
+
+/** How to connect. */
+export interface ConnectOptions {
+  /**
+   * `'plain'` speaks bare JSON, to any WebSocket server, with no resume, requests or topics.
+   * @default 'actorwire.v1'
+   */
+  readonly protocol?: 'actorwire.v1' | 'plain';
+  /** Gives the token for the server's `authenticate`. Called on every connect and renewal. */
+  readonly token?: () => string | undefined | PromiseLike<string | undefined>;
+  /**
+   * The wait before each attempt to reconnect.
+   * @default { initial: 250, max: 10_000 }
+   */
+  readonly backoff?: BackoffOptions;
+  /**
+   * How long one attempt to connect may take, `token` included.
+   * @default 15_000
+   */
+  readonly handshakeTimeout?: number;
+  /**
+   * How long commands and requests wait for a connection. It is checked at each failed attempt.
+   * @default 120_000
+   */
+  readonly offlineTimeout?: number;
+  /**
+   * How many commands and requests may be unsettled. More fail with `OVERLOADED`.
+   * @default 16_384
+   */
+  readonly maxQueued?: number;
+  /**
+   * How large those may be together, in characters of JSON.
+   * @default 32 MiB
+   */
+  readonly maxQueuedBytes?: number;
+  /**
+   * Opens each socket. Use it to pass headers or certificates to `ws`, or to watch the wire.
+   * @default the runtime's WebSocket
+   */
+  readonly createSocket?: (url: string, protocols: string[]) => ClientSocket;
+}

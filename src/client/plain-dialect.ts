@@ -1,0 +1,70 @@
+import { parseJson } from '../channel/json.js';
+import { CLOSE_NORMAL } from '../channel/protocol.js';
+import type { ActorwireError } from '../core/errors.js';
+import { soon } from '../core/event-loop.js';
+import { deliver, type ClientParts } from './client-parts.js';
+import type { Dialect } from './connection.js';
+import type { ClientSocket } from './socket.js';
+
+const MAX_BUFFERED = 2 ** 20;
+// A browser's socket has no event for a drained buffer.
+const DRAIN_POLL = 20;
+
+/** Bare JSON in both directions. A command counts as delivered once the socket has room for it. */
+export class PlainDialect implements Dialect {
+  readonly protocols = [];
+  readonly #parts: ClientParts;
+  #socket: ClientSocket | undefined;
+  #wasOpen = false;
+  #lastSent = 0;
+  #poll: ReturnType<typeof setTimeout> | undefined;
+
+  constructor(parts: ClientParts) {
+    this.#parts = parts;
+  }
+
+  socketOpened(socket: ClientSocket): void {
+    const { outbox, connection, reportGap } = this.#parts;
+    const transmit = (text: string, id: number): void => {
+      socket.send(text);
+      this.#lastSent = id;
+      soon(this.#acknowledge);
+    };
+    const isReconnect = this.#wasOpen;
+    this.#socket = socket;
+    this.#wasOpen = true;
+    outbox.connect({ maxMessageSize: Infinity, transmit }, false);
+    connection.established();
+    if (isReconnect) reportGap({ reason: 'reconnect' });
+  }
+
+  received(data: unknown): void {
+    const { contract, main, report } = this.#parts;
+    try {
+      deliver(contract, main, parseJson(data as string));
+    } catch (error) {
+      report(error as ActorwireError);
+    }
+    main.settle();
+  }
+
+  socketLost(): void {
+    clearTimeout(this.#poll);
+    this.#socket = undefined;
+  }
+
+  sayGoodbye(socket: ClientSocket): void {
+    // Each acknowledgement lets another window of waiting commands out.
+    for (let sent; sent !== this.#lastSent;)
+      this.#parts.outbox.acknowledge((sent = this.#lastSent));
+    socket.close(CLOSE_NORMAL);
+  }
+
+  readonly #acknowledge = (): void => {
+    clearTimeout(this.#poll);
+    if (!this.#socket) return;
+    if (this.#socket.bufferedAmount > MAX_BUFFERED)
+      this.#poll = setTimeout(this.#acknowledge, DRAIN_POLL);
+    else this.#parts.outbox.acknowledge(this.#lastSent);
+  };
+}

@@ -1,0 +1,72 @@
+import { Queue } from '../../core/queue.js';
+import { sizeOf, type Entry } from './entry.js';
+
+/** How much history is kept for clients that are away or behind. The first limit reached applies. */
+export interface ReplayOptions {
+  /** @default 50_000 */
+  readonly maxMessages?: number;
+  /**
+   * Counted in characters of JSON.
+   * @default 16 MiB
+   */
+  readonly maxBytes?: number;
+  /**
+   * A client that is away for longer also loses its session.
+   * @default 120_000
+   */
+  readonly maxAge?: number;
+}
+
+export type ReplayLimits = Required<ReplayOptions>;
+
+/** The most recent entries, in order. Their numbers rise, but need not be consecutive. */
+export class ReplayLog {
+  readonly #entries = new Queue<Entry>();
+  readonly #limits: ReplayLimits;
+  #bytes = 0;
+
+  constructor(limits: ReplayLimits) {
+    this.#limits = limits;
+  }
+
+  push(entry: Entry): void {
+    this.#entries.push(entry);
+    this.#bytes += sizeOf(entry);
+  }
+
+  at(index: number): Entry | undefined {
+    return this.#entries.at(index);
+  }
+
+  /** The index of the first entry that comes after `seq`. */
+  indexAfter(seq: number): number {
+    let low = 0;
+    let high = this.#entries.size;
+    while (low < high) {
+      const middle = (low + high) >>> 1;
+      if ((this.#entries.at(middle) as Entry).seq > seq) high = middle;
+      else low = middle + 1;
+    }
+    return low;
+  }
+
+  /** Takes the oldest entry out if it is too old. */
+  shiftAged(now: number): Entry | undefined {
+    const oldest = this.#entries.at(0);
+    return oldest && now - oldest.time > this.#limits.maxAge ? this.#shift(oldest) : undefined;
+  }
+
+  /** Takes the oldest entry out if the log holds too much. */
+  shiftExcess(): Entry | undefined {
+    const { maxMessages, maxBytes } = this.#limits;
+    const oldest = this.#entries.at(0);
+    const isOver = this.#entries.size > maxMessages || this.#bytes > maxBytes;
+    return oldest && isOver ? this.#shift(oldest) : undefined;
+  }
+
+  #shift(oldest: Entry): Entry {
+    this.#entries.shift();
+    this.#bytes -= sizeOf(oldest);
+    return oldest;
+  }
+}

@@ -1,0 +1,85 @@
+/*
+ * How much may be on its way to one client. Kernel buffers and proxies hide megabytes, so only the
+ * client's answer to a ping shows what has arrived. For states the window follows the link's speed,
+ * which keeps the queue in the network, and with it the age of what the client shows, short.
+ */
+import { Queue } from '../../core/queue.js';
+
+const EVENT_WINDOW = 2 ** 20;
+const MIN = 256;
+const INITIAL = 2048;
+const MAX = 8 * 2 ** 20;
+// A quick link may have this much however little it carries, so that it is seldom asked to answer.
+const COMFORTABLE = 16 * 1024;
+// How long a queue the window may build on a link, at the best speed that the link has shown.
+const MAX_QUEUE_TIME = 400;
+// How much of the feed the window holds, in case the link suddenly slows.
+const FEED_TIME = 150;
+
+interface Probe {
+  readonly sent: number;
+  readonly time: number;
+  readonly acknowledged: number;
+  readonly acknowledgedAt: number;
+}
+
+export class SendWindow {
+  readonly #adapts: boolean;
+  readonly #probes = new Queue<Probe>();
+  #size: number;
+  #sent = 0;
+  #probed = -Infinity;
+  #acknowledged = 0;
+  #acknowledgedAt = 0;
+  #bestRoundTrip = Infinity;
+
+  constructor(adapts: boolean) {
+    this.#adapts = adapts;
+    this.#size = adapts ? INITIAL : EVENT_WINDOW;
+    // Only a window that adapts needs a first probe, to learn the round trip of an empty link.
+    if (!adapts) this.#probed = 0;
+  }
+
+  get room(): number {
+    return this.#size - (this.#sent - this.#acknowledged);
+  }
+
+  add(bytes: number): void {
+    this.#sent += bytes;
+  }
+
+  /** The number to send in a ping now, if one is due. */
+  probe(now: number): number | undefined {
+    if (this.#sent - this.#probed < this.#size / 2) return undefined;
+    const sent = (this.#probed = this.#sent);
+    this.#probes.push({
+      sent,
+      time: now,
+      acknowledged: this.#acknowledged,
+      acknowledgedAt: this.#acknowledgedAt,
+    });
+    return sent;
+  }
+
+  /** The client has all that was sent before the ping numbered `n`. */
+  acknowledge(n: number, now: number): void {
+    for (let probe; (probe = this.#probes.at(0)) && probe.sent <= n;) {
+      this.#probes.shift();
+      this.#acknowledged = probe.sent;
+      this.#acknowledgedAt = now;
+      if (this.#adapts) this.#adapt(probe, now);
+    }
+  }
+
+  #adapt(probe: Probe, now: number): void {
+    const roundTrip = Math.max(now - probe.time, 0.01);
+    this.#bestRoundTrip = Math.min(this.#bestRoundTrip, roundTrip);
+    const delivered = probe.sent - probe.acknowledged;
+    if (delivered === 0) return;
+    const linkRate = delivered / roundTrip;
+    const feedRate = delivered / Math.max(now - probe.acknowledgedAt, roundTrip);
+    const affordable = linkRate * (this.#bestRoundTrip + MAX_QUEUE_TIME);
+    const needed = Math.max(feedRate * (this.#bestRoundTrip + FEED_TIME), COMFORTABLE);
+    this.#size = Math.max(MIN, Math.min(this.#size * 2, affordable, needed, MAX));
+  }
+}

@@ -1,0 +1,14 @@
+export type { Backplane } from './backplane.js';
+export type { ReplayOptions } from './feed/replay-log.js';
+export type {
+  AuthContext,
+  ChannelLimits,
+  RequestContext,
+  RequestHandlers,
+  StatusWsOptions,
+} from './options.js';
+export type { Peer, PeerEvent, Received } from './peer.js';
+export type { Presence } from './presence.js';
+export type { BroadcastOptions } from './publications.js';
+export { StatusWs } from './status-ws.js';
+export type { EndpointOptions } from './transport/endpoint-options.js';

@@ -1,0 +1,158 @@
+import type { IncomingMessage } from 'node:http';
+import type { $ZodType, output } from 'zod/v4/core';
+import type { RequestSchemas } from '../channel/contract.js';
+import type { Sendable } from '../channel/sendable.js';
+import type { Answer } from '../core/answer.js';
+import { checkCount, checkOption, checkPeriod, checkTimeout } from '../core/options.js';
+import type { Reply } from '../core/reply.js';
+import type { CallContext } from '../core/to-reply.js';
+import type { Backplane } from './backplane.js';
+import type { ReplayLimits, ReplayOptions } from './feed/replay-log.js';
+import type { Peer } from './peer.js';
+import type { EndpointOptions } from './transport/endpoint-options.js';
+
+/** What `authenticate` decides on. */
+export interface AuthContext {
+  /** The upgrade request, with its headers and cookies. */
+  readonly request: IncomingMessage;
+  /** What the client's `token` function gave. A plain peer has none. */
+  readonly token: string | undefined;
+  /** Ends access at this time, as `Date.now()` counts it. The client is asked for a new token before. */
+  readonly expireAt: (time: number | Date) => void;
+}
+
+/** Given to a request handler beside its input. */
+export interface RequestContext<From> extends CallContext {
+  /** Who asks. */
+  readonly peer: From;
+}
+
+/** A function or a `Service` for each request of a channel. */
+export type RequestHandlers<Requests extends RequestSchemas, From> = {
+  readonly [Name in keyof Requests]:
+    | ((
+        input: output<Requests[Name]['input']>,
+        context: RequestContext<From>,
+      ) => Answer<Sendable<Requests[Name]['output']>>)
+    | {
+        readonly isReady: boolean;
+        readonly call: (
+          input: output<Requests[Name]['input']>,
+        ) => Reply<Sendable<Requests[Name]['output']>>;
+      };
+};
+
+/** The limits of a channel. docs/errors-and-limits.md says what happens past each. */
+export interface ChannelLimits {
+  /**
+   * How deep arrays and objects may nest in what a client sends.
+   * @default 64
+   */
+  readonly maxDepth?: number;
+  /**
+   * How many commands wait for a consumer before their senders are slowed.
+   * @default 1024
+   */
+  readonly capacity?: number;
+  /**
+   * How large all waiting commands may be. Senders are slowed at half of it, and refused past it.
+   * @default 64 MiB
+   */
+  readonly maxQueuedBytes?: number;
+  /**
+   * How many requests one peer may have in flight.
+   * @default 1024
+   */
+  readonly maxRequests?: number;
+  /**
+   * How much of its answers a peer may leave unacknowledged.
+   * @default 8 MiB
+   */
+  readonly maxReplyBytes?: number;
+  /**
+   * How long a handler's promise may take. Streams and services are not limited by it.
+   * @default 120_000
+   */
+  readonly requestTimeout?: number;
+  /**
+   * How many topics one peer may be in.
+   * @default 1024
+   */
+  readonly maxTopics?: number;
+  /**
+   * How many keys are kept, over all topics and peers.
+   * @default 200_000
+   */
+  readonly maxKeys?: number;
+  /**
+   * How many peers may be away at once. Past it, the one away longest loses its session.
+   * @default 20_000
+   */
+  readonly maxParked?: number;
+  /** How much is kept for clients that are away or behind. */
+  readonly replay?: ReplayOptions;
+}
+
+/** How to serve a channel. */
+export interface StatusWsOptions<
+  ToClient extends $ZodType = $ZodType,
+  Requests extends RequestSchemas = Record<never, never>,
+  Identity = unknown,
+>
+  extends EndpointOptions, ChannelLimits {
+  /**
+   * Gives `peer.identity`. Throw, or return `undefined`, `null` or `false`, to deny.
+   * @default everyone is let in, with no identity
+   */
+  readonly authenticate?: (
+    context: AuthContext,
+  ) => Identity | undefined | null | false | PromiseLike<Identity | undefined | null | false>;
+  /**
+   * What must stay the same for a client to resume or renew, such as a user's id.
+   * @default the whole identity
+   */
+  readonly identityKey?: (identity: NoInfer<Identity>) => string;
+  /**
+   * Whether a peer may be in a topic. It is asked again on every reconnect.
+   * @default every topic is allowed
+   */
+  readonly allowTopic?: (
+    topic: string,
+    peer: Peer<ToClient, NoInfer<Identity>>,
+  ) => boolean | PromiseLike<boolean>;
+  /** Answers the channel's requests. */
+  readonly requests?: RequestHandlers<Requests, Peer<ToClient, NoInfer<Identity>>>;
+  /**
+   * Joins several processes into one channel.
+   * @default all is in this process's memory
+   */
+  readonly backplane?: Backplane;
+}
+
+export type Limits = Required<Omit<ChannelLimits, 'replay'>> & { readonly replay: ReplayLimits };
+
+export function channelLimits(options: ChannelLimits): Limits {
+  const { maxDepth = 64, maxParked = 20_000 } = options;
+  // The check is recursive itself.
+  checkOption('maxDepth', maxDepth, checkCount('maxDepth', maxDepth) <= 1000, 'at most 1000');
+  return {
+    maxDepth,
+    maxParked: maxParked === 0 ? 0 : checkCount('maxParked', maxParked),
+    capacity: checkCount('capacity', options.capacity ?? 1024),
+    maxQueuedBytes: checkCount('maxQueuedBytes', options.maxQueuedBytes ?? 2 ** 26),
+    maxRequests: checkCount('maxRequests', options.maxRequests ?? 1024),
+    maxReplyBytes: checkCount('maxReplyBytes', options.maxReplyBytes ?? 2 ** 23),
+    requestTimeout: checkTimeout('requestTimeout', options.requestTimeout ?? 120_000),
+    maxTopics: checkCount('maxTopics', options.maxTopics ?? 1024),
+    maxKeys: checkCount('maxKeys', options.maxKeys ?? 200_000),
+    replay: replayLimits(options.replay),
+  };
+}
+
+export function replayLimits(options: ReplayOptions = {}): ReplayLimits {
+  return {
+    maxMessages: checkCount('replay.maxMessages', options.maxMessages ?? 50_000),
+    maxBytes: checkCount('replay.maxBytes', options.maxBytes ?? 2 ** 24),
+    maxAge: checkPeriod('replay.maxAge', options.maxAge ?? 120_000),
+  };
+}

@@ -1,0 +1,111 @@
+import type { Hello } from '../../channel/client-frames.js';
+import { Deadlines } from '../../core/deadlines.js';
+import type { ChannelNode } from '../channel-node.js';
+import type { StatusWsOptions } from '../options.js';
+import type { Peer } from '../peer.js';
+import type { Grant } from './access.js';
+import { handlersOf, type Handler } from './handlers.js';
+import type { RequestCall } from './request-call.js';
+import { Session, type SessionHost } from './session.js';
+import { Ticket } from './ticket.js';
+
+/** The session for a client that has said hello. */
+export interface Admission {
+  readonly session: Session;
+  /** It is the session that the client had, which knows what has run. */
+  readonly resumed: boolean;
+  /** Where the client stands, if this is a new session that carries on from another. */
+  readonly since?: number;
+}
+
+/** The sessions of one node, connected or waiting for their client to come back. */
+export class Sessions implements SessionHost {
+  readonly handlers: ReadonlyMap<string, Handler>;
+  readonly requestDeadlines: Deadlines<RequestCall>;
+  readonly allowTopic: SessionHost['allowTopic'];
+  readonly #byPeerId = new Map<string, Session>();
+  /** The one away longest comes first. */
+  readonly #parked = new Set<Session>();
+  readonly #parkingDeadlines: Deadlines<Session>;
+
+  constructor(
+    readonly node: ChannelNode,
+    options: StatusWsOptions,
+    readonly handshakeTimeout: number,
+  ) {
+    this.handlers = handlersOf(node.contract, options.requests);
+    this.allowTopic = options.allowTopic ?? ((): boolean => true);
+    this.requestDeadlines = new Deadlines(node.limits.requestTimeout, (call) => call.timeOut());
+    this.#parkingDeadlines = new Deadlines(node.limits.replay.maxAge, (session) => session.end());
+  }
+
+  get all(): Session[] {
+    return [...this.#byPeerId.values()];
+  }
+
+  open({ identity, key }: Grant, protocol: Peer['protocol']): Session {
+    return this.#add(new Session(this, Ticket.issue(key), identity, protocol));
+  }
+
+  admit(grant: Grant, resume: Hello['resume']): Admission {
+    const ticket = resume && Ticket.read(resume.session, grant.key);
+    if (!resume || !ticket) {
+      const session = this.open(grant, 'actorwire.v1');
+      if (resume) session.feed.announceGap('expired');
+      return { session, resumed: false };
+    }
+    const known = this.#byPeerId.get(ticket.peerId);
+    known?.supersede();
+    if (known?.ticket.nonce === ticket.nonce && !known.isOver) {
+      known.peer.identity = grant.identity;
+      known.feed.rewind(resume);
+      known.usedRequests?.replies.rewind(resume.replies);
+      known.usedRequests?.keepOnly(resume.requests);
+      return { session: known, resumed: true };
+    }
+    // The client has had another session since, so this one cannot say what has run.
+    known?.end();
+    return this.#carryOn(ticket.reissue(), grant, resume);
+  }
+
+  park(session: Session): void {
+    this.#parked.add(session);
+    session.parking = this.#parkingDeadlines.add(session);
+    if (this.#parked.size > this.node.limits.maxParked) this.#parked.values().next().value?.end();
+  }
+
+  unpark(session: Session): void {
+    if (!session.parking) return;
+    this.#parked.delete(session);
+    this.#parkingDeadlines.remove(session.parking);
+    session.parking = undefined;
+  }
+
+  remove(session: Session): void {
+    this.unpark(session);
+    this.#byPeerId.delete(session.peer.id);
+  }
+
+  /** A new session for a client whose own was on another node, or has ended. */
+  #carryOn(ticket: Ticket, { identity }: Grant, resume: NonNullable<Hello['resume']>): Admission {
+    const { journal } = this.node;
+    const since = resume.epoch === journal.epoch ? resume.seq : undefined;
+    const session = this.#add(new Session(this, ticket, identity, 'actorwire.v1', since));
+    const { feed } = session;
+    if (since === undefined) {
+      feed.announceGap('restart');
+      return { session, resumed: false };
+    }
+    feed.rewind(resume);
+    if (journal.isKeyed) {
+      journal.recallStates(ticket.peerId);
+      if (feed.mayHaveLostDirectSends) feed.announceGap('expired');
+    }
+    return { session, resumed: false, since };
+  }
+
+  #add(session: Session): Session {
+    this.#byPeerId.set(session.peer.id, session);
+    return session;
+  }
+}

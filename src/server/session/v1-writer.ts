@@ -1,0 +1,45 @@
+import { batchFrames } from '../../channel/protocol.js';
+import type { Run } from '../feed/audience.js';
+import type { Entry } from '../feed/entry.js';
+import type { Wire } from '../transport/wire.js';
+import { textFrames } from '../transport/ws-frames.js';
+
+// Well under the 1 MiB that many WebSocket libraries accept by default.
+const MAX_BATCH_LENGTH = 64 * 1024;
+
+export function entryFrame({ seq, topic, key, json }: Entry, inOrder: boolean): string {
+  const position = inOrder ? `,"seq":${seq}` : '';
+  const address = topic === undefined ? '' : `,"topic":${JSON.stringify(topic)}`;
+  return json === undefined
+    ? `{"t":"retire"${position}${address},"key":${JSON.stringify(key)}}`
+    : `{"t":"msg"${position}${address},"d":${json}}`;
+}
+
+function pack(frames: readonly string[]): Buffer {
+  return textFrames(batchFrames(frames, MAX_BATCH_LENGTH));
+}
+
+/** Puts one client's own frames and the runs that it shares with others on a wire, in order. */
+export class V1Writer {
+  readonly #wire: Wire;
+  #frames: string[] = [];
+
+  constructor(wire: Wire) {
+    this.#wire = wire;
+  }
+
+  frame(text: string): void {
+    this.#frames.push(text);
+  }
+
+  run(run: Run): void {
+    this.seal();
+    this.#wire.queue((run.v1Frames ??= pack(run.entries.map((entry) => entryFrame(entry, true)))));
+  }
+
+  seal(): void {
+    if (this.#frames.length === 0) return;
+    this.#wire.queue(pack(this.#frames));
+    this.#frames = [];
+  }
+}

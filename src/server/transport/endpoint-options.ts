@@ -1,0 +1,83 @@
+import type { Server } from 'node:http';
+import { checkCount, checkOption, checkPeriod } from '../../core/options.js';
+
+/** Where to listen, whom to let in, and the limits on each socket. */
+export interface EndpointOptions {
+  /** The port for a server of its own; 0 picks a free one. Give this or `server`. */
+  readonly port?: number;
+  /**
+   * The address for a server of its own. Use `'0.0.0.0'` or `'::'` to be reachable from outside.
+   * @default '127.0.0.1'
+   */
+  readonly host?: string;
+  /** An `http` or `https` server to share. It is left running after `close()`. */
+  readonly server?: Server;
+  /**
+   * The path to accept upgrades at.
+   * @default any path with `port`, and '/' with `server`
+   */
+  readonly path?: string;
+  /**
+   * The origins whose pages may connect, such as `'https://app.example.com'`, or a test of one.
+   * @default pages of the host that was connected to
+   */
+  readonly origins?: readonly string[] | ((origin: string) => boolean);
+  /**
+   * More connections get HTTP 503.
+   * @default 20_000
+   */
+  readonly maxConnections?: number;
+  /**
+   * The largest incoming WebSocket message, in bytes. A larger one closes its socket with 1009.
+   * @default 1 MiB
+   */
+  readonly maxMessageSize?: number;
+  /**
+   * A peer that sends faster is not read from until it is back under this rate. Nothing is lost.
+   * @default 20_000
+   */
+  readonly maxMessagesPerSecond?: number;
+  /**
+   * How long a peer, and the hooks that decide on it, may take to be let in.
+   * @default 10_000
+   */
+  readonly handshakeTimeout?: number;
+  /**
+   * The time between pings. A link that is silent for three is given up.
+   * @default 15_000
+   */
+  readonly heartbeat?: number;
+  /**
+   * How long closing waits for a peer before it cuts the socket.
+   * @default 2000
+   */
+  readonly closeTimeout?: number;
+}
+
+type Unlimited = 'port' | 'host' | 'server' | 'path' | 'origins';
+export type EndpointLimits = Required<Omit<EndpointOptions, Unlimited>>;
+
+export function endpointLimits(options: EndpointOptions): EndpointLimits {
+  const { port, server, path, maxMessageSize = 2 ** 20 } = options;
+  checkOption(
+    'port',
+    port,
+    (port === undefined) !== (server === undefined),
+    'given, or else server',
+  );
+  checkOption('path', path, path === undefined || /^\/[^?#]*$/.test(path), 'a path such as /live');
+  // ws reads its limit as a 32-bit integer.
+  const fits = Number.isInteger(maxMessageSize) && maxMessageSize > 0 && maxMessageSize < 2 ** 31;
+  checkOption('maxMessageSize', maxMessageSize, fits, 'a whole number of bytes under 2 GiB');
+  return {
+    maxMessageSize,
+    maxConnections: checkCount('maxConnections', options.maxConnections ?? 20_000),
+    maxMessagesPerSecond: checkCount(
+      'maxMessagesPerSecond',
+      options.maxMessagesPerSecond ?? 20_000,
+    ),
+    handshakeTimeout: checkPeriod('handshakeTimeout', options.handshakeTimeout ?? 10_000),
+    heartbeat: Math.ceil(checkPeriod('heartbeat', options.heartbeat ?? 15_000)),
+    closeTimeout: checkPeriod('closeTimeout', options.closeTimeout ?? 2000),
+  };
+}

@@ -1,0 +1,186 @@
+import type { Duplex } from 'node:stream';
+import { WebSocket } from 'ws';
+import { SILENT_BEATS } from '../../channel/protocol.js';
+import { failure, type ActorwireError, type Report } from '../../core/errors.js';
+import type { EndpointLimits } from './endpoint-options.js';
+import { RateMeter } from './rate-meter.js';
+
+/** Whoever speaks over a wire. */
+export interface WireListener {
+  message(data: Buffer, isBinary: boolean): void;
+  /** The socket has taken all that was written. */
+  drained(): void;
+  /** It is time to ping. */
+  heartbeat(): void;
+  /** The peer broke a limit or the WebSocket protocol. */
+  problem(error: ActorwireError): void;
+  closed(code: number, reason: string): void;
+}
+
+export interface WireOwner {
+  readonly limits: EndpointLimits;
+  readonly report: Report;
+  release(wire: Wire): void;
+}
+
+/** Past this many unsent bytes a wire is congested. */
+export const HIGH_WATER = 64 * 1024;
+const MAX_REASON_BYTES = 123;
+
+/**
+ * One accepted socket. Ready-made frames are written to it directly. With compression off, ws also
+ * writes its pings and closes at once, so the two never interleave within a frame.
+ */
+export class Wire {
+  readonly #socket: Duplex;
+  readonly #owner: WireOwner;
+  readonly #meter: RateMeter;
+  #frames: Buffer[] = [];
+  #silentBeats = 0;
+  #pauses = 0;
+  #throttle: NodeJS.Timeout | undefined;
+  #reportedThrottle = false;
+  #closeDeadline: NodeJS.Timeout | undefined;
+  /** What was queued since the last flush. */
+  queuedBytes = 0;
+  listener: WireListener | undefined;
+
+  constructor(
+    readonly ws: WebSocket,
+    socket: Duplex,
+    owner: WireOwner,
+  ) {
+    this.#socket = socket;
+    this.#owner = owner;
+    this.#meter = new RateMeter(owner.limits.maxMessagesPerSecond);
+    const chargeOne = (): void => this.charge(1);
+    ws.on('ping', chargeOne).on('pong', chargeOne);
+    ws.on('message', (data, isBinary) => {
+      if (this.#closeDeadline) return;
+      this.charge(1);
+      this.listener?.message(data as Buffer, isBinary);
+    });
+    ws.on('error', (error) => this.#onError(error));
+    ws.on('close', (code, reason) => this.#onClose(code, reason.toString()));
+    // Any bytes are a sign of life, also those of a large message on a slow link.
+    socket.on('data', () => (this.#silentBeats = 0));
+    socket.on('drain', () => this.listener?.drained());
+  }
+
+  get limits(): EndpointLimits {
+    return this.#owner.limits;
+  }
+
+  get isOpen(): boolean {
+    return this.ws.readyState === WebSocket.OPEN;
+  }
+
+  /** The socket holds enough unsent data. `drained` is called when that changes. */
+  get isCongested(): boolean {
+    return this.#socket.writableLength >= HIGH_WATER;
+  }
+
+  queue(frames: Buffer): void {
+    this.#frames.push(frames);
+    this.queuedBytes += frames.length;
+  }
+
+  /** Sends all that was queued, in one write. */
+  flush(): void {
+    const frames = this.#frames;
+    if (frames.length === 0) return;
+    const bytes = this.queuedBytes;
+    this.#frames = [];
+    this.queuedBytes = 0;
+    if (!this.isOpen) return;
+    const socket = this.#socket;
+    if (frames.length === 1) {
+      socket.write(frames[0]);
+    } else if (bytes < HIGH_WATER) {
+      socket.write(Buffer.concat(frames, bytes));
+    } else {
+      // Large buffers stay shared between sockets instead of being copied for each.
+      socket.cork();
+      for (const buffer of frames) socket.write(buffer);
+      socket.uncork();
+    }
+  }
+
+  /** Counts messages against the rate limit. */
+  charge(messages: number): void {
+    const wait = this.#meter.charge(messages);
+    if (wait === 0 || this.#throttle || !this.isOpen) return;
+    this.pause();
+    this.#throttle = setTimeout(() => {
+      this.#throttle = undefined;
+      this.resume();
+      // What had been read before the pause took hold is charged by now too.
+      this.charge(0);
+    }, wait);
+    if (this.#reportedThrottle) return;
+    this.#reportedThrottle = true;
+    this.#problem(failure('OVERLOADED', 'It is over maxMessagesPerSecond, and is being slowed.'));
+  }
+
+  /** Stops reading, until `resume` was called as often. What has been read still arrives. */
+  pause(): void {
+    if (this.#pauses++ === 0 && this.isOpen) this.ws.pause();
+  }
+
+  resume(): void {
+    if (--this.#pauses === 0) this.ws.resume();
+  }
+
+  beat(): void {
+    // A peer that is not being read cannot be heard.
+    if (this.#pauses > 0) this.#silentBeats = 0;
+    if (this.#silentBeats++ >= SILENT_BEATS) this.terminate();
+    else if (this.isOpen) this.listener?.heartbeat();
+  }
+
+  /** Sends what is queued and a close frame, and cuts the socket if the peer does not answer. */
+  close(code: number, reason: string): void {
+    if (this.#closeDeadline || this.ws.readyState === WebSocket.CLOSED) return;
+    this.flush();
+    this.ws.close(code, fitReason(reason));
+    this.ws.resume();
+    this.#closeDeadline = setTimeout(() => this.terminate(), this.limits.closeTimeout);
+  }
+
+  terminate(): void {
+    this.ws.terminate();
+  }
+
+  #problem(error: ActorwireError): void {
+    if (this.listener) this.listener.problem(error);
+    else this.#owner.report(error);
+  }
+
+  #onError(cause: NodeJS.ErrnoException): void {
+    const { maxMessageSize } = this.limits;
+    this.#problem(
+      cause.code === 'WS_ERR_UNSUPPORTED_MESSAGE_LENGTH'
+        ? failure(
+            'TOO_LARGE',
+            `A message is over the maxMessageSize of ${maxMessageSize} bytes.`,
+            cause,
+          )
+        : failure('PROTOCOL', cause.message, cause),
+    );
+    // ws has sent its own close frame; this puts a deadline on the answer.
+    this.close(1002, '');
+  }
+
+  #onClose(code: number, reason: string): void {
+    clearTimeout(this.#throttle);
+    clearTimeout(this.#closeDeadline);
+    this.#owner.release(this);
+    this.listener?.closed(code, reason);
+  }
+}
+
+function fitReason(reason: string): string {
+  // encodeInto stops before a character that would not fit whole.
+  const { read } = new TextEncoder().encodeInto(reason, new Uint8Array(MAX_REASON_BYTES));
+  return reason.slice(0, read);
+}
