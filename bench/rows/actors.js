@@ -1,0 +1,43 @@
+const PROCESS = new URL('actors.process.js', import.meta.url);
+
+const speed = {
+  section: 'Actors and services',
+  unit: 'messages/s',
+  better: 'higher',
+  size: { warmUp: 500, duration: 1500 },
+  smoke: { warmUp: 0, duration: 50 },
+};
+
+const tell = (batch) => ({
+  ...speed,
+  size: { ...speed.size, batch },
+  smoke: { ...speed.smoke, batch: Math.min(batch, 20_000) },
+  contenders: ['actorwire', 'XState'],
+  targets: [{ of: 'actorwire', to: 'XState', must: 1.2, aim: 3 }],
+  measure: ({ contender, size, start }) => start(PROCESS).tell(contender, size),
+});
+
+export default [
+  { ...tell(1000), name: 'tell-batches', title: '`tell` until handled, in batches of 1,000' },
+  { ...tell(1e6), name: 'tell-backlog', title: '`tell` until handled, a backlog of a million' },
+  {
+    ...speed,
+    name: 'ask',
+    title: '`await ask`, one at a time',
+    contenders: ['actorwire', 'nact'],
+    targets: [{ of: 'actorwire', to: 'nact', must: 12, aim: 30 }],
+    measure: ({ contender, size, start }) => start(PROCESS).ask(contender, size),
+  },
+  {
+    name: 'idle-actors',
+    section: speed.section,
+    title: 'Heap per idle actor, at 100,000',
+    unit: 'bytes',
+    better: 'lower',
+    size: { actors: 100_000 },
+    smoke: { actors: 2000 },
+    contenders: ['actorwire', 'XState'],
+    targets: [{ of: 'actorwire', to: 'XState', must: 1 / 3, aim: 1 / 8 }],
+    measure: ({ contender, size, start }) => start(PROCESS).idle(contender, size),
+  },
+];
