@@ -13,22 +13,27 @@ export type Work =
   | ((context: CallContext) => unknown);
 
 export function spawnWork(instance: Instance, work: Work): Subscription {
-  const task = newTask(instance, work);
+  const [task, adopted] = [instance.newTask(), adopt(work)];
   // Starting later keeps a critical section of this work from counting as the caller's own.
-  soon(() => void run(instance, task, 'spawn', work));
+  soon(() => void run(instance, task, 'spawn', adopted));
   return task;
 }
 
 export function waitForWork(instance: Instance, work: Work): Subscription {
-  const task = newTask(instance, work);
-  void instance.lock.section('wait', () => run(instance, task, 'wait', work), true);
+  const [task, adopted] = [instance.newTask(), adopt(work)];
+  void instance.lock.section('wait', () => run(instance, task, 'wait', adopted), true);
   return task;
 }
 
-function newTask(instance: Instance, work: Work): Subscription {
-  // A promise is running already, and may reject before anything listens to it.
-  if (work instanceof Promise) work.catch(() => {});
-  return instance.newTask();
+/** A promise is running already, and may reject before anything listens to it. */
+function adopt(work: Work): Work {
+  if (!(work instanceof Promise)) return work;
+  // A plain `catch` beside the later `then` would fork the chain, and traces end at a fork.
+  const settled = work.then(
+    (value: unknown) => () => value,
+    (error: unknown) => () => Promise.reject(error),
+  );
+  return () => settled.then((replay) => replay());
 }
 
 /** Resolves when the work ends or is cancelled. */

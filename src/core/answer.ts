@@ -49,7 +49,12 @@ function pourPromise<T>(promise: PromiseLike<Answer<T>>, sink: Sink<T>): Cancel 
   Promise.resolve<unknown>(promise).then(
     (answer) => {
       if (cancelled) return;
-      cancelInner = pour(answer as Answer<T>, sink);
+      try {
+        cancelInner = pour(answer as Answer<T>, sink);
+      } catch (error) {
+        // It only looked like a stream.
+        sink.error(error);
+      }
       // The first value may itself have led to the cancellation.
       if (cancelled) cancelInner?.();
     },

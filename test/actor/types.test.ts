@@ -1,0 +1,77 @@
+import { Actor, defineEvent, defineKey } from 'actorwire';
+import type { Addr, MessageName, Recipient, Reply, Service } from 'actorwire';
+import { of } from 'rxjs';
+import { expectTypeOf, test } from 'vitest';
+import { testSystem } from './support.js';
+
+const count = defineEvent<number>('count');
+
+class Counter extends Actor<Counter> {
+  label = 'not a message';
+  add(n: number) {
+    return n;
+  }
+  async save(_to: string, _force?: boolean) {
+    return true;
+  }
+  watch() {
+    return of('state');
+  }
+  async *history() {
+    yield 1n;
+  }
+  again(n: number) {
+    this.ctx.self.tell('again', n);
+    this.ctx.notify('add', n);
+    this.ctx.subscribe(count, 'add');
+    // @ts-expect-error the argument is a number
+    this.ctx.notifyLater(1, 'add', 'one');
+    // @ts-expect-error the payload is no string
+    this.ctx.subscribe(count, 'save');
+    return this.ctx.criticalSection(async () => n);
+  }
+  protected helper() {}
+}
+
+class Other extends Actor<Other> {
+  greet() {}
+}
+
+test('messages are the public methods, and replies have their result types', () => {
+  const counter = testSystem().system.spawn(() => new Counter());
+  expectTypeOf(counter).toEqualTypeOf<Addr<Counter>>();
+  expectTypeOf<MessageName<Counter>>().toEqualTypeOf<
+    'add' | 'save' | 'watch' | 'history' | 'again'
+  >();
+  expectTypeOf(counter.ask('add', 1)).toEqualTypeOf<Reply<number>>();
+  expectTypeOf(counter.ask('save', 'disk')).toEqualTypeOf<Reply<boolean>>();
+  expectTypeOf(counter.ask('watch')).toEqualTypeOf<Reply<string>>();
+  expectTypeOf(counter.ask('history')).toEqualTypeOf<Reply<bigint>>();
+  expectTypeOf(counter.ask('again', 1)).toEqualTypeOf<Reply<number>>();
+  expectTypeOf(counter.service('add')).toEqualTypeOf<Service<number, number>>();
+  expectTypeOf(counter.service('watch')).toEqualTypeOf<Service<void, string>>();
+  expectTypeOf(counter.recipient('add')).toEqualTypeOf<Recipient<[n: number], number>>();
+});
+
+test('a wrong name, argument, result, key or payload does not compile', () => {
+  const { system } = testSystem();
+  const counter = system.spawn(() => new Counter());
+  const key = defineKey<Counter>('counter');
+  expectTypeOf(system.lookup(key)).toEqualTypeOf<Addr<Counter> | undefined>();
+  expectTypeOf(system.singleton(Counter)).toEqualTypeOf<Addr<Counter>>();
+  expectTypeOf(counter).not.toExtend<Addr<Other>>();
+  // @ts-expect-error no such message
+  counter.ask('subtract', 1);
+  // @ts-expect-error hooks are protected
+  counter.ask('started');
+  // @ts-expect-error the argument is a number
+  counter.ask('add', '1');
+  // @ts-expect-error the argument is missing
+  counter.ask('add');
+  // @ts-expect-error the result is a number
+  counter.ask('add', 1) satisfies PromiseLike<string>;
+  // @ts-expect-error the key is for another class
+  system.spawn(() => new Other(), { key });
+  // @ts-expect-error the payload is a number
+  system.publish(count, 'one');
+});
