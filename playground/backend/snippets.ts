@@ -1,0 +1,28 @@
+import { readdir, readFile } from 'node:fs/promises';
+import { sep } from 'node:path';
+
+/** A piece of the playground's own source, shown behind a panel. */
+export interface Snippet {
+  readonly panel: string;
+  readonly file: string;
+  readonly code: string;
+}
+
+const ROOT = new URL('../', import.meta.url);
+const REGION = /^( *)\/\/ #region (\w+)\r?\n([^]*?)\r?\n *\/\/ #endregion/gm;
+
+/** Cuts every marked region out of the files that are running, so that none can go stale. */
+export async function readSnippets(): Promise<Snippet[]> {
+  const names = await readdir(ROOT, { recursive: true });
+  const files = names.filter((name) => name.endsWith('.ts')).map((n) => n.replaceAll(sep, '/'));
+  // The contract comes first, then the server, then the page.
+  files.sort((a, b) => Number(a.includes('/')) - Number(b.includes('/')) || a.localeCompare(b));
+  const snippets = [];
+  for (const file of files) {
+    const source = await readFile(new URL(file, ROOT), 'utf8');
+    for (const [, indent, panel = '', code = ''] of source.matchAll(REGION)) {
+      snippets.push({ panel, file, code: code.replace(new RegExp(`^${indent}`, 'gm'), '') });
+    }
+  }
+  return snippets;
+}

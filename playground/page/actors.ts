@@ -1,0 +1,61 @@
+import { ActorSystem, spawnWorker } from 'actorwire';
+import { exhaustMap, fromEvent, map, mergeMap, range } from 'rxjs';
+import { toRows } from '../actor-rows.js';
+import type { ActorRow } from '../contract.js';
+import { byId, h, setText } from './dom.js';
+import type { Forecaster } from './forecaster.js';
+import { lasting, type Link } from './link.js';
+
+const BURST = 200;
+
+/** The server's actors and this tab's, each from its system's inspection stream. */
+export function showActors({ statuses, backstage }: Link): void {
+  // #region actors
+  const system = new ActorSystem({ askTimeout: Infinity });
+  const forecaster = spawnWorker<Forecaster>(
+    system,
+    () => new Worker('/worker.js', { type: 'module' }),
+    { name: 'forecaster' },
+  );
+  system.inspect(500).subscribe((tree) => showRows(byId('tab-actors'), toRows(tree)));
+  // #endregion
+
+  lasting(backstage.request('actors', null)).subscribe((rows) => {
+    showRows(byId('server-actors'), rows);
+    const restarts = rows.reduce((sum, row) => sum + row.restarts, 0);
+    setText(byId('restarts'), restarts);
+  });
+
+  statuses.latestOf('boiler').subscribe((boiler) => {
+    const reading = boiler?.entries.Temperature;
+    if (reading?.kind === 'reading') forecaster.tell('observe', reading.value);
+  });
+
+  const burst = range(BURST).pipe(
+    mergeMap(() => forecaster.ask('forecast')),
+    map(({ low, high }, index) => {
+      const degrees = `${low.toFixed(1)} to ${high.toFixed(1)} °C`;
+      return `${index + 1} of ${BURST}: the boiler is heading for ${degrees}`;
+    }),
+  );
+  fromEvent(byId('burst'), 'click')
+    .pipe(exhaustMap(() => burst))
+    .subscribe({
+      next: (text) => setText(byId('forecast'), text),
+      error: (error: Error) => setText(byId('forecast'), error.message),
+    });
+}
+
+/** Replaces all of a table's section but its heading. */
+function showRows(section: HTMLElement, rows: readonly ActorRow[]): void {
+  while (section.children[1]) section.children[1].remove();
+  for (const { name, depth, state, mailboxDepth, messagesPerSecond, restarts } of rows) {
+    const heading = h('th', { scope: 'row', className: depth > 0 ? 'child' : '' }, name);
+    heading.style.setProperty('--depth', String(depth));
+    const figures = [mailboxDepth, messagesPerSecond, restarts].map((figure) =>
+      h('td', {}, figure.toFixed(0)),
+    );
+    const stateCell = h('td', {}, h('span', { className: `state ${state}` }, state));
+    section.append(h('tr', {}, heading, stateCell, ...figures));
+  }
+}

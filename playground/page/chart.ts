@@ -1,0 +1,92 @@
+import uPlot from 'uplot';
+import { h } from './dom.js';
+
+const SECONDS_SHOWN = 20;
+const MAX_POINTS = 600;
+const REDRAW_PERIOD = 100;
+
+interface ChartOptions {
+  /** What a screen reader says in place of the picture. */
+  readonly label: string;
+  readonly height: number;
+  /** Each `tone` is a colour class of the style sheet. */
+  readonly series: readonly { readonly name: string; readonly tone: string }[];
+  /** A longer silence than this, in milliseconds, breaks the line. */
+  readonly maxSilence: number;
+  readonly fromZero?: boolean;
+}
+
+/** The last few seconds of some values. It scrolls with the clock, whether data comes or not. */
+export class Chart {
+  readonly element: HTMLElement;
+  readonly #maxSilence: number;
+  readonly #points: { time: number; values: readonly (number | null)[] }[] = [];
+
+  constructor({ label, height, series, maxSilence, fromZero }: ChartOptions) {
+    this.#maxSilence = maxSilence;
+    const keys = series.map(({ name, tone }) => h('span', { className: `key ${tone}` }, name));
+    const legend = h('div', { className: 'legend', hidden: series.length === 1 }, ...keys);
+    const frame = h('div', { className: 'plot', role: 'img', ariaLabel: label });
+    this.element = h('div', { className: 'chart' }, legend, frame);
+
+    // A canvas cannot use CSS colours, so they are read at each draw and follow the theme.
+    const axis = {
+      stroke: () => getComputedStyle(frame).color,
+      font: '11px ui-monospace, monospace',
+      ticks: { show: false },
+      grid: { width: 1, stroke: () => getComputedStyle(frame).borderColor },
+    };
+    const lines = keys.map((key) => ({
+      width: 1.75,
+      points: { show: false },
+      stroke: () => getComputedStyle(key).borderColor,
+      fill: () =>
+        getComputedStyle(key).borderColor.replace(')', keys.length > 1 ? ', 0)' : ', .1)'),
+    }));
+    const options: uPlot.Options = {
+      width: 0,
+      height,
+      padding: [8, 0, 8, 0],
+      legend: { show: false },
+      cursor: { show: false },
+      scales: {
+        x: { time: false, range: () => [-SECONDS_SHOWN, 0] },
+        y: { range: (_, min, max) => rangeOf(fromZero ? 0 : min, max) },
+      },
+      axes: [{ show: false }, { ...axis, size: 42, space: 26 }],
+      series: [{}, ...lines],
+    };
+    const plot = new uPlot(options, undefined, frame);
+    new ResizeObserver(() => plot.setSize({ width: frame.clientWidth, height })).observe(frame);
+
+    let isInView = false;
+    new IntersectionObserver((changes) => (isInView = !!changes.at(-1)?.isIntersecting)).observe(
+      frame,
+    );
+    setInterval(() => {
+      if (isInView && !document.hidden) plot.setData(this.#columns(series.length));
+    }, REDRAW_PERIOD);
+  }
+
+  add(time: number, ...values: (number | null)[]): void {
+    const last = this.#points.at(-1)?.time ?? time;
+    if (time < last) return;
+    if (time - last > this.#maxSilence) this.#points.push({ time: last + 1, values: [] });
+    this.#points.push({ time, values });
+    this.#points.splice(0, this.#points.length - MAX_POINTS);
+  }
+
+  #columns(count: number): uPlot.AlignedData {
+    const now = Date.now();
+    const column = (index: number) => this.#points.map(({ values }) => values[index] ?? null);
+    return [
+      this.#points.map(({ time }) => (time - now) / 1000),
+      ...Array.from({ length: count }, (_, index) => column(index)),
+    ];
+  }
+}
+
+function rangeOf(min: number | null, max: number | null): [number, number] {
+  const margin = Math.max((max ?? 0) * 0.08, 1);
+  return [Math.max((min ?? 0) - margin, 0), (max ?? 0) + margin];
+}

@@ -1,0 +1,34 @@
+/** Builds an element. Strings become text nodes, so nothing that a peer sends can be markup. */
+export function h<Tag extends keyof HTMLElementTagNameMap>(
+  tag: Tag,
+  properties: Partial<HTMLElementTagNameMap[Tag]> = {},
+  ...children: (Node | string)[]
+): HTMLElementTagNameMap[Tag] {
+  const element = Object.assign(document.createElement(tag), properties);
+  element.append(...children);
+  return element;
+}
+
+/** An element of index.html. */
+export function byId(id: string): HTMLElement {
+  const element = document.getElementById(id);
+  if (!element) throw new Error(`The page has no #${id}.`);
+  return element;
+}
+
+export function inputById(id: string): HTMLInputElement {
+  const element = byId(id);
+  if (element instanceof HTMLInputElement) return element;
+  throw new Error(`#${id} is not an input.`);
+}
+
+/** Leaves text that is already right alone, so that it stays selected and is not read out again. */
+export function setText(element: HTMLElement, value: string | number): void {
+  const text = typeof value === 'number' ? Math.round(value).toLocaleString('en') : value;
+  if (element.textContent !== text) element.textContent = text;
+}
+
+/** Removes the first children until at most `max` are left. */
+export function keepLast(parent: Element, max: number): void {
+  while (parent.childElementCount > max) parent.firstElementChild?.remove();
+}

@@ -1,0 +1,65 @@
+import type { ClientSocket } from 'actorwire';
+import { byId, h, inputById, keepLast } from './dom.js';
+
+const MAX_LINES = 100;
+const MAX_LINE_LENGTH = 500;
+const ARROWS = { in: '↓', out: '↑', note: '•' };
+
+// Broadcasts, watchdog commands and their acknowledgements would bury everything else.
+const ROUTINE = /^\{"t":"(msg|at|ack|ping|pong)"|^\{"t":"send",.*?"entryid":0,/;
+
+/** The frames of this tab's sockets, as they really are. */
+export class WireLog {
+  readonly #list = byId('frames');
+  readonly #showsRoutine = inputById('routine');
+  readonly #isPaused = inputById('pause');
+  readonly #waiting: HTMLElement[] = [];
+
+  constructor() {
+    setInterval(() => this.#draw(), 200);
+  }
+
+  // #region wire
+  readonly createSocket = (url: string, protocols: string[]): ClientSocket => {
+    const channel = new URL(url).pathname.slice(1);
+    const socket = new WebSocket(url, protocols);
+    const send = socket.send.bind(socket);
+    socket.send = (text: string) => {
+      this.#addFrames('out', channel, text);
+      send(text);
+    };
+    socket.addEventListener('message', ({ data }) => this.#addFrames('in', channel, data));
+    socket.addEventListener('close', ({ code }) => this.add('note', channel, `closed ${code}`));
+    return socket;
+  };
+  // #endregion
+
+  add(way: keyof typeof ARROWS, source: string, text: string): void {
+    if (this.#isPaused.checked) return;
+    const line = h(
+      'li',
+      { className: way },
+      h('time', {}, new Date().toLocaleTimeString('en-GB')),
+      h('b', {}, `${ARROWS[way]} ${source}`),
+      h('span', {}, text.length > MAX_LINE_LENGTH ? `${text.slice(0, MAX_LINE_LENGTH)}…` : text),
+    );
+    if (this.#waiting.push(line) > MAX_LINES) this.#waiting.shift();
+  }
+
+  /** One WebSocket message holds a frame, or an array of them. */
+  #addFrames(way: 'in' | 'out', channel: string, message: string): void {
+    const batch: unknown[] | undefined = message.startsWith('[') ? JSON.parse(message) : undefined;
+    for (const frame of batch?.map((frame) => JSON.stringify(frame)) ?? [message]) {
+      if (this.#showsRoutine.checked || !ROUTINE.test(frame)) this.add(way, channel, frame);
+    }
+  }
+
+  #draw(): void {
+    const list = this.#list;
+    if (this.#waiting.length === 0) return;
+    const isAtEnd = list.scrollHeight - list.scrollTop - list.clientHeight < 40;
+    list.append(...this.#waiting.splice(0));
+    keepLast(list, MAX_LINES);
+    if (isAtEnd) list.scrollTop = list.scrollHeight;
+  }
+}

@@ -1,0 +1,6 @@
+import { serveActor } from 'actorwire';
+import { Forecaster } from './forecaster.js';
+
+// #region actors
+serveActor(() => new Forecaster());
+// #endregion
