@@ -1,5 +1,5 @@
 // The server process of the channel rows.
-import { status } from '../lib/status.js';
+import { sensors, status } from '../lib/status.js';
 import { now } from '../lib/timing.js';
 import { serve } from './index.js';
 
@@ -7,8 +7,7 @@ let server, extra, endFeed;
 let sent = 0;
 
 export async function listen(contender, { limits, extraEntries = 0 }) {
-  const entry = (_, index) => [`sensor-${String(index).padStart(6, '0')}`, 12.5];
-  if (extraEntries > 0) extra = Object.fromEntries(Array.from({ length: extraEntries }, entry));
+  if (extraEntries > 0) extra = sensors(extraEntries);
   server = await serve(contender, limits);
   return server.url;
 }

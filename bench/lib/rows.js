@@ -26,7 +26,7 @@ export async function measureRow(row, { runs, only, smoke, profile }) {
   const order = [...samples.keys()];
   for (let run = 1; run <= runs; run++, order.reverse()) {
     for (const contender of order) {
-      process.stderr.write(`  ${run}/${runs} ${contender.padEnd(30)} `);
+      process.stderr.write(`  ${run}/${runs} ${contender.padEnd(32)} `);
       try {
         const sample = await measureOnce(row, contender, size, profile);
         samples.get(contender).push(sample);
