@@ -15,6 +15,7 @@ export interface Backplane {
 /** A node, as its backplane sees it. */
 export interface BackplaneNode {
   readonly replay: ReplayLimits;
+  readonly maxKeys: number;
   readonly report: Report;
   /** Throws `INVALID` if an entry from outside this process does not fit the channel. */
   check(publication: Publication): void;

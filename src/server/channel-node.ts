@@ -41,6 +41,7 @@ export class ChannelNode {
   async join(backplane: Backplane): Promise<void> {
     this.backplane = await backplane.open({
       replay: this.limits.replay,
+      maxKeys: this.limits.maxKeys,
       report: this.errors.report,
       check: (publication) => checkPublication(this.contract, publication),
       restore: (history) => {

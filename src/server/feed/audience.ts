@@ -20,6 +20,7 @@ export interface Member {
   offer(run: Run): void;
   /** The journal is about to be replaced, and what comes next must be looked up in it. */
   fallBehind(): void;
+  announceGap(reason: 'expired'): void;
 }
 
 /** Everyone, one topic, or one peer: who is in it, and its latest entry for each key. */

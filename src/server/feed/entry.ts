@@ -16,6 +16,15 @@ export interface Entry extends Publication {
   time: number;
 }
 
+/** Holds the place of what a backplane could not read, so that its audience is told of a gap. */
+export function unreadable(topic: string | undefined, to: string | undefined): Publication {
+  return { topic, to, key: undefined, json: undefined };
+}
+
+export function isUnreadable({ key, json }: Publication): boolean {
+  return json === undefined && key === undefined;
+}
+
 export function toEntry(seq: number, { topic, to, key, json }: Publication): Entry {
   return { seq, time: 0, topic, to, key, json };
 }

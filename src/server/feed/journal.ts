@@ -110,6 +110,10 @@ export class Journal {
     this.distribute(now);
     for (const member of this.everyone.members) member.fallBehind();
     const forgotten = log[0] ? log[0].seq - 1 : head;
+    // A snapshot makes up for missed states, but not for those that were sent to one peer.
+    if (this.isKeyed && epoch === this.epoch && forgotten > this.head) {
+      for (const member of this.everyone.members) member.announceGap('expired');
+    }
     for (const audience of [this.everyone, ...this.#topics.values(), ...this.#peers.values()]) {
       audience.forgotten = audience.forgottenRetirement = forgotten;
       // A backplane keeps no direct states, so a peer's own outlive it, as older than all that follows.

@@ -2,7 +2,7 @@ import { parseJson } from '../../channel/json.js';
 import { CLOSE_TRY_LATER } from '../../channel/protocol.js';
 import { failure, type ActorwireError } from '../../core/errors.js';
 import type { Run } from '../feed/audience.js';
-import type { Entry } from '../feed/entry.js';
+import { isUnreadable, type Entry } from '../feed/entry.js';
 import type { Notice } from '../feed/seat.js';
 import { HIGH_WATER } from '../transport/wire.js';
 import { textFrames } from '../transport/ws-frames.js';
@@ -22,14 +22,16 @@ export class PlainLink extends Link {
 
   take(run: Run): boolean {
     if (this.wire.isCongested) return false;
+    if (!run.plainFrames && run.entries.some(isUnreadable)) return false;
     run.plainFrames ??= textFrames(run.entries.flatMap((entry) => entry.json ?? []));
     this.wire.queue(run.plainFrames);
     this.wake();
     return true;
   }
 
-  entry({ json }: Entry): void {
-    if (json !== undefined) this.wire.queue(textFrames([json]));
+  entry(entry: Entry): void {
+    if (entry.json !== undefined) this.wire.queue(textFrames([entry.json]));
+    else if (isUnreadable(entry)) this.notice({ t: 'gap', reason: 'invalid' });
   }
 
   /** Closing is the only way to tell a plain peer that it missed events. States it gets anew. */

@@ -1,14 +1,16 @@
 import { batchFrames } from '../../channel/protocol.js';
 import type { Run } from '../feed/audience.js';
-import type { Entry } from '../feed/entry.js';
+import { isUnreadable, type Entry } from '../feed/entry.js';
 import type { Wire } from '../transport/wire.js';
 import { textFrames } from '../transport/ws-frames.js';
 
 // Well under the 1 MiB that many WebSocket libraries accept by default.
 const MAX_BATCH_LENGTH = 64 * 1024;
 
-export function entryFrame({ seq, topic, key, json }: Entry, inOrder: boolean): string {
+export function entryFrame(entry: Entry, inOrder: boolean): string {
+  const { seq, topic, key, json } = entry;
   const position = inOrder ? `,"seq":${seq}` : '';
+  if (isUnreadable(entry)) return `{"t":"gap"${position},"reason":"invalid"}`;
   const address = topic === undefined ? '' : `,"topic":${JSON.stringify(topic)}`;
   return json === undefined
     ? `{"t":"retire"${position}${address},"key":${JSON.stringify(key)}}`
