@@ -1,0 +1,3 @@
+export { redisBackplane } from './backplane.js';
+export type { RedisBackplaneOptions, RedisOptions, RedisPublisherOptions } from './options.js';
+export { redisPublisher, type RedisPublisher } from './publisher.js';

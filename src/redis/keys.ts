@@ -1,0 +1,36 @@
+import { randomBytes } from 'node:crypto';
+
+/** The keys of one channel, as one process uses them. docs/several-nodes.md describes each. */
+export class Keys {
+  /** Names this process in Redis. */
+  readonly self = randomBytes(9).toString('base64url');
+  readonly meta: string;
+  readonly stream: string;
+  readonly states: string;
+  readonly presence: string;
+  /** In the order in which scripts/script.ts names them. */
+  readonly forScripts: readonly string[];
+  readonly #base: string;
+
+  constructor(prefix: string) {
+    // The braces put all keys in one slot of a cluster, so the prefix must bring none of its own.
+    const tag = `{${prefix.replace(/[{}%]/g, encodeURIComponent)}}`;
+    const base = (this.#base = `${tag}:v1:`);
+    this.forScripts = [
+      `${tag}:format`,
+      (this.meta = `${base}meta`),
+      (this.stream = `${base}stream`),
+      `${base}sizes`,
+      (this.states = `${base}states`),
+      `${base}changed`,
+      `${base}nodes`,
+      (this.presence = `${base}presence`),
+      `${base}receipt:${this.self}`,
+      this.peersOf(this.self),
+    ];
+  }
+
+  peersOf(node: string): string {
+    return `${this.#base}peers:${node}`;
+  }
+}

@@ -1,0 +1,70 @@
+import { createBackoff, type Backoff, type BackoffOptions } from '../core/backoff.js';
+import { checkCount, checkOption, checkPeriod } from '../core/options.js';
+import { Address } from './address.js';
+
+/** How to reach a channel in Redis. */
+export interface RedisOptions {
+  /** `redis://user:password@host:port/database`, or `rediss://` for TLS. */
+  readonly url: string;
+  /**
+   * Begins every key. Each channel on one Redis needs its own.
+   * @default 'actorwire'
+   */
+  readonly prefix?: string;
+  /**
+   * How long Redis may take to connect or to answer before it counts as down.
+   * @default 5000
+   */
+  readonly timeout?: number;
+  /**
+   * The wait before each attempt to reconnect.
+   * @default { initial: 50, max: 1000 }
+   */
+  readonly backoff?: BackoffOptions;
+  /**
+   * How many messages may wait for Redis. More are refused with `OVERLOADED`.
+   * @default 100_000
+   */
+  readonly maxQueued?: number;
+  /**
+   * How large those may be together, in characters of JSON.
+   * @default 32 MiB
+   */
+  readonly maxQueuedBytes?: number;
+}
+
+/** The options of `redisBackplane`. */
+export interface RedisBackplaneOptions extends RedisOptions {
+  /**
+   * How long this node's peers stay present on other nodes after it was last heard from.
+   * @default 10_000
+   */
+  readonly presenceTimeout?: number;
+}
+
+/** The options of `redisPublisher`. */
+export interface RedisPublisherOptions extends RedisOptions {
+  /**
+   * How long `close` waits for Redis to take what is queued.
+   * @default 2000
+   */
+  readonly closeTimeout?: number;
+}
+
+export interface Settings extends Required<Omit<RedisOptions, 'url' | 'backoff'>> {
+  readonly address: Address;
+  readonly backoff: Backoff;
+}
+
+export function settingsOf(options: RedisOptions): Settings {
+  const { prefix = 'actorwire' } = options;
+  checkOption('prefix', prefix, typeof prefix === 'string' && prefix !== '', 'a non-empty string');
+  return {
+    address: new Address(options.url),
+    prefix,
+    timeout: checkPeriod('timeout', options.timeout ?? 5000),
+    backoff: createBackoff(options.backoff, { initial: 50, max: 1000 }),
+    maxQueued: checkCount('maxQueued', options.maxQueued ?? 100_000),
+    maxQueuedBytes: checkCount('maxQueuedBytes', options.maxQueuedBytes ?? 2 ** 25),
+  };
+}

@@ -1,0 +1,95 @@
+import { failure, type Report } from '../../core/errors.js';
+import { nextTurn } from '../../core/event-loop.js';
+import type { PresenceChange } from '../../server/presence.js';
+import type { Connection } from '../connection.js';
+import { toColumn } from '../lines.js';
+import { announce, type Announcement } from '../scripts/announce.js';
+
+const MAX_CHANGES_PER_WRITE = 1000;
+
+/** Keeps this node's peers in Redis: by changes while Redis keeps up, and otherwise whole. */
+export class OwnPeers {
+  /** Each value is `{ identity }` in JSON. */
+  readonly #present = new Map<string, string>();
+  readonly #changed = new Set<string>();
+  #connection: Connection | undefined;
+  #writing: Promise<void> | undefined;
+  #version = 0;
+  #mustSendWhole = true;
+  #hasLeft = false;
+
+  constructor(
+    private readonly lease: number,
+    private readonly report: Report,
+  ) {}
+
+  change({ topic, id, identity, isPresent }: PresenceChange): void {
+    if (this.#hasLeft) return;
+    const slot = `${toColumn(topic)}\t${toColumn(id)}`;
+    if (isPresent) this.#present.set(slot, this.#serialise(id, identity));
+    else this.#present.delete(slot);
+    // With no connection, noting every peer that came and went would have no bound.
+    if (!this.#connection?.isOpen) return;
+    this.#changed.add(slot);
+    this.#schedule();
+  }
+
+  attach(connection: Connection): void {
+    this.#connection = connection;
+    this.resend();
+  }
+
+  /** Redis may not have what it was told. */
+  resend(): void {
+    this.#mustSendWhole = true;
+    this.#schedule();
+  }
+
+  /** Takes every peer away at once. Resolves when Redis knows, or cannot be told. */
+  async leave(): Promise<void> {
+    this.#hasLeft = true;
+    this.#present.clear();
+    this.resend();
+    await this.#writing;
+  }
+
+  #serialise(id: string, identity: unknown): string {
+    try {
+      return JSON.stringify({ identity });
+    } catch (cause) {
+      const message = `Peer ${id}: its identity has no JSON form, so other nodes list it without one.`;
+      this.report(failure('INVALID', message, cause));
+      return '{}';
+    }
+  }
+
+  #schedule(): void {
+    this.#writing ??= this.#write();
+  }
+
+  async #write(): Promise<void> {
+    await new Promise<void>(nextTurn);
+    while (this.#connection?.isOpen && (this.#mustSendWhole || this.#changed.size > 0)) {
+      const connection = this.#connection;
+      try {
+        if (!(await announce(connection, this.lease, this.#take()))) this.#mustSendWhole = true;
+      } catch (error) {
+        connection.end(error);
+      }
+    }
+    this.#writing = undefined;
+  }
+
+  #take(): Announcement {
+    const isWhole = this.#mustSendWhole;
+    const lines = [];
+    this.#mustSendWhole = false;
+    if (isWhole) this.#changed.clear();
+    for (const slot of isWhole ? this.#present.keys() : this.#changed) {
+      if (!isWhole && lines.length === MAX_CHANGES_PER_WRITE) break;
+      this.#changed.delete(slot);
+      lines.push(`${slot}\t${this.#present.get(slot) ?? ''}\n`);
+    }
+    return { version: ++this.#version, isWhole, lines: lines.join('') };
+  }
+}

@@ -1,0 +1,105 @@
+import { parseJson } from '../../channel/json.js';
+import { failure } from '../../core/errors.js';
+import { quote } from '../../core/text.js';
+import type { BackplaneNode } from '../../server/backplane.js';
+import type { Connection } from '../connection.js';
+import { toCount, toMap, type Decoder, type StreamEntry } from '../decoder.js';
+import { fromColumn } from '../lines.js';
+
+interface RemoteNode {
+  version: number;
+  /** Its version at the last roll call. */
+  listed: number;
+  readonly peers: Map<string, string>;
+}
+
+/** Follows the peers of the other nodes. A node's whole list is read only if a change was missed. */
+export class RemotePeers {
+  readonly #nodes = new Map<string, RemoteNode>();
+  #graceEnd = 0;
+  /** The id in the presence stream to read on from. */
+  cursor = '0-0';
+
+  constructor(
+    private readonly node: Pick<BackplaneNode, 'presenceChanged'>,
+    private readonly decoder: Decoder,
+    /** How long a node counts as alive after its last beat. */
+    readonly lease: number,
+    /** Redis does not list this node itself. */
+    private readonly onUnlisted: () => void,
+  ) {}
+
+  /** After an outage the other nodes get time to come back too, so that their peers do not flicker. */
+  rejoined(): void {
+    this.#graceEnd = performance.now() + this.lease;
+    this.cursor = '0-0';
+  }
+
+  async rollCall(connection: Connection, alive: ReadonlyMap<string, number>): Promise<void> {
+    if (!alive.has(connection.keys.self)) this.onUnlisted();
+    for (const [name, version] of alive) {
+      const known = this.#nodes.get(name);
+      // The stream has had a whole beat to bring what the last roll call listed.
+      if (known && known.version >= known.listed) known.listed = version;
+      else await this.#load(connection, name);
+    }
+    for (const [name, { peers }] of this.#nodes) {
+      if (alive.has(name) || performance.now() < this.#graceEnd) continue;
+      for (const slot of peers.keys()) this.#set(name, peers, slot, '');
+      this.#nodes.delete(name);
+    }
+  }
+
+  async apply(connection: Connection, entries: readonly StreamEntry[]): Promise<void> {
+    const outdated = new Set<string>();
+    for (const [id, fields] of entries) {
+      this.cursor = id;
+      const map = toMap(fields);
+      const name = map.get('node');
+      const version = toCount(map.get('version'));
+      if (!name || Number.isNaN(version)) {
+        this.decoder.fault(`presence entry ${id}`, failure('INVALID', 'It is not of format 1.'));
+        continue;
+      }
+      const known = this.#nodes.get(name);
+      const lines = map.get('lines');
+      if (known?.version === version - 1 && lines !== undefined) {
+        known.version = version;
+        for (const line of lines.split('\n').slice(0, -1)) {
+          const tab = line.lastIndexOf('\t');
+          this.#set(name, known.peers, line.slice(0, tab), line.slice(tab + 1));
+        }
+      } else if (!known || known.version < version) outdated.add(name);
+    }
+    for (const name of outdated) await this.#load(connection, name);
+  }
+
+  async #load(connection: Connection, name: string): Promise<void> {
+    const { keys, bulkTimeout } = connection;
+    if (name === keys.self) return;
+    const stored = toMap(await connection.send(['HGETALL', keys.peersOf(name)], bulkTimeout));
+    const version = toCount(stored.get('version'));
+    if (Number.isNaN(version)) return;
+    stored.delete('version');
+    const peers = this.#nodes.get(name)?.peers ?? new Map<string, string>();
+    this.#nodes.set(name, { version, listed: version, peers });
+    for (const slot of peers.keys()) if (!stored.has(slot)) this.#set(name, peers, slot, '');
+    for (const [slot, value] of stored) this.#set(name, peers, slot, value);
+  }
+
+  /** An empty value takes the peer away. */
+  #set(name: string, peers: Map<string, string>, slot: string, value: string): void {
+    if ((peers.get(slot) ?? '') === value) return;
+    try {
+      const [topic, id] = slot.split('\t').map(fromColumn);
+      if (id === undefined) throw failure('INVALID', 'It names no peer.');
+      const isPresent = value !== '';
+      const { identity } = Object(isPresent && parseJson(value)) as { identity?: unknown };
+      if (isPresent) peers.set(slot, value);
+      else peers.delete(slot);
+      this.node.presenceChanged(name, { topic, id, identity, isPresent });
+    } catch (error) {
+      this.decoder.fault(`peer ${quote(slot)}`, error);
+    }
+  }
+}

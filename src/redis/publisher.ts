@@ -1,0 +1,88 @@
+import type { Observable } from 'rxjs';
+import type { $ZodType } from 'zod/v4/core';
+import { compile, type Channel, type Contract, type RequestSchemas } from '../channel/contract.js';
+import type { Sendable } from '../channel/sendable.js';
+import { failure, type ActorwireError } from '../core/errors.js';
+import { ErrorStream } from '../core/guarded.js';
+import { checkPeriod } from '../core/options.js';
+import type { Publication } from '../server/feed/entry.js';
+import { messageOf, retirementOf, type BroadcastOptions } from '../server/publications.js';
+import { Dialer } from './dialer.js';
+import { settingsOf, type RedisPublisherOptions } from './options.js';
+import { within } from './within.js';
+import { Writer } from './writer.js';
+
+/** Publishes to a channel from a process with no sockets. Rejects with `UNAVAILABLE` if Redis is down. */
+export async function redisPublisher<Send extends $ZodType>(
+  channel: Channel<Send, $ZodType, RequestSchemas>,
+  options: RedisPublisherOptions,
+): Promise<RedisPublisher<Send>> {
+  const publisher = new RedisPublisher<Send>(compile(channel), options);
+  await publisher.start();
+  return publisher;
+}
+
+/** Broadcasts to the clients of every node. Get one from `redisPublisher`. */
+export class RedisPublisher<Send extends $ZodType = $ZodType> {
+  readonly #contract: Contract;
+  readonly #errors = new ErrorStream();
+  readonly #dialer: Dialer;
+  readonly #writer: Writer;
+  readonly #closeTimeout: number;
+  #closing: Promise<void> | undefined;
+
+  /** Outages, and messages that were given up. They are logged if no one listens. */
+  readonly errors$: Observable<ActorwireError> = this.#errors.errors$;
+
+  /** @internal */
+  constructor(contract: Contract, options: RedisPublisherOptions) {
+    const settings = settingsOf(options);
+    this.#contract = contract;
+    this.#closeTimeout = checkPeriod('closeTimeout', options.closeTimeout ?? 2000);
+    this.#dialer = new Dialer(settings, this.#errors.report);
+    this.#writer = new Writer(settings, this.#errors.report);
+  }
+
+  /** @internal */
+  start(): Promise<void> {
+    return this.#dialer.start((connection, working) => this.#writer.run(connection, working));
+  }
+
+  /** Sends to every client, or to a topic. Throws `INVALID`, `OVERLOADED` at a limit, or `CLOSED`. */
+  broadcast(message: Sendable<Send>, options?: BroadcastOptions): void {
+    this.#publish(messageOf(this.#contract, message, options?.topic));
+  }
+
+  /** Forgets a key, on every node and in every client. */
+  retire(key: string | number, options?: BroadcastOptions): void {
+    this.#publish(retirementOf(this.#contract, key, options?.topic));
+  }
+
+  /** Resolves when Redis has all that waits now, through any outage. Rejects if some is given up. */
+  async flush(): Promise<void> {
+    const error = await this.#writer.settled();
+    if (error) throw error;
+  }
+
+  /** Gives what waits `closeTimeout` to reach Redis, and reports the rest to `errors$`. */
+  close(): Promise<void> {
+    return (this.#closing ??= this.#close());
+  }
+
+  /** Calls `close`. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  #publish(publication: Publication): void {
+    if (this.#closing) throw failure('CLOSED', 'The publisher is closed.');
+    this.#writer.publish(publication);
+  }
+
+  async #close(): Promise<void> {
+    await within(this.#closeTimeout, this.#writer.settled());
+    this.#dialer.close();
+    this.#writer.abandon();
+    this.#errors.subject.complete();
+  }
+}
