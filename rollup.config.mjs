@@ -1,11 +1,9 @@
-import { existsSync } from 'node:fs';
 import { nodeResolve } from '@rollup/plugin-node-resolve';
 import terser from '@rollup/plugin-terser';
 import { dts } from 'rollup-plugin-dts';
-import { ENTRIES as ALL, manifest } from './scripts/entries.mjs';
+import { ENTRIES, manifest } from './scripts/entries.mjs';
 import { englishOnly, transpile } from './scripts/rollup-plugins.mjs';
 
-const ENTRIES = ALL.filter((entry) => existsSync(entry.source));
 const PACKAGES = Object.keys({ ...manifest.dependencies, ...manifest.peerDependencies });
 const isExternal = (id) => id.startsWith('node:') || PACKAGES.includes(id.split('/')[0]);
 const inputOf = (entries) => Object.fromEntries(entries.map(({ file, source }) => [file, source]));
@@ -13,11 +11,9 @@ const inputOf = (entries) => Object.fromEntries(entries.map(({ file, source }) =
 const shared = {
   // No `import 'ws'` is left behind by a module whose bindings are unused.
   treeshake: { moduleSideEffects: false },
-  onwarn(warning) {
-    const isForeign = warning.ids?.every((id) => id.includes('node_modules'));
-    if (warning.code === 'CIRCULAR_DEPENDENCY' && isForeign) return;
-    if (warning.id?.includes('node_modules')) return;
-    throw new Error(warning.message);
+  onwarn({ code, message, id, ids = [id] }) {
+    if (code === 'UNRESOLVED_IMPORT') throw new Error(message);
+    if (!ids.every((path) => path?.includes('node_modules'))) console.error(message);
   },
 };
 

@@ -3,9 +3,8 @@ import { spawnSync } from 'node:child_process';
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { CompilerState, Extractor, ExtractorConfig } from '@microsoft/api-extractor';
-import { ENTRIES as ALL, ROOT } from './entries.mjs';
+import { ENTRIES, ROOT } from './entries.mjs';
 
-const ENTRIES = ALL.filter((entry) => existsSync(join(ROOT, entry.source)));
 const DRAFTS = join(ROOT, 'temp', 'api');
 const nameOf = ({ specifier }) => specifier.replace('/', '-');
 

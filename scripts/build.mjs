@@ -49,11 +49,16 @@ function replaceDist(files) {
   for (const path of stale) fs.rmSync(path, { force: true });
 }
 
+function fail({ message, frame = '' }) {
+  console.error(`${message}\n${frame}`);
+  process.exit(1);
+}
+
 process.chdir(ROOT);
 install(ROOT);
 const inputs = digest([...CONFIGURATION, ...filesIn('src'), ...filesIn('scripts')]);
 if (!fs.existsSync(STAMP) || fs.readFileSync(STAMP, 'utf8') !== stampOf(inputs)) {
   console.error('Building dist/');
-  replaceDist(await generate());
+  replaceDist(await generate().catch(fail));
   fs.writeFileSync(STAMP, stampOf(inputs));
 }
