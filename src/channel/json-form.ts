@@ -56,12 +56,9 @@ export function toJsonForm(schema: $ZodType, value: unknown): unknown {
     case 'prefault':
       if (value === undefined) value = def.defaultValue;
       break;
-    case 'pipe': {
-      const encoded = def.reverseTransform && safeEncode(schema, value);
-      // Encoding has reversed the codecs inside this one too.
-      if (encoded?.success) value = encoded.data;
+    case 'pipe':
+      if (def.reverseTransform) return encodeCodec(schema, def.in, value);
       break;
-    }
     default:
   }
   return convertParts(schema, value, toJsonForm, false);
@@ -103,6 +100,16 @@ export function fromJsonForm(schema: $ZodType, value: unknown): unknown {
 /** In a list or as a whole message, JSON writes null for undefined. */
 export function restoreUndefined(schema: $ZodType, value: unknown): unknown {
   return value === null && !accepts(schema, null) && accepts(schema, undefined) ? undefined : value;
+}
+
+function encodeCodec(codec: $ZodType, input: $ZodType, value: unknown): unknown {
+  try {
+    const encoded = safeEncode(codec, value);
+    if (encoded.success) return toJsonForm(input, encoded.data);
+  } catch {
+    // A one-way transform inside it has no way back, so only the encoded value can be sent.
+  }
+  return toJsonForm(input, value);
 }
 
 function fromSlot(schema: $ZodType, value: unknown): unknown {

@@ -13,16 +13,19 @@ export function wrappedBy(schema: $ZodType): $ZodType | undefined {
   const def = definitionOf(schema);
   if ('innerType' in def) return def.innerType;
   if (def.type === 'lazy') return (schema._zod as { innerType?: $ZodType }).innerType;
-  // The input of z.preprocess is unknown, so its output is the best guide to the fields.
-  if (def.type === 'pipe') return definitionOf(def.in).type === 'transform' ? def.out : def.in;
-  return undefined;
+  if (def.type !== 'pipe') return undefined;
+  // Where a pipe takes anything, as z.preprocess does, its output is the best guide to the fields.
+  const takesAnything = /^(transform|any|unknown)$/.test(definitionOf(def.in).type);
+  return takesAnything && !def.reverseTransform && definitionOf(def.out).type !== 'transform'
+    ? def.out
+    : def.in;
 }
 
 /** What it takes to carry the values of a schema in JSON. */
 export interface Survey {
-  /** Some part of it has no JSON form of its own, such as a date. */
+  /** Some part of it has no JSON form of its own, such as a date or a codec's output. */
   converts: boolean;
-  /** Parsing changes its values, so what was parsed must not be parsed again. */
+  /** Parsing changes its values with no way back, so what was parsed must not be parsed again. */
   transforms: boolean;
 }
 
@@ -63,9 +66,10 @@ export function survey(root: $ZodType, name: string): Survey {
     };
 
     if (UNFIT.test(def.type)) refuse(`of type ${def.type}`);
-    found.converts ||= CONVERTED.test(def.type);
+    const isCodec = 'reverseTransform' in def;
+    found.converts ||= isCodec || CONVERTED.test(def.type);
     found.transforms ||=
-      /^(pipe|transform|success)$/.test(def.type) ||
+      (!isCodec && /^(pipe|transform|success)$/.test(def.type)) ||
       (def.checks ?? []).some((check) => check._zod.def.check === 'overwrite');
 
     switch (def.type) {
@@ -84,7 +88,7 @@ export function survey(root: $ZodType, name: string): Survey {
       case 'intersection':
         return each('', def.left, def.right);
       case 'union': {
-        const types = def.options.map((option) => definitionOf(option).type as string);
+        const types = typesOf(schema);
         const clash = ALIKE.find((pair) => pair.every((type) => types.includes(type)));
         return clash ? refuse(`a union of ${clash.join(' and ')}`) : each('', ...def.options);
       }
@@ -98,4 +102,11 @@ export function survey(root: $ZodType, name: string): Survey {
 
   visit(root, name);
   return found;
+}
+
+/** The types that a value of `schema` may have, through wrappers and unions. */
+function typesOf(schema: $ZodType): string[] {
+  const def = definitionOf(schema);
+  const inner = def.type === 'lazy' ? undefined : wrappedBy(schema);
+  return def.type === 'union' ? def.options.flatMap(typesOf) : inner ? typesOf(inner) : [def.type];
 }

@@ -14,6 +14,7 @@ export const SERVER_FRAMES = {
   welcome: {
     session: isString,
     resumed: isBoolean,
+    gap: maybeString,
     epoch: isString,
     seq: isCount,
     heartbeat: isCount,

@@ -62,6 +62,10 @@ export class Topics<T> {
     membership.mirror.end(denial);
   }
 
+  forgetSnapshots(): void {
+    for (const { mirror } of this.#memberships.values()) mirror.synced = false;
+  }
+
   end(): void {
     this.#ended = true;
     const memberships = [...this.#memberships.values()];

@@ -143,7 +143,7 @@ export class V1Dialect implements Dialect {
   }
 
   #handle(link: Link, frame: ServerFrame): void {
-    const { connection, contract, outbox, report, reportGap } = this.#parts;
+    const { connection, contract, outbox, report } = this.#parts;
     switch (frame.t) {
       case 'msg': {
         this.#advanceTo(frame.seq);
@@ -169,7 +169,7 @@ export class V1Dialect implements Dialect {
       case 'gap':
         this.#epoch = frame.epoch ?? this.#epoch;
         this.#seq = frame.seq ?? this.#seq;
-        return reportGap({ reason: frame.reason });
+        return this.#onGap(frame.reason);
       case 'snapshot':
         return this.#mirrorOf(frame.topic)?.beginSnapshot();
       case 'synced':
@@ -205,6 +205,14 @@ export class V1Dialect implements Dialect {
     };
     if (link === this.#link)
       this.#parts.connection.established({ period: welcome.heartbeat, beat });
+    if (welcome.gap !== undefined) this.#onGap(welcome.gap);
+  }
+
+  #onGap(reason: string): void {
+    // A cut may come before the snapshots that follow, and the next hello must then ask for them.
+    this.#parts.main.synced = false;
+    this.topics.forgetSnapshots();
+    this.#parts.reportGap({ reason });
   }
 
   #onReply(frame: Frame<'next' | 'last' | 'end' | 'error'>): void {

@@ -25,7 +25,7 @@ export function createBackoff(
     max = Math.max(defaults.max, initial),
     random = Math.random,
   } = options ?? {};
-  checkPeriod('backoff.max', max);
+  checkPeriod('backoff.max', options?.max ?? defaults.max);
   checkPeriod('backoff.initial', initial);
   checkOption('backoff.max', max, max >= initial, 'at least backoff.initial');
   return (earlierWaits) => random() * Math.min(max, initial * 2 ** earlierWaits);

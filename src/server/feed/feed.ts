@@ -78,13 +78,13 @@ export class Feed implements Member {
     this.#epoch = epoch;
     this.#cursor = seq;
     this.#main.synced = synced;
+    for (const seat of this.#seats()) seat.dealtWith = 0;
     this.#round = this.#sentAhead = this.#gap = undefined;
     // A round may have taken the client's states past its position, and they must not go back.
     this.#mustSkip = true;
   }
 
-  /** Has the client told first of all that it missed something. */
-  announceGap(reason: 'restart' | 'expired'): void {
+  announceGap(reason: 'expired'): void {
     this.#gap = { t: 'gap', reason };
   }
 
@@ -163,7 +163,7 @@ export class Feed implements Member {
     for (const seat of this.#seats()) {
       const lost = seat.lostAfter(this.#cursor);
       if (lost === 0) continue;
-      seat.since = lost;
+      seat.dealtWith = lost;
       this.announceGap('expired');
     }
     if (!this.#gap) this.#replay(outlet, -Infinity);
@@ -200,9 +200,7 @@ export class Feed implements Member {
   #owes(entry: Entry): boolean {
     if (entry.to !== undefined && entry.to !== this.#peer) return false;
     const seat = this.#seatIn(entry.topic);
-    return (
-      !!seat && entry.seq > seat.since && entry.seq > (this.#sentAhead?.get(slotOf(entry)) ?? -1)
-    );
+    return !!seat?.owes(entry.seq) && entry.seq > (this.#sentAhead?.get(slotOf(entry)) ?? -1);
   }
 
   #seatIn(topic: string | undefined): Seat | undefined {

@@ -7,7 +7,7 @@ import { Queue } from '../../core/queue.js';
 
 const EVENT_WINDOW = 2 ** 20;
 const MIN = 256;
-const INITIAL = 2048;
+const INITIAL = 1024;
 const MAX = 8 * 2 ** 20;
 // A quick link may have this much however little it carries, so that it is seldom asked to answer.
 const COMFORTABLE = 16 * 1024;

@@ -102,12 +102,12 @@ class V1Handshake implements WireListener {
       );
     }
     clearTimeout(this.#deadline);
-    const { session, resumed, since } = sessions.admit(verdict, resume);
+    const { session, resumed, since, gap } = sessions.admit(verdict, resume);
     // The request is large, so it is kept only where it will be needed again.
     const renewal =
       verdict.expiresAt === Infinity ? undefined : new Renewal(authenticate, request, verdict.key);
     const link = new V1Link(wire, session, verdict.expiresAt, renewal);
-    link.welcome(resumed);
+    link.welcome(resumed, gap);
     session.attach(link, () => {
       if (topics.length > 0 || session.usedMemberships) session.memberships.restore(topics, since);
     });

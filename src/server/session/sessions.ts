@@ -16,6 +16,8 @@ export interface Admission {
   readonly resumed: boolean;
   /** Where the client stands, if this is a new session that carries on from another. */
   readonly since?: number;
+  /** The client has missed something. */
+  readonly gap?: 'restart' | 'expired' | undefined;
 }
 
 /** The sessions of one node, connected or waiting for their client to come back. */
@@ -51,8 +53,7 @@ export class Sessions implements SessionHost {
     const ticket = resume && Ticket.read(resume.session, grant.key);
     if (!resume || !ticket) {
       const session = this.open(grant, 'actorwire.v1');
-      if (resume) session.feed.announceGap('expired');
-      return { session, resumed: false };
+      return { session, resumed: false, gap: resume && 'expired' };
     }
     const known = this.#byPeerId.get(ticket.peerId);
     known?.supersede();
@@ -92,16 +93,12 @@ export class Sessions implements SessionHost {
     const since = resume.epoch === journal.epoch ? resume.seq : undefined;
     const session = this.#add(new Session(this, ticket, identity, 'actorwire.v1', since));
     const { feed } = session;
-    if (since === undefined) {
-      feed.announceGap('restart');
-      return { session, resumed: false };
-    }
+    if (since === undefined) return { session, resumed: false, gap: 'restart' };
     feed.rewind(resume);
-    if (journal.isKeyed) {
-      journal.recallStates(ticket.peerId);
-      if (feed.mayHaveLostDirectSends) feed.announceGap('expired');
-    }
-    return { session, resumed: false, since };
+    // Missed events show as the feed is read, but a lost state of this peer's own would not.
+    if (journal.isKeyed) journal.recallStates(ticket.peerId);
+    const gap = journal.isKeyed && feed.mayHaveLostDirectSends ? 'expired' : undefined;
+    return { session, resumed: false, since, gap };
   }
 
   #add(session: Session): Session {

@@ -73,13 +73,14 @@ export class V1Link extends Link {
   }
 
   /** Sends the welcome. The first probe follows it, while the link is still empty. */
-  welcome(resumed: boolean): void {
+  welcome(resumed: boolean, gap: string | undefined): void {
     const { heartbeat, maxMessageSize } = this.wire.limits;
     const session = String(this.session.ticket);
     this.send({
       t: 'welcome',
       session,
       resumed,
+      gap,
       ...this.session.feed.position,
       heartbeat,
       maxMessageSize,

@@ -2,6 +2,7 @@
 export class RateMeter {
   readonly #perSecond: number;
   #tokens: number;
+  #debt = 0;
   #filledAt = performance.now();
 
   constructor(perSecond: number) {
@@ -14,8 +15,9 @@ export class RateMeter {
     if (this.#tokens >= 0) return 0;
     const now = performance.now();
     const earned = ((now - this.#filledAt) * this.#perSecond) / 1000;
-    this.#tokens += Math.min(earned, this.#perSecond);
+    this.#tokens += Math.min(earned, this.#debt + this.#perSecond);
+    this.#debt = Math.max(-this.#tokens, 0);
     this.#filledAt = now;
-    return this.#tokens >= 0 ? 0 : (-this.#tokens * 1000) / this.#perSecond;
+    return (this.#debt * 1000) / this.#perSecond;
   }
 }

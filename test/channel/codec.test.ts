@@ -1,0 +1,263 @@
+import { describe, expect, expectTypeOf, it } from 'vitest';
+import * as z from 'zod';
+import * as mini from 'zod/mini';
+import { defineChannel, type Sendable } from 'actorwire';
+import { Codec } from '../../src/channel/codec.js';
+
+const at = new Date('2026-01-02T03:04:05.006Z');
+const isoDate = z.codec(z.iso.datetime(), z.date(), {
+  decode: (text) => new Date(text),
+  encode: (date) => date.toISOString(),
+});
+const dollars = z.codec(z.int(), z.number(), { decode: (c) => c / 100, encode: (d) => d * 100 });
+const doubled = z.number().transform((n) => n * 2);
+const url = z.codec(z.string(), z.instanceof(URL), { decode: (t) => new URL(t), encode: String });
+const Tree = z.object({
+  at: z.date(),
+  get children() {
+    return z.array(Tree);
+  },
+});
+const Tagged = z.discriminatedUnion('kind', [
+  z.object({ kind: z.literal('when'), value: z.date() }),
+  z.object({ kind: z.literal('text'), value: z.string() }),
+]);
+
+describe('a value crosses JSON', () => {
+  it.each<[string, z.core.$ZodType, unknown, string, unknown]>([
+    ['date', z.date(), at, '"2026-01-02T03:04:05.006Z"', at],
+    ['bigint', z.bigint(), -(2n ** 70n), '"-1180591620717411303424"', -(2n ** 70n)],
+    ['set', z.set(z.bigint()), new Set([1n]), '["1"]', new Set([1n])],
+    [
+      'map',
+      z.map(z.int(), z.date()),
+      new Map([[1, at]]),
+      `[[1,"${at.toISOString()}"]]`,
+      new Map([[1, at]]),
+    ],
+    ['codec, given decoded', isoDate, at, `"${at.toISOString()}"`, at],
+    ['codec, given encoded', isoDate, at.toISOString(), `"${at.toISOString()}"`, at],
+    ['codec between numbers', dollars, 2.5, '250', 2.5],
+    [
+      'codec to a class',
+      url,
+      new URL('http://a.test/'),
+      '"http://a.test/"',
+      new URL('http://a.test/'),
+    ],
+    ['stringbool', z.stringbool(), true, '"true"', true],
+    ['transform', doubled, 2, '2', 4],
+    ['overwrite', z.number().overwrite((n) => n + 1), 1, '1', 2],
+    ['preprocess', z.preprocess(Number, z.number()), '7', '"7"', 7],
+    ['pipe from unknown', z.unknown().pipe(z.bigint()), 1n, '"1"', 1n],
+    [
+      'codec over a transform',
+      z.codec(z.string(), doubled, { decode: Number, encode: String }),
+      '2',
+      '"2"',
+      4,
+    ],
+    ['default', z.object({ n: z.number().default(3) }), {}, '{"n":3}', { n: 3 }],
+    ['default date', z.object({ at: z.date().default(at) }), {}, JSON.stringify({ at }), { at }],
+    ['default codec', z.object({ d: dollars.default(1) }), {}, '{"d":100}', { d: 1 }],
+    ['default after a transform', z.object({ n: doubled.default(3) }), {}, '{}', { n: 3 }],
+    ['prefault', z.object({ n: doubled.prefault(3) }), {}, '{"n":3}', { n: 6 }],
+    ['catch', z.object({ at: z.date().catch(at) }), { at: { secret: 1 } }, '{}', { at }],
+    [
+      'codec beside a transform',
+      z.object({ d: dollars, n: doubled }),
+      { d: 1, n: 1 },
+      '{"d":100,"n":1}',
+      { d: 1, n: 2 },
+    ],
+    ['nullable', z.date().nullable(), null, 'null', null],
+    ['absent optional', z.object({ at: z.date().optional() }), {}, '{}', {}],
+    [
+      'undefined in a list',
+      z.array(z.number().optional()),
+      [1, undefined],
+      '[1,null]',
+      [1, undefined],
+    ],
+    ['void', z.void(), undefined, 'null', undefined],
+    ['optional message', z.string().optional(), undefined, 'null', undefined],
+    ['tuple', z.tuple([z.string()], z.bigint()), ['1', 1n], '["1","1"]', ['1', 1n]],
+    ['record', z.record(z.string(), z.bigint()), { a: 1n }, '{"a":"1"}', { a: 1n }],
+    [
+      'number beside bigint',
+      z.array(z.union([z.bigint(), z.number()])),
+      [1, 1n],
+      '[1,"1"]',
+      [1, 1n],
+    ],
+    [
+      'tagged text',
+      Tagged,
+      { kind: 'text', value: at.toISOString() },
+      JSON.stringify({ kind: 'text', value: at }),
+      { kind: 'text', value: at.toISOString() },
+    ],
+    [
+      'tagged date',
+      Tagged,
+      { kind: 'when', value: at },
+      JSON.stringify({ kind: 'when', value: at }),
+      { kind: 'when', value: at },
+    ],
+    [
+      'intersection',
+      z.object({ a: z.bigint() }).and(z.object({ b: z.bigint() })),
+      { a: 1n, b: 2n, c: 3 },
+      '{"a":"1","b":"2"}',
+      { a: 1n, b: 2n },
+    ],
+    [
+      'recursion',
+      Tree,
+      { at, children: [{ at, children: [] }] },
+      JSON.stringify({ at, children: [{ at, children: [] }] }),
+      { at, children: [{ at, children: [] }] },
+    ],
+    [
+      'a field named like a method',
+      z.object({ valueOf: z.date().optional(), n: z.bigint() }).loose(),
+      { valueOf: at, n: 1n, toString: 'x' },
+      JSON.stringify({ valueOf: at, n: '1', toString: 'x' }),
+      { valueOf: at, n: 1n, toString: 'x' },
+    ],
+    [
+      'zod/mini',
+      mini.object({ at: mini.date(), n: mini._default(mini.number(), 1) }),
+      { at },
+      JSON.stringify({ at, n: 1 }),
+      { at, n: 1 },
+    ],
+  ])('%s', (_name, schema, sent, json, received) => {
+    const codec = new Codec(schema, 'message');
+    const encoded = codec.encode(sent);
+    expect(encoded.json).toBe(json);
+    expect(encoded.value).toStrictEqual(received);
+    expect(codec.decode(JSON.parse(json), true)).toStrictEqual(received);
+  });
+
+  it('takes a bigint as the integer that other languages write', () => {
+    expect(new Codec(z.bigint(), 'm').decode(5, true)).toBe(5n);
+  });
+
+  it('refuses an integer that JSON has already rounded', () => {
+    expect(() => new Codec(z.bigint(), 'm').decode(2 ** 60, true)).toThrow(/bigint/);
+  });
+
+  it('leaves prototypes alone', () => {
+    const codec = new Codec(z.record(z.string(), z.object({ at: z.date() })), 'm');
+    const decoded = codec.decode(JSON.parse(`{"__proto__":{"at":"2026-01-01"}}`), true);
+    expect(Object.getPrototypeOf(decoded)).toBe(Object.prototype);
+    expect('at' in {}).toBe(false);
+  });
+});
+
+describe('fields outside the schema', () => {
+  const inner = z.object({ n: z.number() });
+  const leaky = { n: 1, secret: 'hunter2' };
+  it.each<[string, z.core.$ZodType, unknown]>([
+    ['a plain object', inner, leaky],
+    ['beside a date', z.object({ at: z.date(), inner }), { at, inner: leaky, secret: 'hunter2' }],
+    ['under a transform', inner.transform(({ n }) => n), leaky],
+    ['under preprocess', z.preprocess((value) => value, inner), leaky],
+    ['in a map', z.map(z.string(), inner), new Map([['a', leaky]])],
+    ['in a union', z.union([z.date(), inner]), leaky],
+    ['behind toJSON', z.object({ at: z.date() }), { at, toJSON: () => leaky }],
+  ])('stay behind: %s', (_name, schema, sent) => {
+    expect(new Codec(schema, 'm').encode(sent).json).not.toContain('hunter2');
+  });
+});
+
+describe('an invalid value', () => {
+  const schema = z.object({ a: z.object({ at: z.date(), big: z.bigint(), set: z.set(z.int()) }) });
+  const valid = { at, big: 1n, set: new Set([1]) };
+  it.each([
+    ['a.at', { at: at.toISOString() }],
+    ['a.at', { at: new Date(NaN) }],
+    ['a.big', { big: 5 }],
+    ['a.set', { set: [1] }],
+  ])('is refused naming %s', (field, change) => {
+    expect(() => new Codec(schema, 'm').encode({ a: { ...valid, ...change } })).toThrow(
+      expect.objectContaining({
+        code: 'INVALID',
+        message: expect.stringContaining(field),
+        issues: expect.any(Array),
+      }),
+    );
+  });
+
+  it.each<[string, z.core.$ZodType, unknown]>([
+    ['has no JSON form', z.unknown(), { big: 1n }],
+    ['makes a transform throw', z.string().transform((text) => new URL(text)), 'no url'],
+    ['meets an async check', z.string().refine(async () => true), ''],
+  ])('is INVALID when it %s', (_name, schema, sent) => {
+    expect(() => new Codec(schema, 'm').encode(sent)).toThrow(
+      expect.objectContaining({ code: 'INVALID', cause: expect.any(Error) }),
+    );
+  });
+
+  it('cannot break a log line', () => {
+    const decode = () =>
+      new Codec(z.record(z.string(), z.int()), 'm').decode({ 'a\nb\u2028': '' }, true);
+    expect(decode).toThrow('a\\u000ab\\u2028');
+  });
+});
+
+describe('defineChannel', () => {
+  it.each<[string, z.core.$ZodType]>([
+    ['symbol', z.symbol()],
+    ['function', z.function()],
+    ['promise', z.promise(z.string())],
+    ['custom', z.instanceof(URL)],
+    ['file', z.file()],
+    ['nan', z.nan()],
+    ['bigint literal', z.literal(1n)],
+    ['date and string', z.union([z.string(), z.date()])],
+    [
+      'date and string',
+      z.union([z.string().min(1).optional(), z.union([z.int(), z.date().nullable()])]),
+    ],
+    ['set and array', z.union([z.array(z.int()), z.set(z.int())])],
+  ])('refuses a schema with a %s, naming the field', (what, bad) => {
+    const toServer = z.object({ list: z.array(z.object({ bad: z.optional(bad) })) });
+    const define = () => defineChannel({ toClient: z.string(), toServer });
+    expect(define).toThrow(expect.objectContaining({ code: 'INVALID' }));
+    expect(define).toThrow('toServer.list[].bad');
+    expect(define).toThrow(what);
+  });
+
+  it('checks the schemas of requests', () => {
+    const requests = { get: { input: z.void(), output: z.object({ f: z.function() }) } };
+    expect(() => defineChannel({ toClient: z.int(), toServer: z.int(), requests })).toThrow(
+      'requests.get.output.f',
+    );
+  });
+
+  it('says so when given something that is no schema', () => {
+    // @ts-expect-error -- toServer is missing
+    expect(() => defineChannel({ toClient: z.int() })).toThrow('toServer is no zod 4 schema');
+  });
+});
+
+it('types what a sender passes as the input, with codecs decoded', () => {
+  const schema = z.object({
+    list: z.array(isoDate).optional(),
+    n: doubled,
+    d: z.int().default(0),
+    tree: Tree.optional(),
+  });
+  type Sent = Sendable<typeof schema>;
+  expectTypeOf({ list: [at], n: 1 }).toExtend<Sent>();
+  expectTypeOf({ n: 1, tree: { at, children: [] } }).toExtend<Sent>();
+  expectTypeOf({ list: [1], n: 1 }).not.toExtend<Sent>();
+  expectTypeOf({ list: [at] }).not.toExtend<Sent>();
+  expect(new Codec(schema, 'm').encode({ list: [at], n: 1 }).value).toEqual({
+    list: [at],
+    n: 2,
+    d: 0,
+  });
+});
