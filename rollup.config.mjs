@@ -72,8 +72,8 @@ export default [
         generatedCode: 'es2015',
         banner: `/*! actorwire ${manifest.version} (MIT), with zod (MIT), RxJS (Apache-2.0) and isomorphic-ws (MIT) */`,
         sourcemap: true,
-        // ASCII, because a bare page may declare no charset.
-        plugins: [terser({ ecma: 2020, maxWorkers: 1, format: { ascii_only: true } })],
+        // Compressing doubles the time and saves little. ASCII, as a bare page may declare no charset.
+        plugins: [terser({ compress: false, format: { ascii_only: true } })],
       },
     ],
   },
@@ -81,7 +81,7 @@ export default [
     ...shared,
     input: inputOf(ENTRIES),
     external: isExternal,
-    plugins: [dts({ tsconfig: 'tsconfig.json' })],
+    plugins: [dts({ tsconfig: 'tsconfig.json', compilerOptions: { noCheck: true } })],
     output: [declarations('.d.ts'), declarations('.d.cts')],
   },
 ];
