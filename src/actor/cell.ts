@@ -1,27 +1,22 @@
-import type { Observable } from 'rxjs';
 import { failure, type ActorwireError } from '../core/errors.js';
 import { checkCount, checkTimeout } from '../core/options.js';
-import { oneLine, quote } from '../core/text.js';
+import { quote } from '../core/text.js';
 import type { AnyActor } from './actor.js';
-import { Addr, type ActorState } from './addr.js';
+import { Addr } from './addr.js';
 import { Instance } from './instance.js';
 import { Chore, type Mail } from './mail.js';
 import { Mailbox, type MailboxOwner } from './mailbox.js';
+import { Presence } from './presence.js';
 import type { Runtime } from './runtime.js';
-import { Scheduled } from './scheduler.js';
 import type { SpawnOptions } from './spawn-options.js';
-import { StateStream } from './state-stream.js';
 import { STOP_TIMEOUT, StopRequest } from './stop-request.js';
 import { Supervisor, type Directive } from './supervision.js';
 
 /** What stands behind an address: a mailbox, and the lifecycle of the instances that serve it. */
-export class Cell extends Scheduled implements MailboxOwner {
+export class Cell extends Presence implements MailboxOwner {
   readonly addr: Addr<unknown> = new Addr(this);
-  name: string;
-  readonly askTimeout: number;
   readonly mailbox: Mailbox;
   readonly supervisor: Supervisor | undefined;
-  state: ActorState = 'starting';
   children: Set<Cell> | undefined;
   /** Why it restarts or stopped, if an error led to that. */
   lastFailure: unknown;
@@ -35,16 +30,14 @@ export class Cell extends Scheduled implements MailboxOwner {
   /** Resolves when the last instance's children and `stopped` hook are done. */
   #retirement: Promise<void> | undefined;
   #restartTimer: ReturnType<typeof setTimeout> | undefined;
-  #states: StateStream | undefined;
 
   constructor(
-    readonly runtime: Runtime,
+    runtime: Runtime,
     readonly parent: Cell | undefined,
     factory: () => AnyActor,
     options: Omit<SpawnOptions<never>, 'key'>,
   ) {
-    super();
-    this.askTimeout = checkTimeout('askTimeout', options.askTimeout ?? runtime.askTimeout);
+    super(runtime, checkTimeout('askTimeout', options.askTimeout ?? runtime.askTimeout));
     this.mailbox = new Mailbox(this, checkCount('capacity', options.capacity ?? 1024));
     this.supervisor = options.supervision && new Supervisor(options.supervision);
     this.#factory = factory;
@@ -54,11 +47,6 @@ export class Cell extends Scheduled implements MailboxOwner {
     this.wake();
   }
 
-  get state$(): Observable<ActorState> {
-    return (this.#states ??= new StateStream(this.state, this.runtime.errors.report)).state$;
-  }
-
-  /** What keeps the actor from taking mail, for the message of a timeout. */
   get obstacle(): string {
     const holder = this.#instance?.holder;
     return holder === undefined ? `is ${this.state}` : `is held by ${quote(holder)}`;
@@ -154,20 +142,6 @@ export class Cell extends Scheduled implements MailboxOwner {
     this.wake();
   }
 
-  report(where: string, error: unknown): void {
-    const reason = error instanceof Error ? `: ${oneLine(error.message)}` : '.';
-    const message = `Actor ${quote(this.name)} failed in ${quote(where)}${reason}`;
-    this.runtime.errors.report(failure('FAILED', message, error));
-  }
-
-  waitedTooLong(waiter: string): ActorwireError {
-    return failure(
-      'TIMEOUT',
-      `${waiter} waited ${this.askTimeout} ms for actor ${quote(this.name)}, which ${this.obstacle}. ` +
-        'If that awaits this very call, return an Observable from it instead; else raise askTimeout.',
-    );
-  }
-
   deadLetter(mail: Mail, error: ActorwireError): void {
     this.runtime.deadLetter(this, mail, error);
   }
@@ -188,7 +162,7 @@ export class Cell extends Scheduled implements MailboxOwner {
     instance.hasStarted = true;
     const started = (): unknown => instance.actor['started']();
     const onStarted = (): void => {
-      if (!instance.ended && !this.#due) this.#setState('running');
+      if (!instance.ended && !this.#due) this.setState('running');
     };
     instance.handle(new Chore('started', started, onStarted));
   }
@@ -198,10 +172,10 @@ export class Cell extends Scheduled implements MailboxOwner {
       if (instance.ended) return;
       if (verdict !== false || !stop.mayRefuse) return this.#end();
       this.#stop = undefined;
-      this.#setState('running');
+      this.setState('running');
       stop.settle(false);
     };
-    this.#setState('stopping');
+    this.setState('stopping');
     if (instance.ended) return;
     instance.handle(new Chore('stopping', () => instance.actor['stopping'](), decide));
   }
@@ -217,7 +191,7 @@ export class Cell extends Scheduled implements MailboxOwner {
     const retirement = this.#retire();
     // Whoever was told of the retirement may have stopped the actor.
     if (this.mailbox.refusal) return;
-    this.#setState('restarting');
+    this.setState('restarting');
     void retirement.then(() => {
       if (!this.mailbox.refusal) this.#restartTimer = setTimeout(() => this.#revive(), delay);
     });
@@ -233,7 +207,7 @@ export class Cell extends Scheduled implements MailboxOwner {
     }
     this.#due = 'start';
     this.lastFailure = undefined;
-    this.#setState('starting');
+    this.setState('starting');
     this.wake();
   }
 
@@ -258,7 +232,7 @@ export class Cell extends Scheduled implements MailboxOwner {
     const message = `Actor ${quote(this.name)} has stopped, and takes no more mail.`;
     this.mailbox.close(() => failure('CLOSED', message, this.lastFailure));
     void this.#retire().then(() => this.#finish());
-    this.#setState('stopping');
+    this.setState('stopping');
   }
 
   #giveUp(timeout: number): void {
@@ -277,13 +251,7 @@ export class Cell extends Scheduled implements MailboxOwner {
     if (this.state === 'stopped') return;
     if (this.parent) this.parent.childStopped(this, this.lastFailure);
     else this.runtime.roots.delete(this);
-    this.#setState('stopped');
+    this.setState('stopped');
     this.#stop?.settle(true);
-  }
-
-  #setState(state: ActorState): void {
-    if (this.state === state) return;
-    this.state = state;
-    this.#states?.next(state);
   }
 }

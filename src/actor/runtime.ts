@@ -1,6 +1,6 @@
 import { Subject } from 'rxjs';
 import { failure, logError, type ActorwireError } from '../core/errors.js';
-import { ErrorStream } from '../core/guarded.js';
+import { ErrorStream } from '../core/error-stream.js';
 import { quote } from '../core/text.js';
 import type { Addr } from './addr.js';
 import { Broker, type ActorEvent } from './broker.js';

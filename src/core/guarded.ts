@@ -1,4 +1,4 @@
-import { Observable, Subject, Subscriber } from 'rxjs';
+import { Observable, Subscriber } from 'rxjs';
 import type { Observer, Operator, Subscription, TeardownLogic } from 'rxjs';
 import { ActorwireError, failure, logError, type Report } from './errors.js';
 
@@ -31,8 +31,7 @@ export class Guarded<T> extends Observable<T> {
     // An operator's own subscriber passes errors down its chain, and must stay linked to it.
     if ('add' in observer) return super.subscribe(observer as Partial<Observer<T>>);
 
-    const report = (cause: unknown): void =>
-      this.#report(failure('FAILED', 'A subscriber threw or left an error unhandled.', cause));
+    const report = (cause: unknown): void => this.#report(subscriberFailed(cause));
     const guard =
       <V>(callback: ((value: V) => unknown) | null | undefined) =>
       (value: V): void => {
@@ -65,47 +64,31 @@ class Shield<T> extends Subscriber<T> {
   }
 
   override next(value: T): void {
-    try {
-      super.next(value);
-    } catch (cause) {
-      this.#blame(cause);
-    }
+    this.#attempt(super.next, value);
   }
 
   override error(error: unknown): void {
-    try {
-      super.error(error);
-    } catch (cause) {
-      this.#blame(cause);
-    }
+    this.#attempt(super.error, error);
   }
 
   override complete(): void {
-    try {
-      super.complete();
-    } catch (cause) {
-      this.#blame(cause);
-    }
+    this.#attempt(super.complete, undefined);
   }
 
-  #blame(cause: unknown): void {
-    this.report(failure('FAILED', "A subscriber's teardown threw.", cause));
+  #attempt<V>(notify: (value: V) => void, value: V): void {
+    try {
+      notify.call(this, value);
+    } catch (cause) {
+      this.report(subscriberFailed(cause));
+    }
   }
+}
+
+function subscriberFailed(cause: unknown): ActorwireError {
+  return failure('FAILED', 'A subscriber threw or left an error unhandled.', cause);
 }
 
 /** The read-only, guarded face of a Subject or any other source. */
 export function guarded<T>(source: Observable<T>, report?: Report): Observable<T> {
   return new Guarded((subscriber) => source.subscribe(subscriber), report);
-}
-
-/** An `errors$` stream, which logs what no one listens to. */
-export class ErrorStream {
-  readonly subject = new Subject<ActorwireError>();
-  // What a subscriber of this stream throws is only logged: reporting it here could loop.
-  readonly errors$ = guarded(this.subject);
-
-  readonly report: Report = (error) => {
-    if (this.subject.observed) this.subject.next(error);
-    else logError(error);
-  };
 }

@@ -1,7 +1,8 @@
 import { finalize, map, Subject, take } from 'rxjs';
 import { afterEach, expect, test, vi } from 'vitest';
 import { failure, type ActorwireError } from '../../src/core/errors.js';
-import { ErrorStream, guarded } from '../../src/core/guarded.js';
+import { ErrorStream } from '../../src/core/error-stream.js';
+import { guarded } from '../../src/core/guarded.js';
 import { OrderedSubject } from '../../src/core/ordered-subject.js';
 import { settle, watch } from '../actor/support.js';
 
