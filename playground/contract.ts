@@ -6,7 +6,9 @@ export const MAX_TEXT_LENGTH = 60;
 /** The `entryid` of a command that changes nothing, but runs and is counted like any other. */
 export const WATCHDOG = 0;
 /** How fast a slowed page may read from each socket, in bytes per second. */
-export const SLOW_RATE = 3000;
+export const SLOW_RATE = 5000;
+/** How long a crashed machine stays down: long enough to watch. */
+export const RESTART_DELAY = 1500;
 
 const id = z.int();
 const unit = z.string();

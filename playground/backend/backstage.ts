@@ -25,7 +25,7 @@ export function serveBackstage(server: Server, { system, plant, tally, relay }: 
       cut: ({ tab }) => relay.fault('cut', tab),
       slow: ({ tab }) => relay.fault('slow', tab),
       crash: () => plant.ask('crash', 'boiler'),
-      runs: ({ tab }) => timer(0, 250).pipe(exhaustMap(() => tally.ask('runsOf', tab))),
+      runs: ({ tab }) => timer(0, 100).pipe(exhaustMap(() => tally.ask('runsOf', tab))),
       // #region actors
       // Nothing is counted until a page subscribes, or after it leaves.
       actors: () => system.inspect(500).pipe(map((tree) => toRows(tree))),

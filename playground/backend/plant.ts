@@ -1,5 +1,5 @@
 import { Actor, ActorwireError, type Addr, type SupervisionOptions } from 'actorwire';
-import { WATCHDOG, type Command } from '../contract.js';
+import { RESTART_DELAY, WATCHDOG, type Command } from '../contract.js';
 import { entryOf, Machine, type Surroundings } from './machine.js';
 import { createModels, type Model } from './models.js';
 
@@ -7,7 +7,7 @@ import { createModels, type Model } from './models.js';
 const supervision: SupervisionOptions = {
   // A bad command is refused. Any other error gets a fresh actor, with the same mailbox.
   strategy: (error) => (error instanceof ActorwireError ? 'resume' : 'restart'),
-  backoff: { initial: 1500, max: 1500, random: () => 1 }, // long enough to watch
+  backoff: { initial: RESTART_DELAY, max: RESTART_DELAY, random: () => 1 },
   maxRestarts: Infinity,
 };
 // #endregion

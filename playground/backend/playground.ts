@@ -20,7 +20,7 @@ export async function startPlayground(port: number) {
   front.on('upgrade', (request, socket, head) => relay.accept(request, socket, head));
 
   const system = new ActorSystem();
-  system.errors$.subscribe((error) => console.log(`${error.message} ${error.cause}`));
+  system.errors$.subscribe((error) => console.log(error.message));
   const tally = system.spawn(() => new Tally(), { name: 'tally' });
   const { statuses, plant } = await serveStatuses(inner, system, tally);
   const pulses = await servePulses(inner, system);

@@ -1,27 +1,31 @@
 import { Actor } from 'actorwire';
 import type { Runs } from '../contract.js';
 
-const MAX_SENDERS = 1000;
+const MAX_SENDERS = 200;
+const MAX_SERIALS = 2000;
 
-/** Counts the commands that really ran. Serials rise, so one that does not has run before. */
+/** Counts the commands that really ran. Machines work side by side, so serials come in any order. */
 export class Tally extends Actor<Tally> {
-  readonly #senders = new Map<string, Runs & { highest: number }>();
+  readonly #senders = new Map<string, Runs & { serials: Set<number> }>();
 
   record(sender: string, serial: number): void {
-    const runs = this.#senders.get(sender) ?? { once: 0, twice: 0, highest: -Infinity };
-    if (serial > runs.highest) runs.once++;
-    else runs.twice++;
-    runs.highest = Math.max(runs.highest, serial);
+    const runs = this.#senders.get(sender) ?? { once: 0, twice: 0, serials: new Set<number>() };
+    if (runs.serials.has(serial)) runs.twice++;
+    else runs.once++;
+    forgetOldest(runs.serials.add(serial), MAX_SERIALS);
 
-    // The map is kept in order of use, so the sender that is forgotten is the longest silent.
+    // Moved to the end, so that the sender that is forgotten is the longest silent.
     this.#senders.delete(sender);
-    this.#senders.set(sender, runs);
-    const [oldest] = this.#senders.keys();
-    if (oldest !== undefined && this.#senders.size > MAX_SENDERS) this.#senders.delete(oldest);
+    forgetOldest(this.#senders.set(sender, runs), MAX_SENDERS);
   }
 
   runsOf(sender: string): Runs {
     const { once = 0, twice = 0 } = this.#senders.get(sender) ?? {};
     return { once, twice };
   }
+}
+
+function forgetOldest<Key>(kept: Set<Key> | Map<Key, unknown>, max: number): void {
+  const [oldest] = kept.keys();
+  if (oldest !== undefined && kept.size > max) kept.delete(oldest);
 }

@@ -35,7 +35,7 @@ export function showActors({ statuses, backstage }: Link): void {
     mergeMap(() => forecaster.ask('forecast')),
     map(({ low, high }, index) => {
       const degrees = `${low.toFixed(1)} to ${high.toFixed(1)} °C`;
-      return `${index + 1} of ${BURST}: the boiler is heading for ${degrees}`;
+      return `${index + 1} of ${BURST}: in 5 s the boiler is at ${degrees}`;
     }),
   );
   fromEvent(byId('burst'), 'click')
@@ -56,6 +56,8 @@ function showRows(section: HTMLElement, rows: readonly ActorRow[]): void {
       h('td', {}, figure.toFixed(0)),
     );
     const stateCell = h('td', {}, h('span', { className: `state ${state}` }, state));
-    section.append(h('tr', {}, heading, stateCell, ...figures));
+    section.append(
+      h('tr', { className: mailboxDepth > 1 ? 'backlog' : '' }, heading, stateCell, ...figures),
+    );
   }
 }

@@ -11,7 +11,7 @@ interface ChartOptions {
   readonly height: number;
   /** Each `tone` is a colour class of the style sheet. */
   readonly series: readonly { readonly name: string; readonly tone: string }[];
-  /** A longer silence than this, in milliseconds, breaks the line. */
+  /** A longer silence than this, in milliseconds, is drawn dashed. */
   readonly maxSilence: number;
   readonly fromZero?: boolean;
 }
@@ -36,13 +36,16 @@ export class Chart {
       ticks: { show: false },
       grid: { width: 1, stroke: () => getComputedStyle(frame).borderColor },
     };
-    const lines = keys.map((key) => ({
-      width: 1.75,
-      points: { show: false },
-      stroke: () => getComputedStyle(key).borderColor,
-      fill: () =>
-        getComputedStyle(key).borderColor.replace(')', keys.length > 1 ? ', 0)' : ', .1)'),
-    }));
+    const lines = keys.flatMap((key) => {
+      const stroke = (): string => getComputedStyle(key).borderColor;
+      const fill = keys.length === 1 ? () => stroke().replace(')', ', 0.1)') : undefined;
+      const line = { stroke, points: { show: false } };
+      // Each series is drawn twice: dashed across its silences, and solid where data came.
+      return [
+        { ...line, fill, width: 1, dash: [3, 3], spanGaps: true },
+        { ...line, width: 1.75 },
+      ];
+    });
     const options: uPlot.Options = {
       width: 0,
       height,
@@ -64,7 +67,7 @@ export class Chart {
       frame,
     );
     setInterval(() => {
-      if (isInView && !document.hidden) plot.setData(this.#columns(series.length));
+      if (isInView && !document.hidden) plot.setData(this.#columns(lines.length));
     }, REDRAW_PERIOD);
   }
 
@@ -81,7 +84,7 @@ export class Chart {
     const column = (index: number) => this.#points.map(({ values }) => values[index] ?? null);
     return [
       this.#points.map(({ time }) => (time - now) / 1000),
-      ...Array.from({ length: count }, (_, index) => column(index)),
+      ...Array.from({ length: count }, (_, index) => column(Math.floor(index / 2))),
     ];
   }
 }

@@ -1,5 +1,4 @@
-import { filter } from 'rxjs';
-import { byId, h, keepLast, setText } from './dom.js';
+import { byId, h, setText } from './dom.js';
 import { Ledger, type Fate } from './ledger.js';
 import { lasting, type Link } from './link.js';
 
@@ -31,9 +30,8 @@ export function showCounters({ tab, statuses, pulses, backstage, sent$ }: Link):
   statuses.messages$.subscribe(({ name, revision }) => states.arrived(name, revision));
   // #endregion
 
-  const restarts = filter(({ reason }: { reason: string }) => reason === 'restart');
-  pulses.gaps$.pipe(restarts).subscribe(() => events.reset());
-  statuses.gaps$.pipe(restarts).subscribe(() => states.reset());
+  pulses.gaps$.subscribe(({ reason }) => reason === 'restart' && events.reset());
+  statuses.gaps$.subscribe(({ reason }) => reason === 'restart' && states.reset());
 
   sent$.subscribe((sent) => setText(byId('sent'), sent));
   lasting(backstage.request('runs', { tab })).subscribe(({ once, twice }) => {
@@ -44,5 +42,5 @@ export function showCounters({ tab, statuses, pulses, backstage, sent$ }: Link):
 
 function extend(strip: HTMLElement, fate: Fate, count: number): void {
   for (let n = Math.min(count, STRIP_LENGTH); n > 0; n--) strip.append(h('i', { className: fate }));
-  keepLast(strip, STRIP_LENGTH);
+  while (strip.children[STRIP_LENGTH]) strip.firstElementChild?.remove();
 }

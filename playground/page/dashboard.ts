@@ -10,6 +10,8 @@ const STALE_AFTER = 1000;
 /** One card for each status that the server has, built from its entries. */
 export function showDashboard({ statuses, send }: Link): void {
   const cards = new Map<string, (status: Status) => void>();
+  // The least delay ever seen stands for the difference between the two clocks.
+  let clockOffset = Infinity;
 
   // #region dashboard
   statuses.messages$.subscribe((status) => {
@@ -43,8 +45,11 @@ export function showDashboard({ statuses, send }: Link): void {
     }, 100);
 
     const update = ({ time, entries }: Status): void => {
-      latest = time;
-      for (const [label, { value }] of Object.entries(entries)) views.get(label)?.show(value, time);
+      clockOffset = Math.min(clockOffset, Date.now() - time);
+      latest = time + clockOffset;
+      for (const [label, entry] of Object.entries(entries)) {
+        views.get(label)?.show(entry.value, latest);
+      }
     };
     cards.set(name, update);
     return update;

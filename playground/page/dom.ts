@@ -27,8 +27,3 @@ export function setText(element: HTMLElement, value: string | number): void {
   const text = typeof value === 'number' ? Math.round(value).toLocaleString('en') : value;
   if (element.textContent !== text) element.textContent = text;
 }
-
-/** Removes the first children until at most `max` are left. */
-export function keepLast(parent: Element, max: number): void {
-  while (parent.childElementCount > max) parent.firstElementChild?.remove();
-}

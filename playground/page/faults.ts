@@ -1,11 +1,13 @@
 import { delay, exhaustMap, fromEvent, map, merge, switchMap, take, tap } from 'rxjs';
 import { catchError, EMPTY, finalize, type Observable } from 'rxjs';
+import { RESTART_DELAY } from '../contract.js';
 import { byId, setText } from './dom.js';
 import { lasting, type Link } from './link.js';
 
 /** The buttons that break things. */
 export function showFaults({ tab, backstage }: Link): void {
-  const clicks = (id: string) => fromEvent(byId(id), 'click').pipe(map(() => byId(id)));
+  const presses = (id: string, ms: number) =>
+    fromEvent(byId(id), 'click').pipe(map(() => [byId(id), ms] as const));
   const slowButton = byId('slow');
 
   // #region faults
@@ -15,15 +17,15 @@ export function showFaults({ tab, backstage }: Link): void {
   const crash = backstage.request('crash', null);
   // #endregion
 
-  merge(clicks('cut-short'), clicks('cut-long'))
-    .pipe(exhaustMap((button) => busyWith(button, cut(1000 * Number(button.dataset.seconds)))))
+  merge(presses('cut-short', 2000), presses('cut-long', 10_000))
+    .pipe(exhaustMap(([button, ms]) => busyWith(button, ms, cut(ms))))
     .subscribe();
 
-  clicks('crash')
-    .pipe(exhaustMap((button) => busyWith(button, crash.pipe(delay(1500)))))
+  presses('crash', RESTART_DELAY)
+    .pipe(exhaustMap(([button, ms]) => busyWith(button, ms, crash.pipe(delay(ms)))))
     .subscribe();
 
-  clicks('slow')
+  fromEvent(slowButton, 'click')
     .pipe(
       map((_, index) => index % 2 === 0),
       tap((isOn) => (slowButton.ariaPressed = String(isOn))),
@@ -33,7 +35,8 @@ export function showFaults({ tab, backstage }: Link): void {
 }
 
 /** Marks a button while its work lasts. `disabled` would take the keyboard's focus away. */
-function busyWith(button: HTMLElement, work: Observable<unknown>): Observable<unknown> {
+function busyWith(button: HTMLElement, ms: number, work: Observable<unknown>): Observable<unknown> {
+  button.style.setProperty('--duration', `${ms}ms`);
   button.ariaDisabled = 'true';
   setText(byId('fault-error'), '');
   return work.pipe(

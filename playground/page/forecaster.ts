@@ -1,7 +1,7 @@
 import { Actor } from 'actorwire';
 
 const MAX_STEPS = 200;
-const WALKS = 20_000;
+const WALKS = 10_000;
 const STEPS_AHEAD = 50;
 
 /** Guesses where a reading goes next, by brute force. That is work to keep off the page's thread. */
@@ -24,7 +24,8 @@ export class Forecaster extends Actor<Forecaster> {
   #walk(): number {
     let value = this.#latest ?? 0;
     for (let step = 0; step < STEPS_AHEAD; step++) {
-      value += this.#steps[Math.floor(Math.random() * this.#steps.length)] ?? 0;
+      const size = this.#steps[Math.floor(Math.random() * this.#steps.length)] ?? 0;
+      value += Math.random() < 0.5 ? size : -size;
     }
     return value;
   }

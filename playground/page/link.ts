@@ -1,5 +1,5 @@
 import { connect } from 'actorwire';
-import { BehaviorSubject, interval, merge, repeat, retry, type Observable } from 'rxjs';
+import { BehaviorSubject, interval, repeat, retry, type Observable } from 'rxjs';
 import { backstageChannel, pulseChannel, statusChannel, WATCHDOG } from '../contract.js';
 import type { Command } from '../contract.js';
 import type { WireLog } from './wire-log.js';
@@ -18,9 +18,9 @@ export function openLink(log: WireLog) {
   const pulses = connect(`${base}/pulses?tab=${tab}`, pulseChannel, options);
   // #endregion
   const backstage = connect(`${base}/backstage`, backstageChannel, { backoff });
-  merge(statuses.errors$, pulses.errors$, backstage.errors$).subscribe((error) =>
-    log.add('note', 'error', `${error.code}: ${error.message}`),
-  );
+  for (const [name, client] of Object.entries({ statuses, pulses, backstage })) {
+    client.errors$.subscribe(({ code, message }) => log.add('note', name, `${code}: ${message}`));
+  }
 
   const sent$ = new BehaviorSubject(0);
   // #region dashboard

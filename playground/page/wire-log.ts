@@ -1,5 +1,5 @@
 import type { ClientSocket } from 'actorwire';
-import { byId, h, inputById, keepLast } from './dom.js';
+import { byId, h, inputById } from './dom.js';
 
 const MAX_LINES = 100;
 const MAX_LINE_LENGTH = 500;
@@ -29,19 +29,20 @@ export class WireLog {
       send(text);
     };
     socket.addEventListener('message', ({ data }) => this.#addFrames('in', channel, data));
-    socket.addEventListener('close', ({ code }) => this.add('note', channel, `closed ${code}`));
     return socket;
   };
   // #endregion
 
   add(way: keyof typeof ARROWS, source: string, text: string): void {
     if (this.#isPaused.checked) return;
+    const shown = text.length > MAX_LINE_LENGTH ? `${text.slice(0, MAX_LINE_LENGTH)}…` : text;
+    const [, head = '', rest = ''] = /^(\{"t":"\w+")?(.*)/s.exec(shown) ?? [];
     const line = h(
       'li',
       { className: way },
       h('time', {}, new Date().toLocaleTimeString('en-GB')),
       h('b', {}, `${ARROWS[way]} ${source}`),
-      h('span', {}, text.length > MAX_LINE_LENGTH ? `${text.slice(0, MAX_LINE_LENGTH)}…` : text),
+      h('span', {}, h('strong', {}, head), rest),
     );
     if (this.#waiting.push(line) > MAX_LINES) this.#waiting.shift();
   }
@@ -55,11 +56,7 @@ export class WireLog {
   }
 
   #draw(): void {
-    const list = this.#list;
-    if (this.#waiting.length === 0) return;
-    const isAtEnd = list.scrollHeight - list.scrollTop - list.clientHeight < 40;
-    list.append(...this.#waiting.splice(0));
-    keepLast(list, MAX_LINES);
-    if (isAtEnd) list.scrollTop = list.scrollHeight;
+    this.#list.prepend(...this.#waiting.splice(0).reverse());
+    while (this.#list.children[MAX_LINES]) this.#list.lastElementChild?.remove();
   }
 }

@@ -1,0 +1,372 @@
+import { readFileSync } from 'node:fs';
+import { connect } from 'actorwire';
+import type { Browser, BrowserContextOptions, Page } from 'playwright-core';
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { startPlayground } from '../../playground/backend/playground.js';
+import { statusChannel } from '../../playground/contract.js';
+import { findChromium, launchChromium } from '../support/chromium.js';
+
+const chromium = findChromium('The playground');
+// Chromium itself logs each attempt to connect while the line is cut.
+const REFUSED_SOCKET = /^WebSocket connection to 'ws:\/\/127\.0\.0\.1:\d+\/.*' failed/;
+
+const eventually = <T>(read: () => T) => expect.poll(read, { timeout: 30_000 });
+const text = (page: Page, selector: string) => page.locator(selector).textContent();
+const figure = async (page: Page, selector: string) =>
+  Number((await text(page, selector))?.replaceAll(',', ''));
+const press = (page: Page, name: string) => page.getByRole('button', { name }).press('Enter');
+const control = (page: Page, machine: string, label: string) =>
+  page.getByRole('article', { name: machine }).getByLabel(label, { exact: true });
+const actorRow = async (page: Page, name: string) => {
+  const cells = page.locator(`#actors tr:has(th:text-is("${name}")) td`);
+  const [state, mailbox, rate, restarts] = await cells.allTextContents();
+  return { state, mailbox: Number(mailbox), rate: Number(rate), restarts: Number(restarts) };
+};
+
+async function counters(page: Page) {
+  const ids = ['replayed', 'skipped', 'missed', 'gaps', 'repeated', 'twice'];
+  return Object.fromEntries(
+    await Promise.all(ids.map(async (id) => [id, await figure(page, `#${id}`)])),
+  );
+}
+
+/** Waits until more commands were sent, and the server has run exactly as many. */
+async function everyCommandSoFarRuns(page: Page) {
+  const sent = await figure(page, '#sent');
+  await eventually(() => figure(page, '#sent')).toBeGreaterThan(sent);
+  await page.waitForFunction(() => {
+    const [ran, sent] = ['ran', 'sent'].map((id) => document.getElementById(id)!.textContent);
+    return ran === sent;
+  });
+  expect(await figure(page, '#twice')).toBe(0);
+}
+
+/** Presses a button and waits for an element, which may be there too briefly for polling. */
+async function pressAndSee(page: Page, button: string, selector: string) {
+  await page.evaluate((selector) => {
+    const check = () => document.querySelector(selector) && (document.title = selector);
+    new MutationObserver(check).observe(document.body, { subtree: true, childList: true });
+  }, selector);
+  await press(page, button);
+  await eventually(() => page.title()).toBe(selector);
+}
+
+const keepsUp = (page: Page) =>
+  eventually(() => page.locator('#status-strip i:nth-last-child(-n+30).live').count()).toBe(30);
+
+describe.skipIf(!chromium)('the playground', { timeout: 90_000 }, () => {
+  let browser: Browser;
+  let playground: Awaited<ReturnType<typeof startPlayground>>;
+
+  beforeAll(async () => {
+    playground = await startPlayground(0);
+    browser = await launchChromium(chromium);
+  });
+  afterAll(async () => {
+    await browser?.close();
+    await playground?.close();
+  });
+
+  /** A tab that fails its test if it logs an error or asks anything of another server. */
+  async function open({ isCut, ...options }: BrowserContextOptions & { isCut?: true } = {}) {
+    const host = `127.0.0.1:${playground.port}`;
+    const page = await browser.newPage(options);
+    const urls: URL[] = [];
+    const errors: string[] = [];
+    page.on('request', (request) => urls.push(new URL(request.url())));
+    page.on('websocket', (socket) => urls.push(new URL(socket.url())));
+    page.on('pageerror', (error) => errors.push(error.message));
+    page.on('console', (message) => {
+      if (message.type() !== 'error') return;
+      if (!(isCut && REFUSED_SOCKET.test(message.text()))) errors.push(message.text());
+    });
+    onTestFinished(async () => {
+      await page.close();
+      expect(errors).toEqual([]);
+      expect(new Set(urls.map((url) => url.host))).toEqual(new Set([host]));
+    });
+    await page.goto(`http://${host}/`);
+    await eventually(() => page.getByRole('article').count()).toBe(3);
+    await page.locator('#pulse-strip i').first().waitFor({ state: 'attached' });
+    await eventually(() => figure(page, '#ran')).toBeGreaterThan(0);
+    const tab = urls.map((url) => url.searchParams.get('tab')).find(Boolean)!;
+    return Object.assign(page, { tab });
+  }
+
+  function peer() {
+    const client = connect(`ws://127.0.0.1:${playground.port}/statuses`, statusChannel);
+    onTestFinished(() => client.close());
+    return client;
+  }
+
+  test('shows a change made in one tab in a second', async () => {
+    const [first, second] = [await open(), await open()];
+    await control(first, 'boiler', 'Setpoint').fill('110');
+    await control(first, 'pump', 'Motor').uncheck();
+    await control(first, 'turbine', 'Note').fill('Seen by both');
+    await first.keyboard.press('Enter');
+
+    await eventually(() => control(second, 'boiler', 'Setpoint').inputValue()).toBe('110');
+    await eventually(() => control(second, 'pump', 'Motor').isChecked()).toBe(false);
+    await eventually(() => control(second, 'turbine', 'Note').inputValue()).toBe('Seen by both');
+    await eventually(() => figure(second, '[aria-label=boiler] strong')).toBeGreaterThan(100);
+
+    await control(second, 'boiler', 'Setpoint').fill('40');
+    await eventually(() => control(first, 'boiler', 'Setpoint').inputValue()).toBe('40');
+  });
+
+  test('keeps markup from a peer as text, on the dashboard and in the wire log', async () => {
+    const page = await open();
+    const markup = '</span><img src=x onerror=alert(1)>';
+    await page.getByLabel('Routine traffic').check();
+    await peer().send({ sender: 'peer', entryid: 3, command: markup });
+    await eventually(() => control(page, 'boiler', 'Note').inputValue()).toBe(markup);
+    await eventually(() => text(page, '#frames')).toContain(markup);
+    expect(await page.locator('main img').count()).toBe(0);
+  });
+
+  test('leaves half-typed text alone while statuses arrive', async () => {
+    const page = await open();
+    await control(page, 'pump', 'Note').fill('Not sent yet');
+    await peer().send({ sender: 'peer', entryid: 4, command: 13 });
+    await eventually(() => control(page, 'pump', 'Speed').inputValue()).toBe('13');
+    expect(await control(page, 'pump', 'Note').inputValue()).toBe('Not sent yet');
+  });
+
+  test('refuses a command that does not fit its entry, and goes on without a restart', async () => {
+    const [page, client] = [await open(), peer()];
+    await client.send({ sender: 'peer', entryid: 7, command: 21 });
+    await client.send({ sender: 'peer', entryid: 7, command: 101 });
+    await client.send({ sender: 'peer', entryid: 7, command: 'wide' });
+    await client.send({ sender: 'peer', entryid: 99, command: 1 });
+    await client.send({ sender: 'peer', entryid: 9, command: 'Still here' });
+    await eventually(() => control(page, 'turbine', 'Note').inputValue()).toBe('Still here');
+    expect(await text(page, '#entry-7 + .value')).toBe('21 %');
+    await eventually(() => actorRow(page, 'turbine')).toMatchObject({ restarts: 0 });
+  });
+
+  test('replays every event after a short cut, which spares other tabs', async () => {
+    const [page, other] = [await open({ isCut: true }), await open()];
+    await pressAndSee(page, 'Cut for 2 s', '#connection[data-state=reconnecting]');
+    await control(page, 'turbine', 'Valve').fill('77');
+
+    await eventually(() => figure(page, '#replayed')).toBeGreaterThan(0);
+    await eventually(() => text(page, '#connection')).toBe('open');
+    await eventually(() => control(other, 'turbine', 'Valve').inputValue()).toBe('77');
+    await everyCommandSoFarRuns(page);
+    expect(await counters(page)).toMatchObject({ missed: 0, gaps: 0, repeated: 0 });
+    expect(await text(page, '#frames')).toContain('"resumed":true');
+    await page.locator('#pulse-strip .replayed + .live').waitFor({ state: 'attached' });
+    expect(await text(other, '#frames')).not.toContain('closed');
+  });
+
+  test('counts what was missed, and the gap, after a cut that outlasts the history', async () => {
+    const page = await open({ isCut: true });
+    await press(page, 'Cut for 10 s');
+    await eventually(() => text(page, '[aria-label=pump] .age')).toMatch(/s old/);
+    await eventually(() => figure(page, '#missed')).toBeGreaterThan(0);
+    await everyCommandSoFarRuns(page);
+    const { replayed, skipped, ...rest } = await counters(page);
+    expect(rest).toMatchObject({ gaps: 1, repeated: 0 });
+    expect(skipped).toBeGreaterThan(0);
+    expect(replayed).toBeGreaterThan(50);
+    expect(replayed).toBeLessThanOrEqual(60);
+  });
+
+  test('skips statuses but no event when slowed, and catches up afterwards', async () => {
+    const page = await open();
+    await press(page, 'Slow this client');
+    await eventually(() => figure(page, '#skipped')).toBeGreaterThan(20);
+    await keepsUp(await open());
+
+    await press(page, 'Slow this client');
+    await keepsUp(page);
+    expect(await counters(page)).toMatchObject({ replayed: 0, missed: 0, repeated: 0, twice: 0 });
+  });
+
+  test('restarts a crashed actor, whose mail waits and then runs once', async () => {
+    const page = await open();
+    await pressAndSee(page, 'Crash the boiler', '#server-actors .backlog .restarting');
+    await control(page, 'boiler', 'Setpoint').fill('55');
+    await eventually(() => actorRow(page, 'boiler')).toMatchObject({
+      state: 'running',
+      restarts: 1,
+    });
+    await eventually(() => text(page, '#entry-1 + .value')).toBe('55 °C');
+    await everyCommandSoFarRuns(page);
+    expect(await figure(page, '#restarts')).toBe(1);
+  });
+
+  test('would show a command that ran twice', async () => {
+    const page = await open();
+    await peer().send({ sender: page.tab, entryid: 0, command: true, serial: 1 });
+    await eventually(() => figure(page, '#twice')).toBe(1);
+  });
+
+  test('shows the tree of actors, and the mailbox of the one in a Web Worker', async () => {
+    const page = await open();
+    await eventually(() => page.locator('#server-actors .child').allTextContents()).toEqual([
+      'boiler',
+      'pump',
+      'turbine',
+    ]);
+    await eventually(async () => (await actorRow(page, 'pump')).rate).toBeGreaterThan(0);
+    expect(page.workers().map((worker) => new URL(worker.url()).pathname)).toEqual(['/worker.js']);
+
+    await pressAndSee(page, 'Ask for 200 forecasts', '#tab-actors .backlog');
+    await eventually(() => text(page, '#forecast')).toMatch(/^200 of 200: .* \d+\.\d °C$/);
+  });
+
+  test('sheds and retries in the lab only with the layers that do so', async () => {
+    const page = await open();
+    await page.getByLabel('Load', { exact: true }).fill('400');
+    await page.getByLabel('Failure rate').fill('30');
+    for (const id of ['#shed', '#retries', '#answered', '#p95']) {
+      await eventually(() => figure(page, id)).toBeGreaterThan(0);
+    }
+    expect(await figure(page, '#in-flight')).toBeLessThanOrEqual(30);
+
+    await page.getByRole('checkbox', { name: 'retry' }).uncheck();
+    await eventually(() => figure(page, '#retries')).toBe(0);
+    await eventually(() => figure(page, '#failed')).toBeGreaterThan(0);
+
+    await page.getByRole('checkbox', { name: 'loadShed' }).uncheck();
+    await eventually(() => figure(page, '#shed')).toBe(0);
+    await eventually(() => figure(page, '#in-flight')).toBeGreaterThan(900);
+    expect(await figure(page, '#in-flight')).toBeLessThanOrEqual(1000);
+  });
+
+  test('applies the order of the layers, and keeps the focus on one that is moved', async () => {
+    const page = await open();
+    await page.getByLabel('Load', { exact: true }).fill('400');
+    await eventually(() => figure(page, '#in-flight')).toBeGreaterThan(10);
+    await press(page, 'Move loadShed inwards');
+    await page.keyboard.press('Enter');
+    await page.keyboard.press('Enter');
+    expect((await page.locator('#stack code').allTextContents()).slice(0, 4)).toEqual([
+      'buffer',
+      'rateLimit',
+      'concurrencyLimit',
+      'loadShed',
+    ]);
+    // Inside the limit, there is nothing left for it to refuse.
+    await eventually(() => figure(page, '#in-flight')).toBeGreaterThan(100);
+    await eventually(() => figure(page, '#shed')).toBe(0);
+  });
+
+  test('draws every chart', async () => {
+    const page = await open({ viewport: { width: 1280, height: 1500 } });
+    const colouredPixels = (canvases: HTMLCanvasElement[]) =>
+      canvases.map((canvas) => {
+        const { data } = canvas.getContext('2d')!.getImageData(0, 0, canvas.width, canvas.height);
+        // Labels and grid are grey.
+        const isColoured = (at: number) =>
+          data[at + 3]! > 200 && Math.abs(data[at]! - data[at + 1]!) > 50;
+        return data.filter((_, at) => at % 4 === 0 && isColoured(at)).length > 10;
+      });
+    await eventually(() => page.locator('canvas').evaluateAll(colouredPixels)).toEqual(
+      Array(5).fill(true),
+    );
+  });
+
+  test('logs real frames both ways, keeps 100, and pauses', async () => {
+    const page = await open();
+    await eventually(() => page.locator('#frames .out').allTextContents()).toContainEqual(
+      expect.stringContaining('{"t":"hello"'),
+    );
+    expect(await text(page, '#frames')).not.toContain('"t":"msg"');
+    await page.getByLabel('Routine traffic').check();
+    await eventually(() => text(page, '#frames')).not.toContain('"t":"hello"');
+    expect(await page.locator('#frames li').count()).toBe(100);
+
+    await page.getByLabel('Pause').check();
+    await everyCommandSoFarRuns(page);
+    const paused = await text(page, '#frames');
+    await everyCommandSoFarRuns(page);
+    expect(await text(page, '#frames')).toBe(paused);
+  });
+
+  test('shows, behind every panel, lines of the files that run', async () => {
+    const page = await open();
+    const squeeze = (code: string) => code.replace(/^ +/gm, '');
+    await eventually(() => page.locator('section:has(figure)').count()).toBe(5);
+    for (const snippet of await page.locator('figure').all()) {
+      const file = await snippet.locator('figcaption').textContent();
+      const source = readFileSync(new URL(`../../${file}`, import.meta.url), 'utf8');
+      const code = (await snippet.locator('pre').textContent())!;
+      expect(code.length).toBeGreaterThan(20);
+      expect(squeeze(source)).toContain(squeeze(code));
+    }
+  });
+
+  test('reaches every control by Tab, each named and with a ring that is not covered', async () => {
+    const page = await open();
+    const controls = await page.locator('a, button, input, summary, #frames').all();
+    for (const expected of controls) {
+      await page.keyboard.press('Tab');
+      const seen = await expected.evaluate((element) => {
+        const { x, y, width, height } = element.getBoundingClientRect();
+        const labels = (element as HTMLInputElement).labels;
+        return {
+          name: (element.ariaLabel ?? labels?.[0]?.textContent ?? element.textContent).trim(),
+          hasFocus: element === document.activeElement,
+          ring: getComputedStyle(element).outlineStyle,
+          isOnTop: element.contains(document.elementFromPoint(x + width / 2, y + height / 2)),
+        };
+      });
+      expect(seen).toEqual({
+        name: seen.name || 'a name',
+        hasFocus: true,
+        ring: 'solid',
+        isOnTop: true,
+      });
+    }
+    expect(controls.length).toBeGreaterThan(40);
+  });
+
+  test('sends commands from the keyboard', async () => {
+    const page = await open();
+    const wasOn = await control(page, 'boiler', 'Burner').isChecked();
+    await control(page, 'boiler', 'Setpoint').focus();
+    for (const key of ['End', 'ArrowLeft', 'ArrowLeft', 'Tab', 'Space']) {
+      await page.keyboard.press(key);
+    }
+    await eventually(() => text(page, '#entry-1 + .value')).toBe('118 °C');
+    await eventually(() => text(page, '#entry-2 + .value')).toBe(wasOn ? 'off' : 'on');
+  });
+
+  test.each([320, 390, 768, 1024])('does not overflow at %i pixels', async (width) => {
+    const page = await open({ viewport: { width, height: 800 } });
+    await eventually(() => page.locator('#actors th[scope=row]').count()).toBe(7);
+    for (const summary of await page.locator('summary').all()) await summary.press('Enter');
+    const overflowing = await page
+      .locator('html, .bar > div, .card, .field, #frames, #stack li, td, th')
+      .evaluateAll((all) =>
+        all
+          .filter((one) => one.scrollWidth > one.clientWidth)
+          .map((one) => one.outerHTML.slice(0, 80)),
+      );
+    expect(overflowing).toEqual([]);
+  });
+
+  test('follows the system into the dark, and its own switch out of it', async () => {
+    const page = await open({ colorScheme: 'dark' });
+    const brightness = () =>
+      page.evaluate(() => Number(/\d+/.exec(getComputedStyle(document.body).backgroundColor)));
+    expect(await brightness()).toBeLessThan(40);
+    await press(page, 'Dark theme');
+    expect(await brightness()).toBeGreaterThan(220);
+  });
+
+  test('carries on when the server is restarted', async () => {
+    const page = await open({ isCut: true });
+    await control(page, 'turbine', 'Valve').fill('3');
+    await eventually(() => text(page, '#entry-7 + .value')).toBe('3 %');
+    await playground.close();
+    playground = await startPlayground(playground.port);
+    await eventually(() => control(page, 'turbine', 'Valve').inputValue()).toBe('45');
+    await eventually(() => figure(page, '#gaps')).toBe(1);
+    await pressAndSee(page, 'Crash the boiler', '#server-actors .restarting');
+    expect(await counters(page)).toMatchObject({ repeated: 0, twice: 0 });
+  });
+});
