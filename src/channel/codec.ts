@@ -1,6 +1,5 @@
 import type { $ZodType, output } from 'zod/v4/core';
-import { ActorwireError, failure } from '../core/errors.js';
-import { validate } from '../core/validate.js';
+import { asInvalid, validate } from '../core/validate.js';
 import { fromJsonForm, restoreUndefined, toJsonForm } from './json-form.js';
 import { survey } from './schema-survey.js';
 
@@ -27,40 +26,25 @@ export class Codec<Schema extends $ZodType = $ZodType> {
   }
 
   encode(message: unknown): Encoded<output<Schema>> {
-    const schema = this.#schema;
-    try {
-      const form = this.#isPlain ? message : toJsonForm(schema, message);
-      // Parsing the form as the receiver will is what shows that it is valid.
-      const input = this.#isPlain ? form : fromJsonForm(schema, form);
-      const value = validate(schema, input, this.#name, false);
-      return { json: JSON.stringify(this.#isPlain ? value : form) ?? 'null', value };
-    } catch (cause) {
-      throw this.#invalid(cause);
-    }
+    const form = this.#convert(toJsonForm, message);
+    // Parsing the form as the receiver will is what shows that it is valid.
+    const value = this.#parse(form, false);
+    const json = asInvalid(this.#name, () => JSON.stringify(this.#isPlain ? value : form));
+    return { json: json ?? 'null', value };
   }
 
   /** @param expose - Whether the sender may be told what was wrong. */
   decode(data: unknown, expose: boolean): output<Schema> {
-    const schema = this.#schema;
-    try {
-      const form = restoreUndefined(schema, data);
-      return validate(
-        schema,
-        this.#isPlain ? form : fromJsonForm(schema, form),
-        this.#name,
-        expose,
-      );
-    } catch (cause) {
-      throw this.#invalid(cause);
-    }
+    const form =
+      data === null ? asInvalid(this.#name, () => restoreUndefined(this.#schema, data)) : data;
+    return this.#parse(form, expose);
   }
 
-  #invalid(cause: unknown): ActorwireError {
-    if (cause instanceof ActorwireError) return cause;
-    return failure(
-      'INVALID',
-      `Invalid ${this.#name}: it has no JSON form, or its schema threw.`,
-      cause,
-    );
+  #parse(form: unknown, expose: boolean): output<Schema> {
+    return validate(this.#schema, this.#convert(fromJsonForm, form), this.#name, expose);
+  }
+
+  #convert(direction: typeof toJsonForm, value: unknown): unknown {
+    return this.#isPlain ? value : asInvalid(this.#name, () => direction(this.#schema, value));
   }
 }

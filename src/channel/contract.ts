@@ -63,7 +63,7 @@ export function compile(channel: Channel<$ZodType, $ZodType, RequestSchemas>): C
       cause = error;
     }
     if (typeof key === 'string' || typeof key === 'number') return String(key);
-    throw failure('INVALID', "The channel's key function must return a string or a number.", cause);
+    throw failure('INVALID', 'The key must be a string or a number.', cause);
   };
   return {
     toClient: new Codec(channel.toClient, 'toClient'),

@@ -48,7 +48,7 @@ export function readFrame<Shapes extends Record<string, Shape>>(
   frame: unknown,
 ): FrameOf<Shapes> | undefined {
   if (!isObject(frame) || !isString(frame.t)) {
-    throw new ActorwireError('INVALID', 'A frame must be an object with a string "t".');
+    throw new ActorwireError('INVALID', 'A frame has a bad or missing "t".');
   }
   if (!Object.hasOwn(shapes, frame.t)) return undefined;
   const misfit = firstMisfit(shapes[frame.t] as Shape, frame);

@@ -51,7 +51,7 @@ export function toJsonForm(schema: $ZodType, value: unknown): unknown {
     }
     case 'default':
       // A default is an output, which a transform must not be given. The receiver fills that one in.
-      if (value === undefined && !transforms(def.innerType)) value = def.defaultValue;
+      if (value === undefined && !survey(def.innerType, '').transforms) value = def.defaultValue;
       break;
     case 'prefault':
       if (value === undefined) value = def.defaultValue;
@@ -152,14 +152,6 @@ function optionsFor(def: Definition & { type: 'union' }, value: unknown): readon
   const { discriminator: tag } = def as { discriminator?: string };
   if (tag === undefined || !isFields(value)) return def.options;
   return def.options.filter((option) => option._zod.propValues?.[tag]?.has(value[tag] as string));
-}
-
-const transformsBySchema = /* @__PURE__ */ new WeakMap<$ZodType, boolean>();
-
-function transforms(schema: $ZodType): boolean {
-  if (!transformsBySchema.has(schema))
-    transformsBySchema.set(schema, survey(schema, '').transforms);
-  return transformsBySchema.get(schema) === true;
 }
 
 function accepts(schema: $ZodType, value: unknown): boolean {

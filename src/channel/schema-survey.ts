@@ -33,11 +33,11 @@ const UNFIT = /^(symbol|function|promise|file|nan|custom)$/;
 const CONVERTED = /^(date|bigint|map|set|undefined|void)$/;
 // Pairs of types that are written alike, so that a receiver could not tell which was meant.
 const ALIKE = [
-  ['date', 'string'],
-  ['bigint', 'string'],
-  ['set', 'array'],
-  ['map', 'array'],
-  ['map', 'set'],
+  'date and string',
+  'bigint and string',
+  'set and array',
+  'map and array',
+  'map and set',
 ];
 
 /** Looks through a schema, and throws `INVALID` naming a field that cannot cross JSON. */
@@ -89,8 +89,10 @@ export function survey(root: $ZodType, name: string): Survey {
         return each('', def.left, def.right);
       case 'union': {
         const types = typesOf(schema);
-        const clash = ALIKE.find((pair) => pair.every((type) => types.includes(type)));
-        return clash ? refuse(`a union of ${clash.join(' and ')}`) : each('', ...def.options);
+        const clash = ALIKE.find((pair) =>
+          pair.split(' and ').every((type) => types.includes(type)),
+        );
+        return clash ? refuse(`a union of ${clash}`) : each('', ...def.options);
       }
       case 'literal':
         if (def.values.some((value) => typeof value === 'bigint')) refuse('a bigint literal');

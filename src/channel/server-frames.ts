@@ -5,7 +5,7 @@ const maybeString = optional(isString);
 const error = shaped({
   code: isString,
   message: isString,
-  issues: optional((value): value is readonly unknown[] => Array.isArray(value)),
+  issues: optional(Array.isArray),
 });
 
 /** What a server sends, by `t`. */

@@ -1,10 +1,11 @@
-import { Subject, type Observable } from 'rxjs';
+import type { Observable } from 'rxjs';
 import type { $ZodType, output } from 'zod/v4/core';
 import { compile, type Channel, type Contract, type RequestSchemas } from '../channel/contract.js';
 import { checkTopic, SUBPROTOCOL } from '../channel/protocol.js';
 import type { Sendable } from '../channel/sendable.js';
+import { Emitter } from '../core/emitter.js';
 import { failure, type ActorwireError } from '../core/errors.js';
-import { ErrorStream, Guarded, guarded } from '../core/guarded.js';
+import { ErrorStream } from '../core/error-stream.js';
 import { checkOption } from '../core/options.js';
 import { Reply } from '../core/reply.js';
 import type { Gap } from './client-parts.js';
@@ -47,8 +48,8 @@ export class Client<
   readonly #contract: Contract;
   readonly #errors = new ErrorStream();
   readonly #main = new Mirror<unknown>(this.#errors.report);
-  readonly #states = new Subject<ClientState>();
-  readonly #gaps = new Subject<Gap>();
+  readonly #states = new Emitter<ClientState>();
+  readonly #gaps = new Emitter<Gap>();
   readonly #outbox: Outbox;
   readonly #connection: Connection;
   readonly #v1: V1Dialect | undefined;
@@ -61,15 +62,13 @@ export class Client<
   /** With a `key`: the latest message of each key, now and after each change. */
   readonly latest$ = this.#main.latest$ as Observable<ReadonlyMap<string, output<ToClient>>>;
   /** Messages were missed and cannot be replayed. The stream goes on. */
-  readonly gaps$: Observable<Gap> = guarded(this.#gaps, this.#errors.report);
+  readonly gaps$: Observable<Gap> = this.#gaps.observe(this.#errors.report);
   /** Invalid messages, lost connections and refusals. */
   readonly errors$: Observable<ActorwireError> = this.#errors.errors$;
   /** The current state, then each change. */
-  readonly state$: Observable<ClientState> = new Guarded((subscriber) => {
-    if (this.#state !== 'closed') this.#states.subscribe(subscriber);
-    subscriber.next(this.#state);
-    if (this.#state === 'closed') subscriber.complete();
-  }, this.#errors.report);
+  readonly state$: Observable<ClientState> = this.#states.observe(this.#errors.report, () => [
+    this.#state,
+  ]);
 
   /** @internal */
   constructor(url: string, contract: Contract, options: ConnectOptions) {
@@ -173,7 +172,7 @@ export class Client<
 
   #needV1(): V1Dialect {
     if (this.#v1) return this.#v1;
-    throw failure('INVALID', "Requests and topics are not available with protocol: 'plain'.");
+    throw failure('INVALID', "protocol: 'plain' has no requests or topics.");
   }
 
   #setState(state: ClientState): void {
@@ -186,18 +185,18 @@ export class Client<
     this.#outbox.disconnect(performance.now());
     if (this.#state === 'open') this.#setState('reconnecting');
     // Losing a connection loses no data, so unlike other errors it is not logged for want of a listener.
-    if (why.code === 'TOO_LARGE') this.#errors.report(why);
-    else this.#errors.subject.next(why);
+    if (why.code === 'UNAVAILABLE' || why.code === 'TIMEOUT') this.#errors.next(why);
+    else this.#errors.report(why);
   }
 
   #close(reason: ActorwireError, wasRefused: boolean): Promise<void> {
     if (this.#closing) return this.#closing;
     this.#closeReason = reason;
-    this.#closing = this.#connection.close().then(async () => {
+    this.#closing = this.#connection.close(reason).then(async () => {
       this.#outbox.close(reason);
       // The commands that just failed reach errors$ a microtask later.
       await Promise.resolve();
-      this.#errors.subject.complete();
+      this.#errors.complete();
     });
     if (wasRefused) this.#errors.report(reason);
     this.#outbox.failRequests(reason);

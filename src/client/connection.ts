@@ -1,10 +1,9 @@
-import { CLOSE_LINK_LOST, CLOSE_TOO_LARGE, SILENT_BEATS } from '../channel/protocol.js';
+import { CLOSE_LINK_LOST, SILENT_BEATS } from '../channel/protocol.js';
 import { createBackoff, type Backoff } from '../core/backoff.js';
 import { failure, type ActorwireError } from '../core/errors.js';
 import { checkPeriod } from '../core/options.js';
-import { oneLine } from '../core/text.js';
 import type { ConnectOptions } from './options.js';
-import { finalRefusal } from './refusals.js';
+import { closeError } from './refusals.js';
 import { openSocket, type ClientSocket } from './socket.js';
 
 /** One dialect's side of a connection. */
@@ -63,7 +62,7 @@ export class Connection {
     try {
       return this.#createSocket(this.#url, protocols);
     } catch (cause) {
-      throw failure('INVALID', 'No WebSocket can be opened for this URL.', cause);
+      throw failure('INVALID', 'The URL is not a WebSocket URL.', cause);
     }
   }
 
@@ -104,11 +103,11 @@ export class Connection {
     else this.#events.refused(why);
   }
 
-  close(): Promise<void> {
+  close(why: ActorwireError): Promise<void> {
     globalThis.removeEventListener?.('online', this.#redial);
     return new Promise((resolve) => {
       this.#onClosed = resolve;
-      const end = (): void => this.drop(failure('CLOSED', 'The client was closed.'));
+      const end = (): void => this.drop(why);
       if (!this.#socket || this.#openedAt === undefined) return end();
       this.#after(CLOSE_TIMEOUT, end);
       this.#dialect.sayGoodbye(this.#socket);
@@ -145,13 +144,10 @@ export class Connection {
     );
     socket.addEventListener('close', ({ code, reason }) => {
       if (socket !== this.#socket) return;
-      const refusal = finalRefusal(code, reason, detail);
-      if (refusal) return this.refuse(refusal);
-      const message = `The connection closed (${oneLine(`${code} ${reason || detail}`.trim())}).`;
-      this.drop(
-        failure(code === CLOSE_TOO_LARGE ? 'TOO_LARGE' : 'UNAVAILABLE', message),
-        !opened && !detail,
-      );
+      const why = closeError(code, reason, detail);
+      if (why.code === 'UNAVAILABLE' || why.code === 'TOO_LARGE')
+        this.drop(why, !opened && !detail);
+      else this.refuse(why);
     });
     this.#after(this.#handshakeTimeout, () =>
       this.drop(failure('TIMEOUT', 'The server did not answer within handshakeTimeout.')),

@@ -1,18 +1,20 @@
-import { Subject, type Observable } from 'rxjs';
+import type { Observable } from 'rxjs';
+import { Emitter } from '../core/emitter.js';
 import type { Report } from '../core/errors.js';
 import { Guarded } from '../core/guarded.js';
 
 /** The client's copy of the main stream or of one topic: its messages, and the latest of each key. */
 export class Mirror<T> {
   readonly #latest = new Map<string, T>();
-  readonly #messages = new Subject<T>();
-  readonly #changedKeys = new Subject<string>();
-  readonly #settled = new Subject<void>();
+  readonly #messages = new Emitter<T>();
+  readonly #maps = new Emitter<ReadonlyMap<string, T>>();
+  readonly #watched = new Map<string, Emitter<T | undefined>>();
   readonly #report: Report;
   /** During a snapshot, the keys that it has not yet confirmed. */
   #unconfirmed: Set<string> | undefined;
   #copy: ReadonlyMap<string, T> | undefined;
   #hasChanged = false;
+  #hasEnded = false;
   /** Whether a whole snapshot has arrived. */
   synced = false;
 
@@ -21,18 +23,21 @@ export class Mirror<T> {
   }
 
   get messages$(): Observable<T> {
-    return new Guarded((subscriber) => {
-      this.#messages.subscribe(subscriber);
-      for (const message of [...this.#latest.values()]) subscriber.next(message);
-    }, this.#report);
+    return this.#messages.observe(this.#report, () => [...this.#latest.values()]);
   }
 
   get latest$(): Observable<ReadonlyMap<string, T>> {
-    return this.#view(this.#settled, () => (this.#copy ??= new Map(this.#latest)));
+    return this.#maps.observe(this.#report, () => [this.#map()]);
   }
 
   latestOf(key: string): Observable<T | undefined> {
-    return this.#view(this.#changedKeys, () => this.#latest.get(key), key);
+    return new Guarded((subscriber) => {
+      const values = this.#watched.get(key) ?? new Emitter();
+      this.#watched.set(key, values);
+      if (this.#hasEnded) values.complete();
+      values.observe(this.#report, () => [this.#latest.get(key)]).subscribe(subscriber);
+      return () => values.observed || this.#watched.delete(key);
+    }, this.#report);
   }
 
   accept(message: T, key: string | undefined): void {
@@ -42,13 +47,11 @@ export class Mirror<T> {
       this.#copy = undefined;
     }
     this.#messages.next(message);
-    if (key !== undefined) this.#changed(key);
+    if (key !== undefined) this.#changed(key, message);
   }
 
   retire(key: string): void {
-    if (!this.#latest.delete(key)) return;
-    this.#copy = undefined;
-    this.#changed(key);
+    if (this.#latest.delete(key)) this.#changed(key, undefined);
   }
 
   beginSnapshot(): void {
@@ -64,33 +67,24 @@ export class Mirror<T> {
 
   /** Called after each batch of frames, so that the map is copied once for all of them. */
   settle(): void {
-    if (!this.#hasChanged) return;
+    if (this.#hasChanged && this.#maps.observed) this.#maps.next(this.#map());
     this.#hasChanged = false;
-    this.#settled.next();
   }
 
   end(error?: unknown): void {
     this.settle();
-    for (const subject of [this.#messages, this.#changedKeys, this.#settled]) {
-      if (error) subject.error(error);
-      else subject.complete();
-    }
+    this.#hasEnded = true;
+    for (const each of [this.#messages, this.#maps, ...this.#watched.values()])
+      each.complete(error);
   }
 
-  #changed(key: string): void {
+  #map(): ReadonlyMap<string, T> {
+    return (this.#copy ??= new Map(this.#latest));
+  }
+
+  #changed(key: string, message: T | undefined): void {
     this.#hasChanged = true;
-    this.#changedKeys.next(key);
-  }
-
-  /** Gives `read()` at once, and again whenever `changes` gives `wanted`. */
-  #view<Change, V>(changes: Subject<Change>, read: () => V, wanted?: Change): Observable<V> {
-    return new Guarded((subscriber) => {
-      subscriber.next(read());
-      return changes.subscribe({
-        next: (change) => change === wanted && subscriber.next(read()),
-        error: (error: unknown) => subscriber.error(error),
-        complete: () => subscriber.complete(),
-      });
-    }, this.#report);
+    this.#copy = undefined;
+    this.#watched.get(key)?.next(message);
   }
 }

@@ -1,7 +1,6 @@
 import { SEND_WINDOW } from '../channel/protocol.js';
 import { failure, type ActorwireError } from '../core/errors.js';
 import { checkCount, checkTimeout } from '../core/options.js';
-import { Queue } from '../core/queue.js';
 import type { Sink } from '../core/sink.js';
 import type { ConnectOptions } from './options.js';
 
@@ -34,8 +33,8 @@ export class Outbox {
   #lastId = 0;
   #uplink: Uplink | undefined;
   // Commands are sent a window at a time, so that a slow server slows them. Requests go at once.
-  #held = new Queue<Outgoing>();
-  #unacknowledged = new Queue<Outgoing>();
+  readonly #held = new Set<Outgoing>();
+  readonly #unacknowledged = new Set<Outgoing>();
   #unacknowledgedLength = 0;
 
   constructor({
@@ -67,8 +66,7 @@ export class Outbox {
 
   add(id: number, text: string, isRequest: boolean, sink: Sink<unknown>): void {
     if (this.#unsettled.size >= this.#maxQueued || this.#length + text.length > this.#maxLength) {
-      const message =
-        'Too much waits for the server. Slow down, or raise maxQueued and maxQueuedBytes.';
+      const message = 'The client is over maxQueued or maxQueuedBytes. Slow down.';
       return sink.error(failure('OVERLOADED', message));
     }
     const offlineSince = this.#uplink ? 0 : performance.now();
@@ -90,8 +88,9 @@ export class Outbox {
 
   /** The server has every command up to `id`. */
   acknowledge(id: number): void {
-    for (let item; (item = this.#unacknowledged.at(0)) && item.id <= id;) {
-      this.#unacknowledged.shift();
+    for (const item of this.#unacknowledged) {
+      if (item.id > id) break;
+      this.#unacknowledged.delete(item);
       this.#unacknowledgedLength -= item.text.length;
       this.remove(item.id)?.sink.complete();
     }
@@ -109,8 +108,8 @@ export class Outbox {
   disconnect(now: number): void {
     if (this.#uplink) for (const item of this.#unsettled.values()) item.offlineSince = now;
     this.#uplink = undefined;
-    this.#held = new Queue();
-    this.#unacknowledged = new Queue();
+    this.#held.clear();
+    this.#unacknowledged.clear();
     this.#unacknowledgedLength = 0;
     this.#failWhere(
       (item) => now - item.offlineSince >= this.#offlineTimeout,
@@ -144,16 +143,17 @@ export class Outbox {
 
   #offer(item: Outgoing): void {
     if (item.isRequest) return void this.#transmit(item);
-    this.#held.push(item);
+    this.#held.add(item);
     this.#sendHeld();
   }
 
   #sendHeld(): void {
-    while (this.#unacknowledged.size < SEND_WINDOW && this.#unacknowledgedLength < WINDOW_LENGTH) {
-      const item = this.#held.shift();
-      if (!item) return;
+    for (const item of this.#held) {
+      if (this.#unacknowledged.size >= SEND_WINDOW || this.#unacknowledgedLength >= WINDOW_LENGTH)
+        return;
+      this.#held.delete(item);
       if (!this.#transmit(item)) continue;
-      this.#unacknowledged.push(item);
+      this.#unacknowledged.add(item);
       this.#unacknowledgedLength += item.text.length;
     }
   }
@@ -164,8 +164,8 @@ export class Outbox {
     const { text } = item;
     const limit = uplink.maxMessageSize;
     // A character takes at most three bytes, so most messages need no encoding to be measured.
-    if (text.length * 3 > limit && new TextEncoder().encode(text).length > limit) {
-      const message = `The message is over the server's maxMessageSize of ${limit} bytes.`;
+    if (text.length * 3 > limit && new Blob([text]).size > limit) {
+      const message = `The message is over the server's maxMessageSize (${limit}).`;
       this.remove(item.id)?.sink.error(failure('TOO_LARGE', message));
       return false;
     }
@@ -178,6 +178,6 @@ export class Outbox {
 function outcomeUnknown(): ActorwireError {
   return failure(
     'OUTCOME_UNKNOWN',
-    'The server may or may not have run this, and it was not sent again. Check before you repeat it.',
+    'The server may have run this. Check before you send it again.',
   );
 }

@@ -1,34 +1,33 @@
-import { CLOSE_DENIED, CLOSE_DISMISSED, CLOSE_PROTOCOL } from '../channel/protocol.js';
+import {
+  CLOSE_DENIED,
+  CLOSE_DISMISSED,
+  CLOSE_PROTOCOL,
+  CLOSE_TOO_LARGE,
+} from '../channel/protocol.js';
 import type { WireError } from '../channel/server-frames.js';
 import { ActorwireError, failure, type ActorwireErrorOptions } from '../core/errors.js';
 import { oneLine } from '../core/text.js';
 
 const CLOSE_POLICY = 1008;
-const FINAL_CLOSES: Partial<Record<number, string>> = {
+const CODE_BY_CLOSE: Partial<Record<number, string>> = {
   [CLOSE_POLICY]: 'UNAUTHORIZED',
+  [CLOSE_TOO_LARGE]: 'TOO_LARGE',
   [CLOSE_DENIED]: 'UNAUTHORIZED',
   [CLOSE_PROTOCOL]: 'PROTOCOL',
   [CLOSE_DISMISSED]: 'CLOSED',
 };
 
 export function foreignServer(): ActorwireError {
-  return failure(
-    'PROTOCOL',
-    "The server does not speak actorwire.v1. For any other JSON server, pass protocol: 'plain'.",
-  );
+  return failure('PROTOCOL', "The server does not speak actorwire.v1. Try protocol: 'plain'.");
 }
 
-/** Why a connection ended, if trying again cannot help. Only `ws` gives a `detail`; browsers hide it. */
-export function finalRefusal(
-  code: number,
-  reason: string,
-  detail: string,
-): ActorwireError | undefined {
+/** Why a socket closed. Only `ws` gives a `detail`; browsers hide it. */
+export function closeError(code: number, reason: string, detail: string): ActorwireError {
   if (detail.includes('subprotocol')) return foreignServer();
-  const final = /response: 40[13]/.test(detail) ? 'UNAUTHORIZED' : FINAL_CLOSES[code];
-  return final
-    ? failure(final, `The server ended the connection: ${oneLine(reason || detail)}`)
-    : undefined;
+  return failure(
+    /response: 40[13]/.test(detail) ? 'UNAUTHORIZED' : (CODE_BY_CLOSE[code] ?? 'UNAVAILABLE'),
+    oneLine(`The connection closed: ${reason || detail} (${code})`),
+  );
 }
 
 /** It is not exposed, so that a handler which calls another server passes on none of its errors. */

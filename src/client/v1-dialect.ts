@@ -96,7 +96,7 @@ export class V1Dialect implements Dialect {
       }
     }
     for (const mirror of this.#touched) mirror.settle();
-    if (this.#touched.size > 0) this.#touched.clear();
+    this.#touched.clear();
   }
 
   #expectGreeting(link: Link, frame: ServerFrame | undefined): void {
@@ -106,11 +106,7 @@ export class V1Dialect implements Dialect {
     this.#withToken(
       link,
       (token) => this.#introduce(link, token),
-      (error) => {
-        this.#parts.report(error);
-        if (link === this.#link)
-          this.#parts.connection.drop(failure('UNAVAILABLE', 'There is no token.'));
-      },
+      (error) => this.#parts.connection.drop(error),
     );
   }
 
@@ -233,7 +229,7 @@ export class V1Dialect implements Dialect {
 
   #mirrorOf(topic: string | undefined): Mirror<unknown> | undefined {
     const mirror = topic === undefined ? this.#parts.main : this.topics.mirrorOf(topic);
-    if (mirror && this.#parts.contract.keyOf) this.#touched.add(mirror);
+    if (mirror) this.#touched.add(mirror);
     return mirror;
   }
 

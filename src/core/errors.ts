@@ -52,19 +52,16 @@ export class ActorwireError extends Error {
 
   /** @internal The ESM and CJS builds each hold a copy of this class; the brand joins them. */
   static override [Symbol.hasInstance](value: unknown): boolean {
-    return this === ActorwireError
-      ? typeof value === 'object' && value !== null && BRAND in value
-      : Object.prototype.isPrototypeOf.call(this.prototype, value as object);
+    return this === ActorwireError ? BRAND in Object(value) : super[Symbol.hasInstance](value);
   }
 }
 
 /** An error of the library's own. Its message may name internals, so clients do not see it. */
 export function failure(code: ErrorCode, message: string, cause?: unknown): ActorwireError {
-  return new ActorwireError(
-    code,
-    message,
-    cause === undefined ? { expose: false } : { expose: false, cause },
-  );
+  return new ActorwireError(code, message, {
+    expose: false,
+    ...(cause !== undefined && { cause }),
+  });
 }
 
 /** Reports what user code threw, where there is no caller to throw it to. */

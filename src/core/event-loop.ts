@@ -1,5 +1,6 @@
 // Taken at import, so that a test's fake timers cannot stall mailboxes and sockets.
-const immediate = (globalThis as { setImmediate?: (task: () => void) => unknown }).setImmediate;
+const immediate = /* @__PURE__ */ Reflect.get(globalThis, 'setImmediate') as
+  ((task: () => void) => unknown) | undefined;
 
 const resolved = /* @__PURE__ */ Promise.resolve();
 

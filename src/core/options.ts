@@ -18,7 +18,7 @@ export function checkCount(name: string, value: number): number {
 /** A time that a timer can wait for. */
 export function checkPeriod(name: string, value: number): number {
   const holds = typeof value === 'number' && value > 0 && value <= MAX_DELAY;
-  checkOption(name, value, holds, `from above 0 to ${MAX_DELAY} milliseconds`);
+  checkOption(name, value, holds, 'above 0 and under 2^31 ms');
   return value;
 }
 

@@ -61,7 +61,6 @@ class LastValue<T> implements Sink<T> {
 
   complete(): void {
     if (this.#hasValue) this.resolve(this.#value as T);
-    else
-      this.error(failure('EMPTY', 'The reply ended with no value. Subscribe instead of awaiting.'));
+    else this.error(failure('EMPTY', 'The reply had no value. Subscribe instead.'));
   }
 }

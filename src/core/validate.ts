@@ -15,16 +15,24 @@ export function validate<Schema extends $ZodType>(
   what: string,
   expose: boolean,
 ): output<Schema> {
-  let result;
-  try {
-    result = safeParse(schema, value);
-  } catch (cause) {
-    throw failure('INVALID', `Invalid ${what}: its schema threw, or is asynchronous.`, cause);
-  }
+  const result = asInvalid(what, () => safeParse(schema, value));
   if (result.success) return result.data;
   const { issues } = result.error;
   const reasons = issues.slice(0, ISSUES_IN_MESSAGE).map(describe).join('; ');
   throw new ActorwireError('INVALID', `Invalid ${what}: ${reasons}`, { issues, expose });
+}
+
+/** Turns whatever a schema or JSON itself throws into `INVALID`. */
+export function asInvalid<T>(what: string, work: () => T): T {
+  try {
+    return work();
+  } catch (cause) {
+    throw failure(
+      'INVALID',
+      `Invalid ${what}: it is not JSON, or its schema threw or is async.`,
+      cause,
+    );
+  }
 }
 
 function describe({ path, message }: $ZodIssue): string {

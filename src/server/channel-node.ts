@@ -4,7 +4,7 @@ import type { Contract } from '../channel/contract.js';
 import { isDeeperThan } from '../channel/json.js';
 import type { Codec } from '../channel/codec.js';
 import { ActorwireError, failure } from '../core/errors.js';
-import { ErrorStream } from '../core/guarded.js';
+import { ErrorStream } from '../core/error-stream.js';
 import { localLink, type Backplane, type BackplaneLink } from './backplane.js';
 import type { Entry, Publication } from './feed/entry.js';
 import { Hub } from './feed/hub.js';

@@ -148,6 +148,6 @@ export class StatusWs<
     node.inbox.close();
     node.roster.close();
     node.peerEvents.complete();
-    node.errors.subject.complete();
+    node.errors.complete();
   }
 }

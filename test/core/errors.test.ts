@@ -47,7 +47,7 @@ test('validate gives the parsed value, or names the field', () => {
     'Invalid request: a.b:',
   );
   const asynchronous = z.string().refine(async () => true);
-  expect(() => validate(asynchronous, '', 'request', true)).toThrow('asynchronous');
+  expect(() => validate(asynchronous, '', 'request', true)).toThrow('is async');
 });
 
 test('a quoted name stays on one short line', () => {

@@ -71,7 +71,7 @@ describe('authenticate', () => {
     expect(seen).toEqual(['connecting', 'closed']);
     expect(errors[0]).toMatchObject({
       code: 'UNAUTHORIZED',
-      message: `The server ended the connection: ${reason}`,
+      message: `The connection closed: ${reason} (4401)`,
     });
     expect(hook).toHaveBeenCalledOnce();
   });
