@@ -12,6 +12,8 @@ import type { SpawnOptions } from './spawn-options.js';
 import { STOP_TIMEOUT, StopRequest } from './stop-request.js';
 import { Supervisor, type Directive } from './supervision.js';
 
+const MAX_NAMED = 10;
+
 /** What stands behind an address: a mailbox, and the lifecycle of the instances that serve it. */
 export class Cell extends Presence implements MailboxOwner {
   readonly addr: Addr<unknown> = new Addr(this);
@@ -45,6 +47,15 @@ export class Cell extends Presence implements MailboxOwner {
     this.name = options.name ?? this.#instance.actor.constructor.name;
     (parent ? (parent.children ??= new Set()) : runtime.roots).add(this);
     this.wake();
+  }
+
+  /** Ends actors whose stop has outlasted its deadline. However many they are, it is one error. */
+  static giveUp(cells: readonly Cell[], timeout: number): void {
+    const named = cells.slice(0, MAX_NAMED).map((cell) => `${quote(cell.name)} ${cell.obstacle}`);
+    if (cells.length > MAX_NAMED) named.push(`and ${cells.length - MAX_NAMED} more`);
+    const message = `Terminated actors that did not stop within ${timeout} ms: ${named.join('; ')}.`;
+    cells[0]?.runtime.errors.report(failure('TIMEOUT', message));
+    for (const cell of cells) cell.#abandon();
   }
 
   get obstacle(): string {
@@ -104,7 +115,7 @@ export class Cell extends Presence implements MailboxOwner {
     if (this.state === 'stopped') return Promise.resolve(true);
     const stop = (this.#stop ??= new StopRequest());
     stop.mayRefuse &&= mayRefuse;
-    stop.limit(timeout, () => this.#giveUp(timeout));
+    stop.limit(timeout, () => Cell.giveUp([this], timeout));
     const makeDue = (): void => {
       // It may have been refused while the mail drained.
       if (this.#stop !== stop) return;
@@ -233,12 +244,6 @@ export class Cell extends Presence implements MailboxOwner {
     this.mailbox.close(() => failure('CLOSED', message, this.lastFailure));
     void this.#retire().then(() => this.#finish());
     this.setState('stopping');
-  }
-
-  #giveUp(timeout: number): void {
-    const message = `Actor ${quote(this.name)} ${this.obstacle} after ${timeout} ms, and was terminated.`;
-    this.runtime.errors.report(failure('TIMEOUT', message));
-    this.#abandon();
   }
 
   #abandon(): void {

@@ -132,8 +132,13 @@ export class ActorSystem {
     // Queued mail may need other actors, so none stops until all have drained, or half the time is up.
     await this.#drain(timeout / 2);
     runtime.acceptsActors = false;
-    const left = Math.max(deadline - performance.now(), 1);
-    await Promise.all([...runtime.roots].map((cell) => cell.stop(true, false, left)));
+    const stops = [...runtime.roots].map((cell) => cell.stop(!cell.isIdle, false, Infinity));
+    const timer = setTimeout(
+      () => Cell.giveUp([...runtime.roots], timeout),
+      Math.max(deadline - performance.now(), 1),
+    );
+    await Promise.all(stops);
+    clearTimeout(timer);
     this.#ended.next();
     this.#ended.complete();
   }
@@ -143,10 +148,9 @@ export class ActorSystem {
     const timeUp = new Promise<false>((resolve) => (timer = setTimeout(resolve, timeout, false)));
     const drain = (cell: Cell): Promise<void> => new Promise((done) => cell.afterQueuedMail(done));
     const isBusy = (cell: Cell): boolean => !cell.isIdle && !cell.mailbox.refusal;
-    let cells = [...this.#runtime.cells()];
-    for (let hop = 0; hop < MAX_DRAIN_HOPS && cells.length > 0; hop++) {
-      if (!(await Promise.race([Promise.all(cells.map(drain)), timeUp]))) break;
-      cells = [...this.#runtime.cells()].filter(isBusy);
+    for (let hop = 0; hop < MAX_DRAIN_HOPS; hop++) {
+      const drains = [...this.#runtime.cells()].filter(isBusy).map(drain);
+      if (drains.length === 0 || !(await Promise.race([Promise.all(drains), timeUp]))) break;
     }
     clearTimeout(timer);
   }

@@ -282,6 +282,16 @@ describe('shutdown', () => {
     expect(vi.getTimerCount()).toBe(0);
   });
 
+  test('reports all that is stuck in one short error', async () => {
+    vi.useFakeTimers();
+    const { system, errors } = testSystem();
+    for (let n = 0; n < 25; n++) system.spawn(() => new Probe()).tell('run', () => gate().passed);
+    void system.shutdown({ timeout: 100 });
+    await elapse(100);
+    const message = expect.stringMatching(/within 100 ms: "Probe" is held by "run";.* and 15 more/);
+    expect(errors).toMatchObject([{ code: 'TIMEOUT', message }]);
+  });
+
   test('does not wait out the backoff of an actor with no mail', async () => {
     vi.useFakeTimers();
     const { system, addr, errors } = await runningProbe({}, { supervision: RESTART });
