@@ -6,7 +6,7 @@ import { Addr } from './addr.js';
 import { Instance } from './instance.js';
 import { Chore, type Mail } from './mail.js';
 import { Mailbox, type MailboxOwner } from './mailbox.js';
-import { Presence } from './presence.js';
+import { Profile } from './profile.js';
 import type { Runtime } from './runtime.js';
 import type { SpawnOptions } from './spawn-options.js';
 import { STOP_TIMEOUT, StopRequest } from './stop-request.js';
@@ -15,7 +15,7 @@ import { Supervisor, type Directive } from './supervision.js';
 const MAX_NAMED = 10;
 
 /** What stands behind an address: a mailbox, and the lifecycle of the instances that serve it. */
-export class Cell extends Presence implements MailboxOwner {
+export class Cell extends Profile implements MailboxOwner {
   readonly addr: Addr<unknown> = new Addr(this);
   readonly mailbox: Mailbox;
   readonly supervisor: Supervisor | undefined;

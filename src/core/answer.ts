@@ -31,6 +31,7 @@ export function kindOf(answer: unknown): 'value' | 'promise' | 'observable' | 'i
 export function pour<T>(answer: Answer<T>, sink: Sink<T>): Cancel | undefined {
   switch (kindOf(answer)) {
     case 'value':
+      sink.finishing?.();
       void sink.next(answer as T);
       if (!sink.closed) sink.complete();
       return undefined;

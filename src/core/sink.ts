@@ -10,6 +10,8 @@ export interface Sink<T> {
   next(value: T): Promise<void> | void;
   error(error: unknown): void;
   complete(): void;
+  /** The work is done, and only its one value and `complete` are still to come. */
+  finishing?(): void;
   /** True once the sink wants no more. It stops a source that emits before it can be cancelled. */
   readonly closed?: boolean;
 }

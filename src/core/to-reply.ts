@@ -37,7 +37,7 @@ export function runHandler<Request, Result>(
     if (call.ended) return;
     call.ended = true;
     cancel?.();
-    call.context.abort();
+    if (!call.isDone) call.context.abort();
   };
 }
 
@@ -45,11 +45,16 @@ export function runHandler<Request, Result>(
 class Call<T> implements Sink<T> {
   readonly context = new LazySignal();
   ended = false;
+  isDone = false;
 
   constructor(private readonly sink: Sink<T>) {}
 
   get closed(): boolean {
     return this.ended || this.sink.closed === true;
+  }
+
+  finishing(): void {
+    this.isDone = true;
   }
 
   next(value: T): Promise<void> | void {

@@ -1,5 +1,5 @@
 import { toReply } from 'actorwire';
-import { EMPTY, map, NEVER, of, retry } from 'rxjs';
+import { EMPTY, firstValueFrom, map, NEVER, of, retry } from 'rxjs';
 import { expect, test, vi } from 'vitest';
 import { gate, settle, watch } from '../actor/support.js';
 
@@ -54,4 +54,9 @@ test('completing leaves the signal alone', async () => {
   const seen = watch(toReply(async ({ signal }) => signal));
   await settle();
   expect(seen).toMatchObject({ values: [{ aborted: false }], completed: true });
+});
+
+test('leaves the signal quiet when a caller takes the only value and goes', async () => {
+  const signal = await firstValueFrom(toReply(async (context) => context.signal));
+  expect(signal.aborted).toBe(false);
 });

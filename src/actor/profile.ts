@@ -7,7 +7,7 @@ import { Scheduled } from './scheduler.js';
 import { StateStream } from './state-stream.js';
 
 /** What a cell shows of itself: its name, its state and its errors. */
-export abstract class Presence extends Scheduled {
+export abstract class Profile extends Scheduled {
   name = '';
   state: ActorState = 'starting';
   #states: StateStream | undefined;
