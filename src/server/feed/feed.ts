@@ -46,6 +46,8 @@ export class Feed implements Member {
   /** The states that a round sent ahead of the cursor, so that no older one follows them. */
   #sentAhead: Map<string, number> | undefined;
   isLive = false;
+  /** Where the client stood in another epoch, which a node that lags may yet enter. */
+  elsewhere: Position | undefined;
 
   /** @param since - Nothing up to here is owed. */
   constructor(journal: Journal, peer: string, since = journal.head) {
@@ -154,9 +156,10 @@ export class Feed implements Member {
 
   #startOver(): void {
     const { epoch } = this.#journal;
-    this.rewind({ epoch, seq: 0 });
+    const seq = this.elsewhere?.epoch === epoch ? this.elsewhere.seq : 0;
+    this.rewind({ epoch, seq });
     for (const seat of this.#seats()) Object.assign(seat, { since: 0, synced: false });
-    this.#gap = { t: 'gap', reason: 'restart', epoch, seq: 0 };
+    this.#gap = { t: 'gap', reason: 'restart', epoch, seq };
   }
 
   #pumpEvents(outlet: Outlet): void {

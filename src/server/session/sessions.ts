@@ -93,7 +93,10 @@ export class Sessions implements SessionHost {
     const since = resume.epoch === journal.epoch ? resume.seq : undefined;
     const session = this.#add(new Session(this, ticket, identity, 'actorwire.v1', since));
     const { feed } = session;
-    if (since === undefined) return { session, resumed: false, gap: 'restart' };
+    if (since === undefined) {
+      feed.elsewhere = { epoch: resume.epoch, seq: resume.seq };
+      return { session, resumed: false, gap: 'restart' };
+    }
     feed.rewind(resume);
     // Missed events show as the feed is read, but a lost state of this peer's own would not.
     if (journal.isKeyed) journal.recallStates(ticket.peerId);
