@@ -54,6 +54,8 @@ export class Connection {
 
   async open(): Promise<void> {
     await this.#within(this.timeout, this.#client.connect());
+    // Redis names a missing password only in answer to a short command.
+    await this.send(['PING']);
   }
 
   send<Reply>(args: readonly string[], timeout = this.timeout): Promise<Reply> {

@@ -3,7 +3,7 @@ import type { $ZodType } from 'zod/v4/core';
 import { compile, type Channel, type Contract, type RequestSchemas } from '../channel/contract.js';
 import type { Sendable } from '../channel/sendable.js';
 import { failure, type ActorwireError } from '../core/errors.js';
-import { ErrorStream } from '../core/guarded.js';
+import { ErrorStream } from '../core/error-stream.js';
 import { checkPeriod } from '../core/options.js';
 import type { Publication } from '../server/feed/entry.js';
 import { messageOf, retirementOf, type BroadcastOptions } from '../server/publications.js';
@@ -83,6 +83,6 @@ export class RedisPublisher<Send extends $ZodType = $ZodType> {
     await within(this.#closeTimeout, this.#writer.settled());
     this.#dialer.close();
     this.#writer.abandon();
-    this.#errors.subject.complete();
+    this.#errors.complete();
   }
 }

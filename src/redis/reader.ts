@@ -83,7 +83,6 @@ export class Reader {
       if (!pulse) return 'new epoch';
       if (pulse.head < this.#position.seq) return 'rolled back';
       await peers.rollCall(connection, pulse.nodes);
-      this.decoder.reportFaults();
       working();
 
       const nextBeat = performance.now() + period;
@@ -96,6 +95,8 @@ export class Reader {
         const changes = streams.get(connection.keys.presence);
         if (changes) await peers.apply(connection, changes);
       }
+      // Not sooner, or faults found during `listen` would come before anyone can subscribe.
+      this.decoder.reportFaults();
     }
   }
 

@@ -1,0 +1,132 @@
+import { readFileSync } from 'node:fs';
+import { describe, expect, it } from 'vitest';
+import * as z from 'zod';
+import { defineChannel } from 'actorwire';
+import { bareSocket, codes, events, join, numbers, rawV1, record } from '../support/channel.js';
+import { states, until } from '../support/channel.js';
+import { findRedis, startRedis } from '../support/redis.js';
+import { eventually, KEY, startNode, startPublisher, watch } from './support.js';
+
+const hasRedis = findRedis('Entries in Redis');
+
+describe.skipIf(!hasRedis)('an invalid entry', () => {
+  const loose = defineChannel({ ...events, toClient: z.object({ n: z.unknown() }) });
+
+  it('is reported, becomes a gap for its audience alone, and costs no other message', async () => {
+    const redis = await startRedis();
+    const { server, errors } = await startNode(redis, events);
+    const { publisher } = await startPublisher(redis, loose);
+    const { messages, gaps } = await join(server.url, events);
+    const plain = await bareSocket(server.url);
+    publisher.broadcast({ n: 'elsewhere' }, { topic: 'room' });
+    for (const n of [0, 'one', 2]) publisher.broadcast({ n });
+    await until(() => messages.length === 2);
+    expect([numbers(messages), gaps]).toEqual([[0, 2], [{ reason: 'invalid' }]]);
+    expect(errors[0]).toMatchObject({ code: 'INVALID', issues: [{ path: ['n'] }] });
+    expect((await plain.closed).code).toBe(1013);
+    expect(plain.parsed()).toEqual([{ n: 0 }]);
+  });
+
+  it('is left out of the snapshot of a new node, which starts all the same', async () => {
+    const redis = await startRedis();
+    const { publisher } = await startPublisher(redis, states);
+    publisher.broadcast({ name: 'x', n: 1 });
+    await publisher.flush();
+    const damaged = [
+      '\t"y"',
+      '1\t{"name":"y"}',
+      '\t"z"',
+      '1\t{',
+      'junk',
+      '',
+      '\t"w"',
+      '9\t{"name":"w","n":1}',
+    ];
+    await redis.command('HSET', `${KEY}states`, ...damaged);
+    const { server, errors } = await startNode(redis, states);
+    await expect
+      .poll(watch((await join(server.url, states)).client).now, eventually)
+      .toEqual({ x: 1 });
+    await expect.poll(() => errors[0]?.message, eventually).toMatch(/^Skipped 4 /);
+  });
+
+  it.each([
+    ['stream', ['hello', 'world']],
+    ['stream', ['epoch', 'e', 'after', 0, 'seq', 1, 'count', 2, 'lines', 'one\n']],
+    ['presence', ['node', 'n', 'version', 'x']],
+  ])('that another program put in the %s is reported and passed over', async (key, fields) => {
+    const redis = await startRedis();
+    const { server, errors } = await startNode(redis, events);
+    const { messages, gaps } = await join(server.url, events);
+    await redis.command('XADD', KEY + key, '*', ...fields);
+    server.broadcast({ n: 0 });
+    await until(() => messages.length && errors.length);
+    expect([numbers(messages), gaps, codes(errors)]).toEqual([[0], [], ['INVALID']]);
+  });
+
+  it('cannot smuggle a frame in through its payload', async () => {
+    const redis = await startRedis();
+    const { server, errors } = await startNode(redis, events);
+    const { messages, gaps } = await join(server.url, events);
+    const epoch = await redis.command('HGET', `${KEY}meta`, 'epoch');
+    const lines = [
+      '\t\t\t{"n":1}},{"t":"msg","d":{"n":2}',
+      'no columns',
+      '\t7\t\t{"n":3}',
+      '\t\t\t',
+      '\t\t\t{"n":4}',
+    ];
+    await redis.command('HSET', `${KEY}meta`, 'head', 5, 'next', 6);
+    const header = ['epoch', epoch, 'after', 0, 'seq', 1, 'count', 5];
+    await redis.command('XADD', `${KEY}stream`, '*', ...header, 'lines', `${lines.join('\n')}\n`);
+    await until(() => messages.length && errors.length);
+    expect(numbers(messages)).toEqual([4]);
+    expect(gaps.length).toBeGreaterThan(0);
+  });
+});
+
+// Data like this is in users' Redis servers. Never change the recording: add another beside it.
+describe.skipIf(!hasRedis)('a recording of format 1', () => {
+  const recording: { epoch: string; session: string; peer: string; commands: string[][] } =
+    JSON.parse(readFileSync(new URL('fixtures/format-1.json', import.meta.url), 'utf8'));
+  const load = async () => {
+    const redis = await startRedis();
+    // Stream ids and leases are moved to a minute from now, so that nothing has aged out.
+    const shift = Date.now() + 60_000 - parseInt(recording.epoch);
+    const fresh = (text: string) =>
+      text.replace(/^\d{13}(?=-\d( |$)| )/, (time) => String(Number(time) + shift));
+    for (const command of recording.commands) await redis.command(...command.map(fresh));
+    const node = await startNode(redis, states, { authenticate: () => ({ user: 'ann' }) });
+    return { redis, ...node };
+  };
+
+  it('gives its states, in topics too, and takes new ones', async () => {
+    const { server, errors } = await load();
+    const { client } = await join(server.url, states);
+    server.broadcast({ name: 'new', n: 9 });
+    await expect.poll(watch(client).now, eventually).toEqual({ trimmed: 1, boiler: 5, new: 9 });
+    await expect.poll(watch(client.topic('hall\t{1}')).now, eventually).toEqual({ 'é\n': 4 });
+    expect(errors).toEqual([]);
+  });
+
+  it('lets a client resume, with the retirement and the direct send that it missed', async () => {
+    const { server } = await load();
+    const { epoch, session } = recording;
+    const resume = { session, epoch, seq: 3, synced: true, replies: 0, requests: [] };
+    const { frames } = await rawV1(server.url, { resume });
+    await until(() => frames('at').length);
+    expect(frames('msg').map(({ d }) => d)).toEqual([
+      { name: 'boiler', n: 5 },
+      { name: 'own', n: 6 },
+    ]);
+    expect(frames('retire')).toMatchObject([{ key: 'pump' }]);
+    expect([...frames('gap'), ...frames('snapshot')]).toEqual([]);
+  });
+
+  it('lists its peers', async () => {
+    const { server } = await load();
+    expect(record(server.presence())).toEqual([
+      [{ id: recording.peer, identity: { user: 'ann' } }],
+    ]);
+  });
+});
