@@ -12,3 +12,4 @@ export type { Presence } from './presence.js';
 export type { BroadcastOptions } from './publications.js';
 export { StatusWs } from './status-ws.js';
 export type { EndpointOptions } from './transport/endpoint-options.js';
+export * from './sockets/index.js';
