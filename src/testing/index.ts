@@ -1,1 +1,2 @@
+export { MemoryLink } from './memory-link.js';
 export { MockService, type MockCall } from './mock-service.js';
