@@ -1,0 +1,2 @@
+export { useClient, type UseClientOptions } from './use-client.js';
+export { useClientState, useLatest } from './use-values.js';
