@@ -17,10 +17,10 @@ export async function stopMeter() {
 }
 
 /** `process.memoryUsage()` after full collections. */
-export async function memory() {
-  for (let pass = 0; pass < 3; pass++) {
-    globalThis.gc();
+export async function memory(passes = 3) {
+  for (let pass = 0; pass < passes; pass++) {
     await nextTurn();
+    globalThis.gc();
   }
   return process.memoryUsage();
 }

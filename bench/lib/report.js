@@ -31,10 +31,12 @@ function figureCells({ row, figures, skipped }) {
   ];
 }
 
-function targetCells({ row, figures, error }) {
+function targetCells({ row, figures, skipped, error }) {
   if (error) return [['', '', '', '', 'FAILED']];
   const isLower = row.better === 'lower';
-  return row.targets.map(({ of, to, must, aim }) => {
+  const wasChosen = (name) => !name || figures.has(name) || skipped.has(name);
+  const targets = row.targets.filter(({ of, to }) => wasChosen(of) && wasChosen(to));
+  return targets.map(({ of, to, must, aim }) => {
     const show = (value) => {
       if (!to) return `${figure(value)} ${row.unit}`;
       return value > 0 && value < 0.35 ? `1/${figure(1 / value)}` : `${figure(value)} ×`;
@@ -65,7 +67,8 @@ function joined(results, cellsOf, labelOf) {
 export function printRow(result) {
   if (result.error) return;
   console.log(`\n${table([FIGURES, ...figureCells(result)])}`);
-  console.log(`\n${table([TARGETS, ...targetCells(result)])}`);
+  const targets = targetCells(result);
+  if (targets.length > 0) console.log(`\n${table([TARGETS, ...targets])}`);
 }
 
 export function printSummary(results) {

@@ -7,14 +7,16 @@ import { check, crash, Tally } from '../lib/check.js';
 import { checkStatus } from '../lib/status.js';
 import { channels } from './contract.js';
 
-const VISITORS = 16;
-const STAY = 400;
+const VISIT_EVERY = 100;
+const MAX_VISITS = 300;
+const STAY = 200;
 const KINDS = Object.keys(channels);
 const WAYS = ['leaves', 'resumes', 'vanishes', 'plain'];
 
 const counts = { visits: 0, resumes: 0, commands: 0, deafDropped: 0 };
 const resident = { first: undefined, arrivals: new Tally() };
-let urls, visitors;
+const visits = new Set();
+let urls, arriving;
 let isOver = false;
 
 const reaches = (client, state) => firstValueFrom(client.state$.pipe(filter((s) => s === state)));
@@ -31,7 +33,9 @@ function dial(kind, options) {
 /** From its first event on, the client must get each one, in order, once. */
 function expectEveryEvent(client, onEvent) {
   let next;
-  client.gaps$.subscribe(crash);
+  client.gaps$.subscribe(({ reason }) =>
+    crash(`A gap (${reason}) came in place of event ${next}.`),
+  );
   client.messages$.subscribe((message) => {
     try {
       next ??= message.seq;
@@ -102,15 +106,21 @@ export function begin(serverUrls) {
     stayDeaf(kind).catch(crash);
     stayDeafInV1(kind);
   }
-  const comeAndGo = async () => {
-    while (!isOver) await visit(counts.visits++);
-  };
-  visitors = Promise.all(Array.from({ length: VISITORS }, comeAndGo)).catch(crash);
+  // By the clock, since the number of parked sessions follows the rate.
+  const began = performance.now();
+  arriving = setInterval(() => {
+    while (counts.visits < (performance.now() - began) / VISIT_EVERY) {
+      const visiting = visit(counts.visits++).then(() => visits.delete(visiting), crash);
+      visits.add(visiting);
+    }
+    if (visits.size > MAX_VISITS) crash('Visits are piling up: they hang, or the machine is busy.');
+  }, VISIT_EVERY);
 }
 
 export async function finish() {
   isOver = true;
-  await visitors;
+  clearInterval(arriving);
+  await Promise.all(visits);
   return counts;
 }
 

@@ -5,22 +5,24 @@ import { check, crash } from '../lib/check.js';
 import { status } from '../lib/status.js';
 import { channels } from './contract.js';
 
-// 200 messages of 1 kB a second fill the kernel's buffers for a client that does not read.
-const [TICK, PER_TICK] = [25, 5];
-const PADDING = { text: 'x'.repeat(900) };
+// 50 messages of 4 kB a second fill the kernel's buffers for a client that does not read.
+const [TICK, MESSAGE_EVERY] = [25, 20];
+const PADDING = { text: 'x'.repeat(3900) };
 const FAIL_EVERY = 100;
 const PLANNED = new Error('A planned failure.');
 
 const system = new ActorSystem();
 const servers = {};
 const counts = { broadcasts: 0, commands: 0, failures: 0, restarts: -1 };
-let plant, failing;
+let plant, failing, began;
 
 class Plant extends Actor {
   started() {
     counts.restarts++;
     this.ctx.runInterval(TICK, () => {
-      for (let index = 0; index < PER_TICK; index++) {
+      // By the clock, since the size of the replay log follows the rate.
+      const due = (performance.now() - began) / MESSAGE_EVERY;
+      while (counts.broadcasts < due) {
         const message = status(counts.broadcasts++, 0, PADDING);
         for (const server of Object.values(servers)) server.broadcast(message);
       }
@@ -80,6 +82,7 @@ export async function listen(replay) {
   }
   const backoff = { initial: 1, max: 5 };
   const supervision = { strategy: 'restart', maxRestarts: 100, within: 1000, backoff };
+  began = performance.now();
   plant = system.spawn(() => new Plant(), { supervision });
   failing = setInterval(() => plant.tell('fail'), FAIL_EVERY);
   return { events: servers.events.url, states: servers.states.url };

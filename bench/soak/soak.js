@@ -3,8 +3,8 @@ import { check } from '../lib/check.js';
 import { withProcesses } from '../lib/processes.js';
 import { table } from '../lib/report.js';
 
-const SAMPLES = 60;
-const PRINT_EVERY = 5;
+const SAMPLES = 40;
+const PRINT_EVERY = 4;
 const KIB = 1024;
 
 /** What is watched, and how far it may grow from the third quarter of the soak to the fourth. */
@@ -48,9 +48,9 @@ async function run(start, duration, sampleCount) {
   const samples = [];
   console.error(['Time', ...SERIES.map(({ name }) => name)].map(column).join(''));
   for (let count = 1; count <= sampleCount; count++) {
-    const time = (count * duration) / sampleCount;
-    await sleep(Math.max(0, began + time - performance.now()));
-    samples.push({ time, server: await server.memory(), load: await load.memory() });
+    await sleep(Math.max(0, began + (count * duration) / sampleCount - performance.now()));
+    const time = performance.now() - began;
+    samples.push({ time, server: await server.memory(2), load: await load.memory(2) });
     console.error(cellsOf(samples.at(-1)).map(column).join(''));
   }
   const sent = await load.finish();
@@ -64,7 +64,10 @@ async function run(start, duration, sampleCount) {
 const column = (text) => text.padStart(16);
 
 function cellsOf(sample) {
-  return [`${sample.time / 1000} s`, ...SERIES.map(({ read }) => megabytes(read(sample)))];
+  return [
+    `${Math.round(sample.time / 1000)} s`,
+    ...SERIES.map(({ read }) => megabytes(read(sample))),
+  ];
 }
 
 function describe({ visits, resumes, broadcasts, restarts, deafDropped }) {
