@@ -8,10 +8,16 @@ import tseslint from 'typescript-eslint';
 const FOLDERS =
   'core service actor channel client http server worker redis game react testing'.split(' ');
 const BROWSER_FOLDERS = ['core', 'service', 'actor', 'channel', 'client', 'http', 'react'];
+const OPTIONAL_PEERS = ['redis', 'react'];
 
 const noNodeBuiltins = {
   regex: `^(node:.*|ws|${builtinModules.join('|')})$`,
   message: 'This folder runs in browsers.',
+};
+
+const onlyZodCore = {
+  regex: '^zod(?!/(v4/core|mini)$)',
+  message: 'Import zod/v4/core, which serves users of zod and of zod/mini alike.',
 };
 
 function importRules(folder, index) {
@@ -23,6 +29,11 @@ function importRules(folder, index) {
       regex: `^(\\.\\./)+((${forbidden.join('|')})/|(index|node)\\.js$)|^actorwire`,
       message: 'Imports point up the list of folders in docs/architecture.md.',
     },
+    onlyZodCore,
+    ...OPTIONAL_PEERS.filter((peer) => peer !== folder).map((peer) => ({
+      regex: `^${peer}(/|$)`,
+      message: `Only actorwire/${peer} may need this optional peer.`,
+    })),
   ];
   if (BROWSER_FOLDERS.includes(folder)) patterns.push(noNodeBuiltins);
   return {
@@ -31,6 +42,9 @@ function importRules(folder, index) {
       'no-restricted-imports': ['error', { patterns }],
       'no-restricted-globals': BROWSER_FOLDERS.includes(folder)
         ? ['error', 'Buffer', 'process', 'setImmediate', 'require']
+        : 'off',
+      'no-restricted-syntax': BROWSER_FOLDERS.includes(folder)
+        ? ['error', { selector: 'ImportExpression', message: 'The import rules cannot see this.' }]
         : 'off',
     },
   };

@@ -2,7 +2,12 @@ import { nodeResolve } from '@rollup/plugin-node-resolve';
 import terser from '@rollup/plugin-terser';
 import { dts } from 'rollup-plugin-dts';
 import { ENTRIES, manifest } from './scripts/entries.mjs';
-import { englishOnly, transpile } from './scripts/rollup-plugins.mjs';
+import {
+  englishOnly,
+  markTypeExports,
+  recordValues,
+  transpile,
+} from './scripts/rollup-plugins.mjs';
 
 const PACKAGES = Object.keys({ ...manifest.dependencies, ...manifest.peerDependencies });
 const isExternal = (id) => id.startsWith('node:') || PACKAGES.includes(id.split('/')[0]);
@@ -50,7 +55,7 @@ export default [
     ...shared,
     input: inputOf(ENTRIES),
     external: isExternal,
-    plugins: [nodeResolve({ extensions: ['.ts'] }), transpile()],
+    plugins: [nodeResolve({ extensions: ['.ts'] }), transpile(), recordValues()],
     output: [modules('dist/esm', 'es', '.js'), modules('dist/cjs', 'cjs', '.cjs')],
   },
   {
@@ -81,7 +86,10 @@ export default [
     ...shared,
     input: inputOf(ENTRIES),
     external: isExternal,
-    plugins: [dts({ tsconfig: 'tsconfig.json', compilerOptions: { noCheck: true } })],
+    plugins: [
+      dts({ tsconfig: 'tsconfig.json', compilerOptions: { noCheck: true } }),
+      markTypeExports(),
+    ],
     output: [declarations('.d.ts'), declarations('.d.cts')],
   },
 ];

@@ -34,3 +34,33 @@ export function englishOnly() {
         : null,
   };
 }
+
+const valuesOfEntry = new Map();
+
+/** Notes what each entry exports at run time, for {@link markTypeExports} in a later build. */
+export function recordValues() {
+  return {
+    name: 'record-values',
+    generateBundle(_options, bundle) {
+      for (const { isEntry, name, exports } of Object.values(bundle)) {
+        if (isEntry) valuesOfEntry.set(name, new Set(exports));
+      }
+    },
+  };
+}
+
+/** The declaration bundler makes a value of a class that is exported as a type. This undoes it. */
+export function markTypeExports() {
+  return {
+    name: 'mark-type-exports',
+    generateBundle(_options, bundle) {
+      for (const chunk of Object.values(bundle).filter(({ isEntry }) => isEntry)) {
+        const values = valuesOfEntry.get(chunk.name);
+        const mark = (item) => (values.has(item.split(' ').at(-1)) ? item : `type ${item}`);
+        chunk.code = chunk.code.replace(/(?<=^export \{ ).+(?= \})/gm, (list) =>
+          list.split(', ').map(mark).join(', '),
+        );
+      }
+    },
+  };
+}

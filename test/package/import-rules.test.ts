@@ -1,0 +1,60 @@
+import { ESLint } from 'eslint';
+import tseslint from 'typescript-eslint';
+import { expect, test } from 'vitest';
+import { CHECKOUT } from './project.js';
+
+// These files do not exist, so they have no types to check.
+const eslint = new ESLint({
+  cwd: CHECKOUT,
+  overrideConfig: tseslint.configs.disableTypeChecked as ESLint.Options['overrideConfig'],
+});
+
+async function complaints(file: string, code: string) {
+  const [result] = await eslint.lintText(code, { filePath: `src/${file}` });
+  return result!.messages.map(({ ruleId, message }) => ruleId ?? message);
+}
+
+test.each([
+  ['core/a.ts', '../service/service.js'],
+  ['service/layers/a.ts', '../../actor/addr.js'],
+  ['client/a.ts', '../server/peer.js'],
+  ['server/session/a.ts', '../../client/client.js'],
+  ['react/a.ts', '../server/peer.js'],
+  ['actor/a.ts', '../index.js'],
+  ['testing/a.ts', 'actorwire'],
+  ['core/a.ts', 'node:events'],
+  ['channel/a.ts', 'fs/promises'],
+  ['http/a.ts', 'node:http'],
+  ['client/a.ts', 'ws'],
+  ['client/a.ts', 'redis'],
+  ['channel/a.ts', 'zod'],
+  ['server/a.ts', 'zod'],
+  ['server/a.ts', 'react'],
+  ['index.ts', './server/index.js'],
+  ['index.ts', './node.js'],
+  ['index.ts', 'node:http'],
+])('%s may not import %s', async (file, from) => {
+  expect(await complaints(file, `export * from '${from}';`)).toContain('no-restricted-imports');
+});
+
+test.each([
+  ['client/a.ts', '../channel/codec.js'],
+  ['server/a.ts', '../channel/codec.js'],
+  ['server/a.ts', 'node:http'],
+  ['server/a.ts', 'ws'],
+  ['redis/a.ts', 'redis'],
+  ['react/a.ts', 'react'],
+  ['channel/a.ts', 'zod/v4/core'],
+  ['testing/a.ts', '../service/service.js'],
+  ['index.ts', './client/index.js'],
+])('%s may import %s', async (file, from) => {
+  expect(await complaints(file, `export * from '${from}';`)).toEqual([]);
+});
+
+test.each([
+  ["Buffer.from('')", 'no-restricted-globals'],
+  ['process.env', 'no-restricted-globals'],
+  ["import('node:fs')", 'no-restricted-syntax'],
+])('code for browsers may not use %s', async (code, rule) => {
+  expect(await complaints('core/a.ts', `export const a = ${code};`)).toEqual([rule]);
+});

@@ -1,0 +1,52 @@
+import { execFile } from 'node:child_process';
+import { mkdtemp, readFile, realpath, rm, writeFile } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+export const CHECKOUT = fileURLToPath(new URL('../..', import.meta.url));
+
+/** Long enough for an install and a build on a loaded machine. */
+export const SLOW = 600_000;
+
+/** Runs a program to its end and gives what it printed. A failure carries all of its output. */
+export function run(cwd: string, program: string, ...args: string[]) {
+  // Nothing may lead back to the checkout: neither its modules nor, in a git hook, its repository.
+  const inherited = Object.entries(process.env).filter(([name]) => !/^(GIT_|NODE_PATH)/.test(name));
+  const env = { ...Object.fromEntries(inherited), FORCE_COLOR: '0' };
+  return new Promise<string>((resolve, reject) => {
+    execFile(program, args, { cwd, env, timeout: SLOW }, (error, stdout) => {
+      if (error) reject(new Error(error.message + stdout));
+      else resolve(stdout.trim());
+    });
+  });
+}
+
+export const node = (cwd: string, ...args: string[]) => run(cwd, process.execPath, ...args);
+
+/** An empty folder outside the checkout. */
+export async function scratchFolder() {
+  const path = await realpath(await mkdtemp(join(tmpdir(), 'actorwire-')));
+  return { path, remove: () => rm(path, { recursive: true, force: true }) };
+}
+
+/** Makes `folder` a project that depends on `source` and nothing else. */
+export async function installInto(folder: string, source: string) {
+  await writeFile(join(folder, 'package.json'), '{ "private": true, "type": "module" }');
+  await run(folder, 'npm', 'install', '--prefer-offline', '--no-audit', '--no-fund', source);
+}
+
+/** Runs the README's first example in `folder`, and gives what it printed. */
+export async function runReadmeExample(folder: string, how: 'import' | 'require') {
+  const readme = await readFile(join(CHECKOUT, 'README.md'), 'utf8');
+  const example = /^```ts\n([^]*?)^```/m.exec(readme)![1]!;
+  const required = example.replace(
+    /^import (?:\* as )?(.+) from (.+);/gm,
+    'const $1 = require($2);',
+  );
+  const file = how === 'import' ? 'example.mjs' : 'example.cjs';
+  await writeFile(join(folder, file), how === 'import' ? example : required);
+  return node(folder, file);
+}
+
+export const README_OUTPUT = '{ total: 42 }';
