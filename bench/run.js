@@ -45,6 +45,8 @@ async function main() {
   });
   const { smoke, profile } = values;
   if (values.help) return console.log(USAGE);
+  if (smoke && values.markdown)
+    throw new Error('--smoke measures nothing that belongs in a table.');
   const all = await findRows();
   if (values.list) return all.forEach((row) => console.log(row.name.padEnd(18), row.title));
 

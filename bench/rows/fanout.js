@@ -8,13 +8,15 @@ const fanout = (burst) => ({
   section: 'Channel',
   unit: 'µs',
   better: 'lower',
-  size: { clients: 1000, warmUp: 1000, duration: 2000 },
+  size: { clients: 1000, warmUp: 500, duration: 2000 },
   smoke: { clients: 20, warmUp: 0, duration: 100 },
   contenders: [...OURS, 'Socket.IO', 'ws', 'uWebSockets.js'],
   skip,
   async measure({ contender, size, start }) {
     const { server, connect, deliver } = await startPair(start, contender);
     await connect(size.clients);
+    // However slow a round is, send windows have opened by the end of the warm-up.
+    for (let round = 0; round < 10; round++) await deliver(burst);
     return cpuPerUnit(size, [server], async () => {
       await deliver(burst);
       return burst * size.clients;
