@@ -51,8 +51,10 @@ export class Cell extends Profile implements MailboxOwner {
 
   /** Ends actors whose stop has outlasted its deadline. However many they are, it is one error. */
   static giveUp(cells: readonly Cell[], timeout: number): void {
-    const named = cells.slice(0, MAX_NAMED).map((cell) => `${quote(cell.name)} ${cell.obstacle}`);
-    if (cells.length > MAX_NAMED) named.push(`and ${cells.length - MAX_NAMED} more`);
+    // A parent waits for its children, so the cause may be any of them.
+    const stuck = [...(cells[0]?.runtime.cells(cells) ?? [])];
+    const named = stuck.slice(0, MAX_NAMED).map((cell) => `${quote(cell.name)} ${cell.obstacle}`);
+    if (stuck.length > MAX_NAMED) named.push(`and ${stuck.length - MAX_NAMED} more`);
     const message = `Terminated actors that did not stop within ${timeout} ms: ${named.join('; ')}.`;
     cells[0]?.runtime.errors.report(failure('TIMEOUT', message));
     for (const cell of cells) cell.#abandon();

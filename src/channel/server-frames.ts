@@ -1,11 +1,19 @@
-import { isBoolean, isCount, isString, optional, shaped, type FrameOf } from './frame-reader.js';
+import {
+  isBoolean,
+  isCount,
+  isString,
+  optional,
+  shaped,
+  type Check,
+  type FrameOf,
+} from './frame-reader.js';
 
 const maybeCount = optional(isCount);
 const maybeString = optional(isString);
 const error = shaped({
   code: isString,
   message: isString,
-  issues: optional(Array.isArray),
+  issues: optional(Array.isArray as Check<readonly unknown[]>),
 });
 
 /** What a server sends, by `t`. */

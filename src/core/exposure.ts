@@ -19,6 +19,19 @@ const STOCK_MESSAGES: Readonly<Record<string, string>> = {
   MAILBOX_FULL: 'The server is overloaded. Try again later.',
 };
 
+const STATUS_BY_CODE = new Map([
+  ['INVALID', 400],
+  ['UNAUTHORIZED', 401],
+  ['TOO_LARGE', 413],
+  ['OVERLOADED', 503],
+  ['MAILBOX_FULL', 503],
+  ['TIMEOUT', 504],
+]);
+
+export function httpStatusOf(code: string): number {
+  return STATUS_BY_CODE.get(code) ?? 500;
+}
+
 /** The part of an error that may leave the process, or `undefined` if none of it may. */
 export function exposed(error: unknown): ExposedError | undefined {
   if (!(error instanceof ActorwireError)) return undefined;

@@ -1,7 +1,8 @@
 import type { $ZodType } from 'zod/v4/core';
 import { Actor } from '../actor/index.js';
 import type { Draft } from './draft.js';
-import { refusal, SERVER, socketOf, type GamePeer, type Post } from './post.js';
+import type { GamePeer } from './peer.js';
+import { refusal, SERVER, socketOf, type Post } from './post.js';
 import type { AnyRoom, GameLimits, Player, Rules } from './rules.js';
 import { NEW_GAME } from './standard-events.js';
 import { Table, type Seat } from './table.js';

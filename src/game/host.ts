@@ -6,17 +6,19 @@ import { ErrorStream } from '../core/error-stream.js';
 import { eventUnion, type Game, type GameEventSchema } from './contract.js';
 import { GameServer } from './game-server.js';
 import { PlayerSocket } from './player-socket.js';
-import { Post, refusal, type GamePeer } from './post.js';
+import type { GamePeer } from './peer.js';
+import { Post, refusal } from './post.js';
 import { gameLimits } from './rules.js';
 import type { AnyRoom, GameOptions, GameRoom, NoResult, Player, Rules } from './rules.js';
 
+type ChannelError = ActorwireError & { readonly peerId?: string };
 type PeerChange = Parameters<PlayerSocket['change']>[0];
 
 /** The part of a `StatusWs` that games use. Naming the class would bring Node's types to browsers. */
 interface ChannelServer<Command = unknown, Identity = unknown> {
   readonly received$: Observable<{ readonly message: Command; readonly peer: GamePeer<Identity> }>;
   readonly peerEvents$: Observable<{ readonly type: PeerChange; readonly peer: GamePeer }>;
-  readonly errors$: Observable<ActorwireError>;
+  readonly errors$: Observable<ChannelError>;
 }
 
 /** Runs games on a `StatusWs` that serves `game`, until either is closed. */
@@ -109,11 +111,10 @@ export class GameHost<State = unknown, Event = unknown, Identity = unknown> {
   }
 
   /** The channel cannot tell a plain peer that its event was invalid, but a game has `error`. */
-  #onChannelError(error: ActorwireError): void {
-    const [, id = '', reason = ''] = /^Peer (\S+): (.*)$/s.exec(error.message) ?? [];
-    const peer = this.#sockets.get(id)?.peer;
+  #onChannelError(error: ChannelError): void {
+    const peer = this.#sockets.get(error.peerId ?? '')?.peer;
     if (error.code === 'INVALID' && peer?.protocol === 'plain')
-      this.#post.refuse(peer, refusal(reason));
+      this.#post.refuse(peer, refusal(error.message));
     this.#errors.report(error);
   }
 

@@ -1,7 +1,8 @@
 import type { output } from 'zod/v4/core';
 import { Actor, type Addr } from '../actor/index.js';
 import type { GameServer } from './game-server.js';
-import type { GamePeer, Post } from './post.js';
+import type { GamePeer } from './peer.js';
+import type { Post } from './post.js';
 import type { StandardToServer } from './standard-events.js';
 
 /**

@@ -1,14 +1,6 @@
 import { ActorwireError, failure, type Report } from '../core/errors.js';
+import type { GamePeer } from './peer.js';
 import type { GameTarget } from './standard-events.js';
-
-/** The part of a channel's `Peer` that games use. */
-export interface GamePeer<Identity = unknown> {
-  readonly id: string;
-  readonly identity: Identity;
-  readonly protocol: string;
-  readonly isConnected: boolean;
-  send(message: never): boolean;
-}
 
 export interface Envelope {
   readonly from: GameTarget;

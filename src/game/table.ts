@@ -1,7 +1,8 @@
 import type { Subscription } from 'rxjs';
 import type { $ZodType } from 'zod/v4/core';
 import { draft, type Draft } from './draft.js';
-import { SENDER, socketOf, type Envelope, type GamePeer, type Post } from './post.js';
+import type { GamePeer } from './peer.js';
+import { SENDER, socketOf, type Envelope, type Post } from './post.js';
 import type { AnyRoom, Player } from './rules.js';
 
 /** A player's place in a game, which outlasts a connection. */

@@ -1,13 +1,4 @@
-import type { ExposedError } from '../core/exposure.js';
-
-const STATUSES = new Map([
-  ['INVALID', 400],
-  ['UNAUTHORIZED', 401],
-  ['TOO_LARGE', 413],
-  ['OVERLOADED', 503],
-  ['MAILBOX_FULL', 503],
-  ['TIMEOUT', 504],
-]);
+import { httpStatusOf, type ExposedError } from '../core/exposure.js';
 
 /** Some adapters replace the global class, and then `fetch` gives instances of the other one. */
 export function isResponse(value: unknown): value is Response {
@@ -33,7 +24,7 @@ export function valueResponse(value: unknown): Response {
 }
 
 export function errorResponse(error: ExposedError): Response {
-  return typedResponse(JSON.stringify(error), 'application/json', STATUSES.get(error.code) ?? 500);
+  return typedResponse(JSON.stringify(error), 'application/json', httpStatusOf(error.code));
 }
 
 /** Nobody reads it, but a host needs an answer, and its log can tell 499 from a fault. */

@@ -33,8 +33,8 @@ export class StatusWs<
   readonly received$: Observable<Received<output<Receive>, Peer<Send, Identity>>>;
   /** Peers of this node as they come, go away, come back and end. */
   readonly peerEvents$: Observable<PeerEvent<Peer<Send, Identity>>>;
-  /** Invalid messages, refused peers and failed handlers. They are logged if no one listens. */
-  readonly errors$: Observable<ActorwireError>;
+  /** Invalid messages, refused peers and failed handlers, with the peer if known. Logged if no one listens. */
+  readonly errors$: Observable<ActorwireError & { readonly peerId?: string }>;
 
   private constructor(contract: Contract, options: StatusWsOptions) {
     const node = (this.#node = new ChannelNode(contract, options));

@@ -308,3 +308,22 @@ describe('shutdown', () => {
     expect(await runProgram(new URL(`fixtures/${file}`, import.meta.url))).toEqual(lines);
   });
 });
+
+test('a stop that runs out of time names the child that held it up', async () => {
+  class Child extends Actor<Child> {
+    protected override started() {
+      return gate().passed;
+    }
+  }
+  class Parent extends Actor<Parent> {
+    protected override started() {
+      this.ctx.spawnChild(() => new Child());
+    }
+  }
+  vi.useFakeTimers();
+  const { system, errors } = testSystem();
+  void system.spawn(() => new Parent()).stop({ timeout: 100 });
+  await elapse(100);
+
+  expect(errors[0]?.message).toContain('"Parent" is stopping; "Child" is held by "started"');
+});

@@ -163,7 +163,9 @@ describe('over a link a tenth as fast as the feed', () => {
     ['from the start', 2, 0],
     ['from the start', 20, 0],
     ['from the start', 200, 0],
-    ['after a quick start', 40, 100],
+    ['after a quick start', 5, 101],
+    ['after a quick start', 40, 102],
+    ['after a quick start', 200, 103],
   ])(
     'what is shown stays under two seconds old: %s, %i messages a tick',
     async (_name, perTick, quickTicks) => {

@@ -73,7 +73,9 @@ describe.each(['actorwire.v1', 'plain'] as const)('a %s client', (protocol) => {
     const [bad, good] = await Promise.allSettled([client.send({ n: 'x' }), client.send({ n: 1 })]);
 
     expect((await server.next()).message).toEqual({ n: 1 });
-    expect(errors).toMatchObject([{ code: 'INVALID', issues: [{ path: ['n'] }] }]);
+    expect(errors).toMatchObject([
+      { code: 'INVALID', issues: [{ path: ['n'] }], peerId: server.peers[0]!.id },
+    ]);
     expect(good.status).toBe('fulfilled');
     if (protocol !== 'plain')
       expect(bad).toMatchObject({ reason: { code: 'INVALID', issues: [{ path: ['n'] }] } });

@@ -15,6 +15,9 @@ const COMFORTABLE = 16 * 1024;
 const MAX_QUEUE_TIME = 400;
 // How much of the feed the window holds, in case the link suddenly slows.
 const FEED_TIME = 150;
+// A link that slows is noticed within two of these. With many clients it grows, to bound the pongs.
+const MIN_PATIENCE = 50;
+const PATIENCE_PER_CLIENT = 0.5;
 
 interface Probe {
   readonly sent: number;
@@ -31,7 +34,10 @@ export class SendWindow {
   #probed = -Infinity;
   #acknowledged = 0;
   #acknowledgedAt = 0;
+  #probedAt = 0;
   #bestRoundTrip = Infinity;
+  #lastRoundTrip = Infinity;
+  #isOverdue = false;
 
   constructor(adapts: boolean) {
     this.#adapts = adapts;
@@ -41,7 +47,7 @@ export class SendWindow {
   }
 
   get room(): number {
-    return this.#size - (this.#sent - this.#acknowledged);
+    return this.#isOverdue ? 0 : this.#size - (this.#sent - this.#acknowledged);
   }
 
   add(bytes: number): void {
@@ -49,8 +55,16 @@ export class SendWindow {
   }
 
   /** The number to send in a ping now, if one is due. */
-  probe(now: number): number | undefined {
-    if (this.#sent - this.#probed < this.#size / 2) return undefined;
+  probe(now: number, clients: number): number | undefined {
+    const patience = this.#adapts
+      ? Math.max(MIN_PATIENCE, clients * PATIENCE_PER_CLIENT)
+      : Infinity;
+    const oldest = this.#probes.at(0);
+    this.#isOverdue = !!oldest && now - oldest.time > 2 * this.#lastRoundTrip + patience;
+    const unprobed = this.#sent - this.#probed;
+    const isStale = unprobed > 0 && !oldest && now - this.#probedAt >= patience;
+    if (unprobed < this.#size / 2 && !isStale) return undefined;
+    this.#probedAt = now;
     const sent = (this.#probed = this.#sent);
     this.#probes.push({
       sent,
@@ -65,6 +79,7 @@ export class SendWindow {
   acknowledge(n: number, now: number): void {
     for (let probe; (probe = this.#probes.at(0)) && probe.sent <= n;) {
       this.#probes.shift();
+      this.#isOverdue = false;
       this.#acknowledged = probe.sent;
       this.#acknowledgedAt = now;
       if (this.#adapts) this.#adapt(probe, now);
@@ -72,10 +87,12 @@ export class SendWindow {
   }
 
   #adapt(probe: Probe, now: number): void {
-    const roundTrip = Math.max(now - probe.time, 0.01);
+    const roundTrip = (this.#lastRoundTrip = Math.max(now - probe.time, 0.01));
     this.#bestRoundTrip = Math.min(this.#bestRoundTrip, roundTrip);
     const delivered = probe.sent - probe.acknowledged;
-    if (delivered === 0) return;
+    // A little that came through quickly says nothing of how much the link could carry.
+    const wasQueued = roundTrip > this.#bestRoundTrip + MAX_QUEUE_TIME / 2;
+    if (delivered < this.#size / 4 && !wasQueued) return;
     const linkRate = delivered / roundTrip;
     const feedRate = delivered / Math.max(now - probe.acknowledgedAt, roundTrip);
     const affordable = linkRate * (this.#bestRoundTrip + MAX_QUEUE_TIME);

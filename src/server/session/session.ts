@@ -141,9 +141,8 @@ export class Session {
 
   report({ code, message, cause, issues }: ActorwireError): void {
     const details = { expose: false, ...(cause !== undefined && { cause }), issues };
-    this.host.node.errors.report(
-      new ActorwireError(code, `Peer ${this.peer.id}: ${message}`, details),
-    );
+    const error = new ActorwireError(code, message, details);
+    this.host.node.errors.report(Object.assign(error, { peerId: this.peer.id }));
   }
 
   #disconnect(): void {

@@ -138,7 +138,7 @@ export class V1Link extends Link {
   }
 
   #probe(now: number): void {
-    const n = this.#window.probe(now);
+    const n = this.#window.probe(now, this.session.host.node.journal.everyone.members.size);
     if (n !== undefined) this.#writer.frame(`{"t":"ping","n":${n}}`);
   }
 

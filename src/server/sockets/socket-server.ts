@@ -1,21 +1,12 @@
 import type { Observable } from 'rxjs';
 import { failure, type ActorwireError } from '../../core/errors.js';
-import { exposed } from '../../core/exposure.js';
+import { exposed, httpStatusOf } from '../../core/exposure.js';
 import { ErrorStream } from '../../core/error-stream.js';
 import { Endpoint } from '../transport/endpoint.js';
 import type { Upgrade } from '../transport/upgrade.js';
 import { handlerOf, type Handler } from './handler.js';
 import { socketLimits, type SocketFactory, type SocketServerOptions } from './options.js';
 import { SocketConnection, type ConnectionHost } from './socket-connection.js';
-
-const STATUS_BY_CODE = new Map([
-  ['INVALID', 400],
-  ['UNAUTHORIZED', 401],
-  ['TOO_LARGE', 413],
-  ['OVERLOADED', 503],
-  ['MAILBOX_FULL', 503],
-  ['TIMEOUT', 504],
-]);
 
 /** Serves bare WebSockets, with a function, a service or an actor for each connection. */
 export class SocketServer {
@@ -91,7 +82,7 @@ export class SocketServer {
 
   #refuse(upgrade: Upgrade, error: unknown): void {
     const { code = '', message = 'The server failed.' } = exposed(error) ?? {};
-    const status = STATUS_BY_CODE.get(code) ?? 500;
+    const status = httpStatusOf(code);
     upgrade.refuse(status, message);
     if (status < 500) return;
     const what = `A connection was refused with ${status}.`;

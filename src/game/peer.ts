@@ -1,0 +1,8 @@
+/** The part of a channel's `Peer` that games use. */
+export interface GamePeer<Identity = unknown> {
+  readonly id: string;
+  readonly identity: Identity;
+  readonly protocol: string;
+  readonly isConnected: boolean;
+  send(message: never): boolean;
+}
