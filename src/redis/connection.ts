@@ -1,3 +1,4 @@
+import { isIP } from 'node:net';
 import { createClient, ErrorReply } from 'redis';
 import { nextTurn } from '../core/event-loop.js';
 import { MAX_DELAY } from '../core/options.js';
@@ -13,6 +14,13 @@ interface Client {
 /** Whether Redis itself said no, so that the command is known not to have run. */
 export function isRefusal(error: unknown): boolean {
   return error instanceof ErrorReply;
+}
+
+/** Hosted Redis often routes by the name in the TLS handshake, which Node sends only if told to. */
+function tlsOptions(url: string): { tls: true; servername: string } | undefined {
+  const { protocol, hostname } = new URL(url);
+  const isName = !isIP(hostname) && !hostname.startsWith('[');
+  return protocol === 'rediss:' && isName ? { tls: true, servername: hostname } : undefined;
 }
 
 /**
@@ -44,7 +52,7 @@ export class Connection {
       maintNotifications: 'disabled',
       commandOptions: { timeout: undefined },
       // Only the signal can end a socket that is still connecting.
-      socket: { reconnectStrategy: false, connectTimeout: timeout, signal },
+      socket: { reconnectStrategy: false, connectTimeout: timeout, signal, ...tlsOptions(url) },
     }).on('error', (error) => this.end(error));
   }
 

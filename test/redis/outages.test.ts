@@ -75,6 +75,17 @@ describe.skipIf(!hasRedis)('while Redis is away', () => {
     expect(codes(errors)).toEqual(['UNAVAILABLE', 'OUTCOME_UNKNOWN']);
   });
 
+  it('a state that may not have arrived is sent again, even if Redis has forgotten it', async () => {
+    const redis = await startRedis();
+    const link = await breakable(redis);
+    const { publisher } = await startPublisher(link, states, { timeout: 1000 });
+    link.swallow();
+    publisher.broadcast({ name: 'x', n: 1 });
+    await redis.command('FLUSHALL');
+    await publisher.flush();
+    expect(await redis.command('HLEN', `${KEY}states`)).toBe(1);
+  });
+
   it('a connection that goes silent is replaced', async () => {
     const link = await breakable(await startRedis());
     const { server, errors } = await startNode(link, events, {}, { timeout: 1000 });
@@ -251,7 +262,9 @@ describe.skipIf(!hasRedis)('when Redis has lost its data', () => {
     const link = await breakable(redis);
     const { server, errors } = await startNode(link, states);
     const { messages } = await join(server.url, states);
-    server.broadcast({ name: 'x', n: 1 });
+    const { publisher } = await startPublisher(redis, states);
+    publisher.broadcast({ name: 'x', n: 1 });
+    await publisher.flush();
     await until(() => messages.length);
     link.goOffline();
     await redis.command('FLUSHALL');
@@ -295,8 +308,10 @@ describe.skipIf(!hasRedis)('when Redis comes back from an older snapshot', () =>
     for (const name of ['x', 'y', 'z']) a.server.broadcast({ name, n: 1 });
     await until(() => onA.messages.length === 3);
     await redis.command('SAVE');
-    a.server.retire('z');
-    for (const name of ['x', 'y']) a.server.broadcast({ name, n: 2 });
+    const { publisher } = await startPublisher(link, states);
+    publisher.retire('z');
+    for (const name of ['x', 'y']) publisher.broadcast({ name, n: 2 });
+    await publisher.close();
     await until(() => onA.messages.at(-1)?.n === 2);
     link.goOffline();
     await redis.restart();

@@ -1,4 +1,5 @@
 import { createServer } from 'node:net';
+import { createServer as createTlsServer } from 'node:tls';
 import { inspect } from 'node:util';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { redisBackplane } from 'actorwire/redis';
@@ -54,6 +55,17 @@ describe('starting with no Redis', () => {
       expect(error).toMatchObject({ code: 'UNAVAILABLE', message: expect.stringContaining(host) });
       expect(everythingIn(error)).not.toContain(SECRET);
     }
+  });
+
+  it('has named the host in its TLS handshake', async () => {
+    const named: string[] = [];
+    const server = createTlsServer({
+      SNICallback: (name, done) => done(new Error(`No certificate ${named.push(name)}`)),
+    });
+    onTestFinished(() => void server.close());
+    const url = `rediss://localhost:${await listen(server)}`;
+    await expect(startNode({ url }, events)).rejects.toMatchObject({ code: 'UNAVAILABLE' });
+    expect(named).toEqual(['localhost']);
   });
 
   it('fails at the timeout if something listens but never answers', async () => {
