@@ -49,32 +49,32 @@ async function startNodes(start, contender, redisUrl) {
   return { client, reader, writer };
 }
 
-async function medianDelay({ client, writer }, count) {
-  await client.received(await writer.trickle(count));
-  return client.takeMedianDelay();
-}
-
-const latency = {
+const latency = (name, what, burst, pause) => ({
   ...shared,
-  name: 'redis-latency',
-  title: 'A lone broadcast to a client of another node: median delay over that of one node',
+  name: `redis-latency-${name}`,
+  title: `${what} to a client of another node: median delay over that of one node`,
   unit: 'µs',
   better: 'lower',
-  size: { warmUp: 3000, count: 1000 },
-  smoke: { warmUp: 5, count: 20 },
+  size: { warmUpBlocks: 10, blocks: 8, rounds: 250 / pause },
+  smoke: { warmUpBlocks: 0, blocks: 1, rounds: 10 },
   targets: [{ of: 'actorwire', to: 'Socket.IO', must: 1 }],
   measure: ({ contender, size, start }) =>
     withRedis(async (url) => {
-      const medians = [];
-      for (const redisUrl of [undefined, url]) {
-        const nodes = await startNodes(start, contender, redisUrl);
-        await medianDelay(nodes, size.warmUp);
-        medians.push(Math.round(await medianDelay(nodes, size.count)));
-      }
-      const [alone, across] = medians;
+      const setups = [await startNodes(start, contender), await startNodes(start, contender, url)];
+      // The two take turns, so that a change in the machine's speed falls on both.
+      const medianDelays = async (blocks) => {
+        for (let block = 0; block < blocks; block++) {
+          for (const { client, writer } of setups) {
+            await client.received(await writer.trickle(size.rounds, burst, pause));
+          }
+        }
+        return Promise.all(setups.map(({ client }) => client.takeMedianDelay()));
+      };
+      await medianDelays(size.warmUpBlocks);
+      const [alone, across] = (await medianDelays(size.blocks)).map(Math.round);
       return { value: across - alone, note: `${across} µs across nodes, ${alone} µs on one` };
     }),
-};
+});
 
 const throughput = {
   ...shared,
@@ -116,4 +116,8 @@ const throughput = {
     }),
 };
 
-export default [latency, throughput];
+export default [
+  latency('single', 'A lone broadcast', 1, 2),
+  latency('burst', 'Bursts of 20', 20, 5),
+  throughput,
+];

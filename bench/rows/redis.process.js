@@ -45,17 +45,19 @@ export function burst(count) {
   return sent;
 }
 
-/** As `burst`, but each message is on its own, and carries the time. */
-export async function trickle(count) {
-  for (let index = 0; index < count; index++) {
-    await sleep(2);
-    server.broadcast(status(sent++, now()));
+/** Broadcasts `rounds` bursts with a pause before each. Each message carries the time of its burst. */
+export async function trickle(rounds, count, pause) {
+  for (let round = 0; round < rounds; round++) {
+    await sleep(pause);
+    const time = now();
+    for (let index = 0; index < count; index++) server.broadcast(status(sent++, time));
   }
   return sent;
 }
 
 const deliveries = new Tally();
 const delays = [];
+let floor;
 
 export async function connect(contender, url) {
   await open(contender, url, (message) => {
@@ -71,8 +73,6 @@ export async function connect(contender, url) {
 }
 
 export const received = (count) => deliveries.reach(count);
-
-let floor;
 
 export async function receivedAtLeast(count) {
   if (deliveries.count < count) await new Promise((reached) => (floor = { count, reached }));

@@ -72,8 +72,8 @@ export class Connection {
   }
 
   async run<Reply>(script: Script, args: readonly string[], timeout?: number): Promise<Reply> {
-    const { forScripts } = this.keys;
-    const rest = [String(forScripts.length), ...forScripts, ...args];
+    const { keyCount } = script;
+    const rest = [String(keyCount), ...this.keys.forScripts.slice(0, keyCount), ...args];
     try {
       return await this.send(['EVALSHA', script.sha, ...rest], timeout);
     } catch (error) {

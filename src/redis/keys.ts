@@ -17,15 +17,15 @@ export class Keys {
     const tag = `{${prefix.replace(/[{}%]/g, encodeURIComponent)}}`;
     const base = (this.#base = `${tag}:v1:`);
     this.forScripts = [
-      `${tag}:format`,
       (this.meta = `${base}meta`),
       (this.stream = `${base}stream`),
       `${base}sizes`,
+      `${base}receipt:${this.self}`,
       (this.states = `${base}states`),
       `${base}changed`,
+      `${tag}:format`,
       `${base}nodes`,
       (this.presence = `${base}presence`),
-      `${base}receipt:${this.self}`,
       this.peersOf(this.self),
     ];
   }

@@ -87,7 +87,7 @@ export class Reader {
 
       const nextBeat = performance.now() + period;
       for (let wait = period; wait > 0; wait = Math.ceil(nextBeat - performance.now())) {
-        const streams = await this.#read(connection, wait);
+        const streams = new Map(await this.#read(connection, wait));
         const entries = streams.get(connection.keys.stream);
         if (!entries && this.#position.seq < pulse.head) return 'behind';
         const why = entries && this.#append(entries);
@@ -100,11 +100,11 @@ export class Reader {
     }
   }
 
-  async #read(connection: Connection, wait: number): Promise<Map<string, StreamEntry[]>> {
+  #read(connection: Connection, wait: number): Promise<[string, StreamEntry[]][] | null> {
     const { keys, timeout } = connection;
     const from = [keys.stream, keys.presence, this.#cursor, this.peers.cursor];
     const args = ['XREAD', 'COUNT', '256', 'BLOCK', String(wait), 'STREAMS', ...from];
-    return new Map(await connection.send<[string, StreamEntry[]][] | null>(args, wait + timeout));
+    return connection.send(args, wait + timeout);
   }
 
   #append(stored: readonly StreamEntry[]): Break | undefined {
@@ -122,8 +122,9 @@ export class Reader {
       }
       this.#cursor = item[0];
     }
-    this.#advance({ epoch, seq });
     this.decoder.reportFaults();
+    this.node.flush();
+    this.#advance({ epoch, seq });
     return why;
   }
 

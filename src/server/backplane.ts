@@ -21,8 +21,10 @@ export interface BackplaneNode {
   check(publication: Publication): void;
   /** Replaces what the node knows: at the start, in a new epoch, and if it fell behind the stream. */
   restore(history: History): void;
-  /** The next entry in the order, this node's own included. */
+  /** The next entry in the order, this node's own included. `flush` must follow. */
   append(entry: Entry): void;
+  /** Sends what was appended now, since no more will come in this turn. */
+  flush(): void;
   /** The states to put back into a backplane that has lost them. */
   states(): Iterable<Entry>;
   /** A change on another node. */

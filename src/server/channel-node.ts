@@ -1,10 +1,10 @@
 import { randomBytes } from 'node:crypto';
-import { Subject } from 'rxjs';
 import type { Contract } from '../channel/contract.js';
 import { isDeeperThan } from '../channel/json.js';
 import type { Codec } from '../channel/codec.js';
 import { ActorwireError, failure } from '../core/errors.js';
 import { ErrorStream } from '../core/error-stream.js';
+import { OrderedSubject } from '../core/ordered-subject.js';
 import { localLink, type Backplane, type BackplaneLink } from './backplane.js';
 import type { Entry, Publication } from './feed/entry.js';
 import { Hub } from './feed/hub.js';
@@ -18,7 +18,7 @@ import { checkPublication } from './publications.js';
 /** What the sessions of one channel share in one process. */
 export class ChannelNode {
   readonly errors = new ErrorStream();
-  readonly peerEvents = new Subject<PeerEvent<Peer>>();
+  readonly peerEvents = new OrderedSubject<PeerEvent<Peer>>();
   readonly roster = new Roster();
   readonly limits: Limits;
   readonly journal: Journal;
@@ -48,7 +48,8 @@ export class ChannelNode {
         this.journal.restore(history, performance.now());
         this.hub.schedule();
       },
-      append: (entry) => this.#append(entry),
+      append: (entry) => this.journal.append(entry),
+      flush: this.hub.flush,
       states: () => this.journal.states(),
       presenceChanged: (node, change) => this.roster.apply(node, change),
     });

@@ -206,6 +206,17 @@ describe.skipIf(!hasRedis)('what Redis keeps', () => {
     await expect.poll(() => numbers(messages), eventually).toEqual(upTo(99, 101));
   });
 
+  it('stays bounded with only a publisher to trim it', async () => {
+    const redis = await startRedis();
+    await (await startNode(redis, events, { replay: { maxMessages: 10 } })).server.close();
+    const { publisher } = await startPublisher(redis, events);
+    for (const n of upTo(100)) {
+      publisher.broadcast({ n });
+      await publisher.flush();
+    }
+    expect(await redis.command<number>('XLEN', `${KEY}stream`)).toBeLessThanOrEqual(64);
+  });
+
   it('lets a burst larger than the replay limit reach a node that keeps up', async () => {
     const redis = await startRedis();
     const { server } = await startNode(redis, events, { replay: { maxMessages: 10 } });

@@ -1,7 +1,7 @@
 import type { Connection } from '../connection.js';
-import { Script } from './script.js';
+import { CHECK_FORMAT, CLOCK, Script } from './script.js';
 
-const ANNOUNCE = new Script(String.raw`
+const ANNOUNCE = new Script(String.raw`${CHECK_FORMAT}${CLOCK}
 local self, lease, number, isWhole, text = ARGV[1], ARGV[2], tonumber(ARGV[3]), ARGV[4] == 'true', ARGV[5]
 local kept = tonumber(redis.call('HGET', peers, 'version')) or -1
 if kept >= number or not isWhole and kept ~= number - 1 then return 0 end

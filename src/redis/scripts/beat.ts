@@ -1,12 +1,10 @@
 import type { Connection } from '../connection.js';
-import { LOG } from './log.js';
-import { Script } from './script.js';
+import { LOG, TRIM } from './log.js';
+import { CHECK_FORMAT, Script } from './script.js';
 
 const BEAT = new Script(
-  LOG,
-  `
+  `${CHECK_FORMAT}${LOG}${TRIM}
 local self, lease = ARGV[2], ARGV[3]
-commit()
 if redis.call('PEXPIRE', peers, lease) == 1 then
   -- A Redis that is out of memory refuses this, and must still be read and trimmed.
   redis.pcall('HSET', nodes, self, digits(now + lease) .. ' ' .. redis.call('HGET', peers, 'version'))
@@ -20,7 +18,7 @@ for i = 1, #all, 2 do
     redis.call('HDEL', nodes, all[i])
   end
 end
-return { head, alive }
+return { tonumber(head), alive }
 `,
 );
 

@@ -3,12 +3,12 @@ import type { BackplaneNode } from '../../server/backplane.js';
 import { channelLimits } from '../../server/options.js';
 import type { Connection } from '../connection.js';
 import type { Position } from '../position.js';
-import { Script } from './script.js';
+import { CHECK_FORMAT, CLOCK, Script } from './script.js';
 
 /** How long after a loss nodes may put their states back. */
 const PUT_BACK_PERIOD = 3_600_000;
 
-const JOIN = new Script(`
+const JOIN = new Script(`${CHECK_FORMAT}${CLOCK}
 local random, known, seen, setLimit = ARGV[1], ARGV[2], tonumber(ARGV[3]), ARGV[4]
 local run = string.match(redis.call('INFO', 'server'), 'run_id:(%w+)')
 local epoch, head, nextSeq, lastRun = unpack(redis.call('HMGET', meta, 'epoch', 'head', 'next', 'run'))

@@ -1,33 +1,45 @@
 import type { Connection } from '../connection.js';
 import type { Batch } from '../lines.js';
-import { LOG } from './log.js';
+import { COMMIT, LOG } from './log.js';
 import { Script } from './script.js';
+import { STATES } from './states.js';
 
 /** How long Redis remembers the last write of a process, so that a repeat of it does nothing. */
 export const RECEIPT_LIFETIME = 600_000;
 
-const PUBLISH = new Script(
-  LOG,
-  `
-local from, number, isKeyed = ARGV[2], ARGV[3], ARGV[4] == 'true'
-local done, itsHead, itsRefused = string.match(redis.call('GET', receipt) or '', '(%d+) (%d+) (%d+)')
-if done and tonumber(done) >= tonumber(number) then return { itsHead, itsRefused } end
+const BEGIN = `${LOG}
+local from, number = ARGV[2], ARGV[3]
+local done, outcome = string.match(redis.call('GET', receipt) or '', '(%d+) (.*)')
+if done and tonumber(done) >= tonumber(number) then return outcome end
+`;
 
+const END = `${COMMIT}
+outcome = string.format('%s %d', head, refused)
+redis.call('SET', receipt, number .. ' ' .. outcome, 'PX', '${RECEIPT_LIFETIME}')
+return outcome
+`;
+
+const PUBLISH_EVENTS = new Script(
+  `${BEGIN}
+for i = 4, #ARGV, 2 do append(from, ARGV[i], tonumber(ARGV[i + 1])) end
+${END}`,
+  4,
+);
+
+const PUBLISH_STATES = new Script(
+  `${BEGIN}${STATES}
 -- Redis checks its memory only at a script's first write, so that must be one that it can refuse.
-if isKeyed then redis.call('HSET', meta, 'head', head) end
-for i = 5, #ARGV, 2 do
-  local text, lines, slots = ARGV[i], tonumber(ARGV[i + 1]), {}
-  if isKeyed then text, lines, slots = keepStates(text) end
+redis.call('HSET', meta, 'head', head)
+for i = 4, #ARGV, 2 do
+  local text, lines, slots = keepStates(ARGV[i])
   append(from, text, lines)
   if #slots > 0 and redis.call('EXISTS', changed) == 1 then
     redis.call('SADD', changed, unpack(slots))
     if redis.call('SCARD', changed) > 2 * maxKeys + 1000 then redis.call('UNLINK', changed) end
   end
 end
-commit()
-redis.call('SET', receipt, number .. ' ' .. digits(head) .. ' ' .. refused, 'PX', ${RECEIPT_LIFETIME})
-return { digits(head), tostring(refused) }
-`,
+${END}`,
+  6,
 );
 
 /** Batches that are appended together, once. */
@@ -50,8 +62,9 @@ export async function publish(
   epoch: string,
   { number, batches, isKeyed }: Write,
 ): Promise<Receipt | undefined> {
-  const args = [epoch, connection.keys.self, String(number), String(isKeyed)];
+  const args = [epoch, connection.keys.self, String(number)];
   for (const { text, count } of batches) args.push(text, String(count));
-  const reply = await connection.run<[string, string] | null>(PUBLISH, args);
-  return reply ? { head: Number(reply[0]), refused: Number(reply[1]) } : undefined;
+  const script = isKeyed ? PUBLISH_STATES : PUBLISH_EVENTS;
+  const reply = (await connection.run<string | null>(script, args))?.split(' ');
+  return reply && { head: Number(reply[0]), refused: Number(reply[1]) };
 }

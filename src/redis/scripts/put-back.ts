@@ -2,14 +2,14 @@ import type { Publication } from '../../server/feed/entry.js';
 import type { Connection } from '../connection.js';
 import { Batch, toLine } from '../lines.js';
 import type { Position } from '../position.js';
-import { LOG } from './log.js';
-import { Script } from './script.js';
+import { COMMIT, LOG } from './log.js';
+import { CLOCK, Script } from './script.js';
+import { STATES } from './states.js';
 
 // Nodes read one order, so the one that read furthest knows best, also of what was retired. Its
 // states replace all others, except those that were published or retired since the loss.
 const PUT_BACK = new Script(
-  LOG,
-  String.raw`
+  String.raw`${LOG}${STATES}${CLOCK}
 local known, seen = ARGV[2], tonumber(ARGV[3])
 local statesEpoch, statesHead, skipEpoch, skipTo =
   unpack(redis.call('HMGET', meta, 'statesEpoch', 'statesHead', 'skipEpoch', 'skipTo'))
@@ -39,7 +39,7 @@ for _, lines in ipairs({ retirements, updates }) do
     append('', keepStates(table.concat(lines, '', i, math.min(i + 255, #lines))))
   end
 end
-commit()
+${COMMIT}
 return refused > 0 and 'full' or 'done'
 `,
 );

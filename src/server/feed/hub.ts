@@ -24,10 +24,10 @@ export class Hub {
   schedule(): void {
     if (this.#isScheduled) return;
     this.#isScheduled = true;
-    nextTurn(this.#flush);
+    nextTurn(this.flush);
   }
 
-  readonly #flush = (): void => {
+  readonly flush = (): void => {
     const now = performance.now();
     this.journal.distribute(now);
     const links = this.#dirty;
