@@ -10,7 +10,7 @@ import { Profile } from './profile.js';
 import type { Runtime } from './runtime.js';
 import type { SpawnOptions } from './spawn-options.js';
 import { STOP_TIMEOUT, StopRequest } from './stop-request.js';
-import { Supervisor, type Directive } from './supervision.js';
+import { Supervisor, type SupervisionDirective } from './supervision.js';
 
 const MAX_NAMED = 10;
 
@@ -148,7 +148,7 @@ export class Cell extends Profile implements MailboxOwner {
     if (directive !== 'resume' || whileStarting) this.obey(directive, error);
   }
 
-  obey(directive: Directive, error: unknown): void {
+  obey(directive: SupervisionDirective, error: unknown): void {
     this.lastFailure = error;
     if (this.#due !== 'fail') this.#due = directive === 'restart' ? 'restart' : 'fail';
     if (directive === 'escalate') this.parent?.supervise(error);
@@ -159,7 +159,7 @@ export class Cell extends Profile implements MailboxOwner {
     this.runtime.deadLetter(this, mail, error);
   }
 
-  #decide(error: unknown): Directive {
+  #decide(error: unknown): SupervisionDirective {
     try {
       return this.supervisor?.decide(error) ?? 'resume';
     } catch (strategyError) {

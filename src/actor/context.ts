@@ -10,7 +10,7 @@ import type { MessageArgs, MessageName, MessageTaking } from './messages.js';
 import type { SpawnOptions } from './spawn-options.js';
 import { feedStream, type StreamHandler } from './stream-feed.js';
 import type { ActorSystem } from './system.js';
-import { spawnWork, waitForWork, type Work } from './work.js';
+import { spawnWork, waitForWork, type ActorWork } from './work.js';
 
 /**
  * What an actor can do besides answering. Unsubscribe from what a method returns to cancel it;
@@ -84,12 +84,12 @@ export class ActorContext<Self> {
   }
 
   /** Runs `work` beside the mail. Its error is supervised like a handler's. */
-  spawn(work: Work): Subscription {
+  spawn(work: ActorWork): Subscription {
     return spawnWork(this.#instance, work);
   }
 
   /** Holds all mail until `work` ends. */
-  wait(work: Work): Subscription {
+  wait(work: ActorWork): Subscription {
     return waitForWork(this.#instance, work);
   }
 

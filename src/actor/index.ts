@@ -4,7 +4,7 @@ export { defineEvent, type ActorEvent, type SubscribeOptions } from './broker.js
 export type { ActorContext } from './context.js';
 export type { ActorSnapshot } from './inspection.js';
 export type { MessageArgs, MessageName, MessageResult, MessageTaking } from './messages.js';
-export { pipelineService, type PipelineOptions, type PipelineService } from './pipeline.js';
+export { pipelineService, type PipelineOptions } from './pipeline.js';
 export { serveActor, spawnWorker } from './remote/web.js';
 export type { WorkerActorOptions } from './remote/stand-in.js';
 export { defineKey, type ActorKey } from './registry.js';
@@ -12,6 +12,6 @@ export type { DeadLetter } from './runtime.js';
 export type { SpawnOptions } from './spawn-options.js';
 export type { StopOptions } from './stop-request.js';
 export type { StreamHandler } from './stream-feed.js';
-export type { Directive, SupervisionOptions } from './supervision.js';
+export type { SupervisionDirective, SupervisionOptions } from './supervision.js';
 export { ActorSystem, type ActorSystemOptions, type ShutdownOptions } from './system.js';
-export type { Work } from './work.js';
+export type { ActorWork } from './work.js';

@@ -11,6 +11,7 @@ import { checkCount } from '../core/options.js';
 import { Reply } from '../core/reply.js';
 import type { Cancel, Sink } from '../core/sink.js';
 import { quote } from '../core/text.js';
+import type { ClosableService } from '../service/combine/closable.js';
 import type { Service } from '../service/service.js';
 import { Actor, HOST } from './actor.js';
 import type { Cell } from './cell.js';
@@ -35,18 +36,11 @@ export interface PipelineOptions<Request, Response> {
   readonly name?: string;
 }
 
-/** A service over one connection. It closes with its system at the latest. */
-export interface PipelineService<Request, Response>
-  extends Service<Request, Response>, AsyncDisposable {
-  /** Stops reading answers, and fails the calls that lack one with `CLOSED`. */
-  close(): Promise<void>;
-}
-
 /** Turns a sink and a stream into a service that has many requests in flight. */
 export function pipelineService<Request, Response>(
   system: ActorSystem,
   options: PipelineOptions<Request, Response>,
-): PipelineService<Request, Response> {
+): ClosableService<Request, Response> {
   const { name = 'pipeline', maxInFlight = 1024 } = options;
   const capacity = checkCount('maxInFlight', maxInFlight);
   const build = (): Pipeline =>

@@ -1,5 +1,5 @@
 import type { ActorKey } from './registry.js';
-import type { Directive, SupervisionOptions } from './supervision.js';
+import type { SupervisionDirective, SupervisionOptions } from './supervision.js';
 
 /** How to run an actor. */
 export interface SpawnOptions<A> {
@@ -24,5 +24,5 @@ export interface SpawnOptions<A> {
    * What follows an error in a handler, a timer or a stream.
    * @default 'resume'
    */
-  readonly supervision?: Directive | SupervisionOptions;
+  readonly supervision?: SupervisionDirective | SupervisionOptions;
 }

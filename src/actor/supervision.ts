@@ -5,22 +5,22 @@ import { checkOption, checkPeriod } from '../core/options.js';
  * What follows an error: `resume` with the next message, `restart` a fresh instance, `stop`, or
  * `escalate`, which stops the actor and hands the error to its parent's supervision.
  */
-export type Directive = 'resume' | 'restart' | 'stop' | 'escalate';
+export type SupervisionDirective = 'resume' | 'restart' | 'stop' | 'escalate';
 
 /** How an actor recovers from its own errors. */
 export interface SupervisionOptions {
   /** One directive, or a function that picks one for each error. */
-  readonly strategy: Directive | ((error: unknown) => Directive);
+  readonly strategy: SupervisionDirective | ((error: unknown) => SupervisionDirective);
   /**
-   * The actor stops once it would restart more often than this `within` the period.
+   * The actor stops once it would restart more often than this in one `period`.
    * @default 10
    */
   readonly maxRestarts?: number;
   /**
-   * The period that `maxRestarts` and the backoff look back over.
+   * The time that `maxRestarts` and the backoff look back over.
    * @default 60_000
    */
-  readonly within?: number;
+  readonly period?: number;
   /**
    * The wait before a restart.
    * @default { initial: 20, max: 5000 }
@@ -33,30 +33,30 @@ const DIRECTIVES: readonly unknown[] = ['resume', 'restart', 'stop', 'escalate']
 export class Supervisor {
   readonly #strategy: SupervisionOptions['strategy'];
   readonly #maxRestarts: number;
-  readonly #within: number;
+  readonly #period: number;
   readonly #backoff: Backoff;
   #recentRestarts: number[] = [];
   restarts = 0;
 
-  constructor(options: Directive | SupervisionOptions) {
+  constructor(options: SupervisionDirective | SupervisionOptions) {
     const given = typeof options === 'string' ? { strategy: options } : options;
-    const { strategy, maxRestarts = 10, within = 60_000, backoff }: SupervisionOptions = given;
+    const { strategy, maxRestarts = 10, period = 60_000, backoff }: SupervisionOptions = given;
     if (typeof strategy !== 'function') checkDirective(strategy);
     checkOption('maxRestarts', maxRestarts, maxRestarts >= 0, '0 or more');
     this.#strategy = strategy;
     this.#maxRestarts = maxRestarts;
-    this.#within = checkPeriod('within', within);
+    this.#period = checkPeriod('period', period);
     this.#backoff = createBackoff(backoff, { initial: 20, max: 5000 });
   }
 
-  decide(error: unknown): Directive {
+  decide(error: unknown): SupervisionDirective {
     const strategy = this.#strategy;
     return typeof strategy === 'function' ? checkDirective(strategy(error)) : strategy;
   }
 
   /** Counts a restart and gives the wait before it, or `undefined` past the limit. */
   nextRestartDelay(now: number): number | undefined {
-    const recent = this.#recentRestarts.filter((time) => now - time < this.#within);
+    const recent = this.#recentRestarts.filter((time) => now - time < this.#period);
     if (recent.length >= this.#maxRestarts) return undefined;
     this.#recentRestarts = [...recent, now];
     this.restarts++;
@@ -64,7 +64,7 @@ export class Supervisor {
   }
 }
 
-function checkDirective(directive: Directive): Directive {
+function checkDirective(directive: SupervisionDirective): SupervisionDirective {
   checkOption('strategy', directive, DIRECTIVES.includes(directive), DIRECTIVES.join(', '));
   return directive;
 }

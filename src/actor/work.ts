@@ -6,27 +6,27 @@ import type { CallContext } from '../core/to-reply.js';
 import type { Instance } from './instance.js';
 
 /** Work for `spawn` and `wait`. A function gets a signal that is aborted if the work is cancelled. */
-export type Work =
+export type ActorWork =
   | PromiseLike<unknown>
   | Observable<unknown>
   | AsyncIterable<unknown>
   | ((context: CallContext) => unknown);
 
-export function spawnWork(instance: Instance, work: Work): Subscription {
+export function spawnWork(instance: Instance, work: ActorWork): Subscription {
   const [task, adopted] = [instance.newTask(), adopt(work)];
   // Starting later keeps a critical section of this work from counting as the caller's own.
   soon(() => void run(instance, task, 'spawn', adopted));
   return task;
 }
 
-export function waitForWork(instance: Instance, work: Work): Subscription {
+export function waitForWork(instance: Instance, work: ActorWork): Subscription {
   const [task, adopted] = [instance.newTask(), adopt(work)];
   void instance.lock.section('wait', () => run(instance, task, 'wait', adopted), true);
   return task;
 }
 
 /** A promise is running already, and may reject before anything listens to it. */
-function adopt(work: Work): Work {
+function adopt(work: ActorWork): ActorWork {
   if (!(work instanceof Promise)) return work;
   // A plain `catch` beside the later `then` would fork the chain, and traces end at a fork.
   const settled = work.then(
@@ -41,7 +41,7 @@ async function run(
   instance: Instance,
   task: Subscription,
   label: string,
-  work: Work,
+  work: ActorWork,
 ): Promise<void> {
   if (task.closed) return;
   const context = new LazySignal();

@@ -1,2 +1,2 @@
 export { defineChannel, type Channel, type RequestSchemas } from './contract.js';
-export type { Decoded, Sendable, SendableFields } from './sendable.js';
+export type { Sendable } from './sendable.js';

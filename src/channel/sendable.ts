@@ -4,7 +4,7 @@ import type { input, output } from 'zod/v4/core';
 export type Sendable<Schema> = input<Schema> | Decoded<Schema>;
 
 /** The input of a schema, but for codecs, where it is their output. */
-export type Decoded<Schema> = Schema extends { _zod: { def: infer Def } }
+type Decoded<Schema> = Schema extends { _zod: { def: infer Def } }
   ? Def extends { reverseTransform: (...args: never) => unknown }
     ? output<Schema>
     : Def extends { shape: infer Shape }
@@ -27,6 +27,6 @@ export type Decoded<Schema> = Schema extends { _zod: { def: infer Def } }
   : never;
 
 /** An object or a tuple whose fields are each {@link Sendable}. */
-export type SendableFields<Input, Shape> = {
+type SendableFields<Input, Shape> = {
   [Key in keyof Input]: Key extends keyof Shape ? Sendable<Shape[Key]> : Input[Key];
 };

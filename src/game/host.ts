@@ -6,13 +6,12 @@ import { ErrorStream } from '../core/error-stream.js';
 import { eventUnion, type Game, type GameEventSchema } from './contract.js';
 import { GameServer } from './game-server.js';
 import { PlayerSocket } from './player-socket.js';
-import type { GamePeer } from './peer.js';
+import type { GamePeer, PeerChange } from './peer.js';
 import { Post, refusal } from './post.js';
 import { gameLimits } from './rules.js';
 import type { AnyRoom, GameOptions, GameRoom, NoResult, Player, Rules } from './rules.js';
 
 type ChannelError = ActorwireError & { readonly peerId?: string };
-type PeerChange = Parameters<PlayerSocket['change']>[0];
 
 /** The part of a `StatusWs` that games use. Naming the class would bring Node's types to browsers. */
 interface ChannelServer<Command = unknown, Identity = unknown> {

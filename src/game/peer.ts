@@ -6,3 +6,5 @@ export interface GamePeer<Identity = unknown> {
   readonly isConnected: boolean;
   send(message: never): boolean;
 }
+
+export type PeerChange = 'connect' | 'disconnect' | 'resume' | 'end';

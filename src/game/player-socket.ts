@@ -1,7 +1,7 @@
 import type { output } from 'zod/v4/core';
 import { Actor, type Addr } from '../actor/index.js';
 import type { GameServer } from './game-server.js';
-import type { GamePeer } from './peer.js';
+import type { GamePeer, PeerChange } from './peer.js';
 import type { Post } from './post.js';
 import type { StandardToServer } from './standard-events.js';
 
@@ -27,7 +27,7 @@ export class PlayerSocket extends Actor<PlayerSocket> {
   }
 
   /** A change in the connection goes the same way as its events, to stay in order with them. */
-  change(type: 'connect' | 'disconnect' | 'resume' | 'end'): void {
+  change(type: PeerChange): void {
     this.server.tell(type === 'resume' ? 'connect' : type, this.peer);
   }
 

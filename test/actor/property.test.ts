@@ -1,4 +1,4 @@
-import { Actor, ActorSystem, type Directive } from 'actorwire';
+import { Actor, ActorSystem, type SupervisionDirective } from 'actorwire';
 import fc from 'fast-check';
 import { defer } from 'rxjs';
 import { afterEach, expect, test, vi } from 'vitest';
@@ -10,14 +10,14 @@ interface Job {
   kind: (typeof KINDS)[number];
   /** Microtasks, or from 4 on milliseconds. */
   length: number;
-  failure: Directive | undefined;
+  failure: SupervisionDirective | undefined;
 }
 
 const length = fc.nat(6);
 const job = fc.record({
   kind: fc.constantFrom(...KINDS),
   length,
-  failure: fc.option(fc.constantFrom<Directive>('resume', 'restart', 'restart'), {
+  failure: fc.option(fc.constantFrom<SupervisionDirective>('resume', 'restart', 'restart'), {
     nil: undefined,
     freq: 2,
   }),

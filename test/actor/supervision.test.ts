@@ -45,7 +45,7 @@ describe('restart', () => {
   });
 
   test('forgets restarts that lie further back than within', async () => {
-    const supervision = { ...RESTART, maxRestarts: 1, within: 500 };
+    const supervision = { ...RESTART, maxRestarts: 1, period: 500 };
     const { addr } = await runningProbe({}, { supervision });
     for (let round = 0; round < 3; round++) {
       addr.tell('fail');
@@ -178,7 +178,7 @@ describe('other directives', () => {
 test.each([
   { supervision: 'retry' as never },
   { supervision: { ...RESTART, maxRestarts: -1 } },
-  { supervision: { ...RESTART, within: 0 } },
+  { supervision: { ...RESTART, period: 0 } },
   { supervision: { ...RESTART, backoff: { initial: NaN } } },
   { capacity: 0.5 },
   { askTimeout: 0 },

@@ -54,10 +54,10 @@ it('pulls a request only when the service is ready for it', async () => {
   expect([state.closed, mock.active]).toEqual([true, 0]);
 });
 
-it('stops at maxPending behind a slow first call', async () => {
+it('stops at maxInFlight behind a slow first call', async () => {
   const mock = mockService();
   const { state, numbers } = counting();
-  const seen = record(callAll(mock, numbers, { maxPending: 3 }));
+  const seen = record(callAll(mock, numbers, { maxInFlight: 3 }));
   await advance();
   mock.calls.slice(1).forEach((call) => call.respond(''));
   await advance();

@@ -174,7 +174,7 @@ describe.each([0, -1, NaN])('an option of %d', (bad) => {
     () => builder.circuitBreaker({ resetTimeout: bad }),
     () => balance([mockService()], { decay: bad }),
     () => balance([mockService()], { initialLatency: bad }),
-    () => callAll(mockService(), [], { maxPending: bad }),
+    () => callAll(mockService(), [], { maxInFlight: bad }),
     () => fetchHandler({ maxBodyBytes: bad }, () => {}),
     () => fetchHandler({ maxBufferedBytes: bad }, () => {}),
   ])('throws at once (%#)', (build) => {

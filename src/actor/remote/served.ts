@@ -6,7 +6,7 @@ import { HOST, type AnyActor } from '../actor.js';
 import type { Cell } from '../cell.js';
 import type { Instance } from '../instance.js';
 import { Mail } from '../mail.js';
-import type { Directive } from '../supervision.js';
+import type { SupervisionDirective } from '../supervision.js';
 import { ActorSystem } from '../system.js';
 import { IncomingCall } from './calls.js';
 import { receive, send, type News, type Port, type Request, type ToWorker } from './frames.js';
@@ -71,7 +71,7 @@ class Served {
       const rest = { args: canClone(args) ? args : [], error: packError(error) };
       this.#tell({ kind: 'deadLetter', ...letter, ...rest });
     });
-    const strategy = (error: unknown): Directive => this.#supervise(error);
+    const strategy = (error: unknown): SupervisionDirective => this.#supervise(error);
     try {
       const actor = this.factory();
       const started = actor['started'].bind(actor);
@@ -92,7 +92,7 @@ class Served {
     this.#cell.state$.subscribe({ complete: () => this.#tell({ kind: 'stopped' }) });
   }
 
-  #supervise(error: unknown): Directive {
+  #supervise(error: unknown): SupervisionDirective {
     // Later, so that the asker has the error before a restart can fail it with another.
     soon(() => this.#tell({ kind: 'supervise', error: packError(error) }));
     return 'resume';

@@ -27,7 +27,7 @@ export class Batch<Request, Response> extends Relay<Request, Response> {
     private readonly service: Service<Request, Response>,
     private readonly requests: Requests<Request>,
     ordered: boolean,
-    private readonly maxPending: number,
+    private readonly maxInFlight: number,
     sink: Sink<Response>,
   ) {
     super(sink);
@@ -106,7 +106,7 @@ export class Batch<Request, Response> extends Relay<Request, Response> {
       return false;
     }
     if (this.#queue.size === 0 && this.#input === 'wanted') return false;
-    if (this.#watch || this.#callerIsBehind || this.#merge.size >= this.maxPending) return false;
+    if (this.#watch || this.#callerIsBehind || this.#merge.size >= this.maxInFlight) return false;
     if (!this.#heardReady && !this.service.isReady) {
       this.#awaitReadiness();
       return true;

@@ -15,7 +15,7 @@ export interface CallAllOptions {
    * The most calls that may be running or holding an answer for its turn.
    * @default 1024
    */
-  readonly maxPending?: number;
+  readonly maxInFlight?: number;
 }
 
 /**
@@ -29,6 +29,6 @@ export function callAll<Request, Response>(
   options: CallAllOptions = {},
 ): Reply<Response> {
   const { ordered = true } = options;
-  const maxPending = checkCount('maxPending', options.maxPending ?? 1024);
-  return Reply.from((sink) => new Batch(service, requests, ordered, maxPending, sink).begin());
+  const maxInFlight = checkCount('maxInFlight', options.maxInFlight ?? 1024);
+  return Reply.from((sink) => new Batch(service, requests, ordered, maxInFlight, sink).begin());
 }

@@ -20,11 +20,15 @@ export function concurrencyLimitLayer(limit: number | ConcurrencyLimit): Transpa
 
 /** One limit for several services. Their calls wait in one line. */
 export class ConcurrencyLimit {
-  /** @internal */
-  readonly permits: Permits;
+  readonly #permits: Permits;
 
   constructor(max: number) {
-    this.permits = new Permits(checkCount('A concurrency limit', max));
+    this.#permits = new Permits(checkCount('A concurrency limit', max));
+  }
+
+  /** @internal */
+  get permits(): Permits {
+    return this.#permits;
   }
 
   /** How many calls are running. */
