@@ -8,6 +8,7 @@ import {
   recordValues,
   transpile,
 } from './scripts/rollup-plugins.mjs';
+import { shortNames } from './scripts/short-names.mjs';
 
 const PACKAGES = Object.keys({ ...manifest.dependencies, ...manifest.peerDependencies });
 const isExternal = (id) => id.startsWith('node:') || PACKAGES.includes(id.split('/')[0]);
@@ -62,7 +63,7 @@ export default [
     ...shared,
     input: inputOf(ENTRIES.filter((entry) => entry.runsInBrowsers)),
     external: (id) => id !== 'isomorphic-ws' && isExternal(id),
-    plugins: [resolveForBrowser(), transpile()],
+    plugins: [resolveForBrowser(), transpile(), shortNames()],
     output: [modules('dist/browser', 'es', '.js')],
   },
   {

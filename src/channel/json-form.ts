@@ -3,12 +3,15 @@
  * does not fit is left as it is, for zod to refuse with the field's name.
  */
 import { safeEncode, safeParse, type $ZodType } from 'zod/v4/core';
+import { failure } from '../core/errors.js';
 import { definitionOf, survey, wrappedBy, type Definition } from './schema-survey.js';
 
 type Convert = (schema: $ZodType, value: unknown) => unknown;
+type Union = Definition & { type: 'union' };
 type Fields = Record<string, unknown>;
 
-const ISO_DATE = /^[+-]?\d{4,6}-\d\d-\d\d/;
+// A time with no zone is left out, since each receiver would read it as its own.
+const ISO_DATE = /^([+-]?\d{4,6}-\d\d-(\d\d))([T ][\d:.]+(Z|[+-]\d\d:?\d\d))?$/;
 // Reading a bigint takes quadratic time, hence the cap.
 const INTEGER = /^-?\d{1,4096}$/;
 
@@ -21,28 +24,29 @@ class Misfit {
   }
 }
 
+function misfit(value: unknown): unknown {
+  return value === undefined ? value : new Misfit(value);
+}
+
 /** Keeps only the fields of the schema, encodes codecs, and fills in defaults. */
 export function toJsonForm(schema: $ZodType, value: unknown): unknown {
   const def = definitionOf(schema);
-  const misfit = (): unknown => (value === undefined ? value : new Misfit(value));
+  if ('coerce' in def) value = safeParse(schema, value).data ?? value;
   switch (def.type) {
     case 'date':
-      return value instanceof Date && !isNaN(+value) ? value.toISOString() : misfit();
+      return value instanceof Date && !isNaN(+value) ? value.toISOString() : misfit(value);
     case 'bigint':
-      return typeof value === 'bigint' ? String(value) : misfit();
+      return typeof value === 'bigint' ? String(value) : misfit(value);
     case 'set':
-      return value instanceof Set ? [...value].map((v) => toJsonForm(def.valueType, v)) : misfit();
+      return value instanceof Set
+        ? [...value].map((v) => toJsonForm(def.valueType, v))
+        : misfit(value);
     case 'map':
       return value instanceof Map
         ? [...value].map(([k, v]) => [toJsonForm(def.keyType, k), toJsonForm(def.valueType, v)])
-        : misfit();
-    case 'union': {
-      const forms = optionsFor(def, value).map(
-        (option) => [option, toJsonForm(option, value)] as const,
-      );
-      const match = forms.find(([option, form]) => accepts(option, fromJsonForm(option, form)));
-      return match ? match[1] : forms.length === 1 ? forms[0]?.[1] : misfit();
-    }
+        : misfit(value);
+    case 'union':
+      return writeUnion(def, value);
     case 'intersection':
       return merge(toJsonForm(def.left, value), toJsonForm(def.right, value));
     case 'catch': {
@@ -70,8 +74,11 @@ export function fromJsonForm(schema: $ZodType, value: unknown): unknown {
   const def = definitionOf(schema);
   const text = typeof value === 'string' ? value : '';
   switch (def.type) {
-    case 'date':
-      return ISO_DATE.test(text) ? new Date(text) : value;
+    case 'date': {
+      // Date would take 31 February for a day in March.
+      const [, day = '', dayOfMonth] = ISO_DATE.exec(text) ?? [];
+      return new Date(day).getUTCDate() === Number(dayOfMonth) ? new Date(text) : value;
+    }
     case 'bigint':
       return INTEGER.test(text) || Number.isSafeInteger(value) ? BigInt(value as string) : value;
     case 'set':
@@ -80,16 +87,8 @@ export function fromJsonForm(schema: $ZodType, value: unknown): unknown {
       return Array.isArray(value) && value.every((pair) => Array.isArray(pair) && pair.length === 2)
         ? new Map(value.map(([k, v]) => [fromSlot(def.keyType, k), fromSlot(def.valueType, v)]))
         : value;
-    case 'union': {
-      const options = optionsFor(def, value);
-      // A number that is allowed as it stands is not meant as a bigint.
-      if (typeof value === 'number' && accepts(schema, value)) return value;
-      for (const option of options) {
-        const rebuilt = fromJsonForm(option, value);
-        if (options.length === 1 || accepts(option, rebuilt)) return rebuilt;
-      }
-      return value;
-    }
+    case 'union':
+      return readUnion(def, value)[1];
     case 'intersection':
       return fromJsonForm(def.right, fromJsonForm(def.left, value));
     default:
@@ -131,15 +130,17 @@ function convertParts(
     });
   }
   if (def.type === 'object' || def.type === 'record') {
-    if (!isFields(value)) return value;
+    if (!(def.type === 'object' ? isFields(value) : isRecord(value))) return value;
+    const fields = value as Fields;
     const shape = def.type === 'object' ? def.shape : {};
     const others = def.type === 'object' ? def.catchall : def.valueType;
-    const keys = others || reading ? Object.keys({ ...shape, ...value }) : Object.keys(shape);
+    const keys = others || reading ? Object.keys({ ...shape, ...fields }) : Object.keys(shape);
     return Object.fromEntries(
       keys.flatMap((key) => {
         const part = Object.hasOwn(shape, key) ? shape[key] : others;
-        const field = part ? convert(part, value[key]) : value[key];
-        return field === undefined && !(key in value) ? [] : [[key, field]];
+        const field = part ? convert(part, fields[key]) : fields[key];
+        // JSON drops a field that is undefined, which zod allows only for an optional one.
+        return field === undefined && !(key in fields) && part?._zod.optin ? [] : [[key, field]];
       }),
     );
   }
@@ -148,7 +149,31 @@ function convertParts(
   return inner && !isAbsent ? convert(inner, value) : value;
 }
 
-function optionsFor(def: Definition & { type: 'union' }, value: unknown): readonly $ZodType[] {
+function writeUnion(def: Union, value: unknown): unknown {
+  const options = optionsFor(def, value);
+  for (const option of options) {
+    const form = toJsonForm(option, value);
+    if (options.length === 1) return form;
+    if (!accepts(option, fromJsonForm(option, form))) continue;
+    if (readUnion(def, form)[0] === option) return form;
+    throw failure('INVALID', 'Two members of a union look alike in JSON. Give them a tag.');
+  }
+  return misfit(value);
+}
+
+/** The first member that the value fits, and the value as that member takes it. */
+function readUnion(def: Union, value: unknown): [$ZodType | undefined, unknown] {
+  const options = optionsFor(def, value);
+  // A number that is allowed as it stands is not meant as a bigint.
+  const asNumber = typeof value === 'number' && options.find((option) => accepts(option, value));
+  for (const option of asNumber ? [asNumber] : options) {
+    const rebuilt = fromJsonForm(option, value);
+    if (options.length === 1 || accepts(option, rebuilt)) return [option, rebuilt];
+  }
+  return [undefined, value];
+}
+
+function optionsFor(def: Union, value: unknown): readonly $ZodType[] {
   const { discriminator: tag } = def as { discriminator?: string };
   if (tag === undefined || !isFields(value)) return def.options;
   return def.options.filter((option) => option._zod.propValues?.[tag]?.has(value[tag] as string));
@@ -162,9 +187,14 @@ function isFields(value: unknown): value is Fields {
   return typeof value === 'object' && value !== null && !Array.isArray(value);
 }
 
+function isRecord(value: unknown): boolean {
+  return Object.prototype.toString.call(value) === '[object Object]';
+}
+
 function merge(left: unknown, right: unknown): unknown {
   if (Array.isArray(left) && Array.isArray(right)) return left.map((v, i) => merge(v, right[i]));
-  if (!isFields(left) || !isFields(right) || left instanceof Misfit) return left ?? right;
+  if (!isFields(left) || !isFields(right) || left instanceof Misfit)
+    return left === undefined ? right : left;
   const keys = Object.keys({ ...left, ...right });
   return Object.fromEntries(
     keys.map((key) => [key, key in left ? merge(left[key], right[key]) : right[key]]),

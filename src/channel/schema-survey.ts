@@ -30,7 +30,7 @@ export interface Survey {
 }
 
 const UNFIT = /^(symbol|function|promise|file|nan|custom)$/;
-const CONVERTED = /^(date|bigint|map|set|undefined|void)$/;
+const CONVERTED = /^(date|bigint|map|set|undefined|void|any|unknown)$/;
 // Pairs of types that are written alike, so that a receiver could not tell which was meant.
 const ALIKE = [
   'date and string',

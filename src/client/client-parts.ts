@@ -8,9 +8,10 @@ import type { Outbox } from './outbox.js';
 export interface Gap {
   /**
    * `expired`: they are past the server's replay limit. `restart`: the server lost its history.
-   * `reconnect`: the plain dialect cannot know what it missed. Later releases may add reasons.
+   * `invalid`: its backplane could not read one. `reconnect`: the plain dialect cannot know.
+   * Later releases may add reasons.
    */
-  readonly reason: 'expired' | 'restart' | 'reconnect' | (string & {});
+  readonly reason: 'expired' | 'restart' | 'invalid' | 'reconnect' | (string & {});
 }
 
 /** The pieces of a client that its dialect works with. */

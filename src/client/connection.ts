@@ -40,6 +40,8 @@ export class Connection {
   #timer: ReturnType<typeof setTimeout> | undefined;
   #failures = 0;
   #silentBeats = 0;
+  /** Only whole messages are heard. This grows, or one too large for a slow link would never come. */
+  #allowedBeats = SILENT_BEATS;
   #openedAt: number | undefined;
   #onClosed: (() => void) | undefined;
 
@@ -74,8 +76,11 @@ export class Connection {
     const watch = (): void =>
       heartbeat &&
       this.#after(heartbeat.period, () => {
-        if (++this.#silentBeats >= SILENT_BEATS)
-          return this.drop(failure('TIMEOUT', 'The server fell silent.'));
+        if (++this.#silentBeats >= this.#allowedBeats) {
+          this.drop(failure('TIMEOUT', 'The server fell silent.'));
+          this.#allowedBeats *= 2;
+          return;
+        }
         heartbeat.beat();
         watch();
       });
@@ -85,11 +90,12 @@ export class Connection {
 
   madeProgress(): void {
     this.#failures = 0;
+    this.#allowedBeats = SILENT_BEATS;
   }
 
   /** Gives this socket up, and tries again. */
   drop(why: ActorwireError, unexplained = false): void {
-    if (performance.now() - (this.#openedAt ?? Infinity) >= STABLE_AFTER) this.madeProgress();
+    if (performance.now() - (this.#openedAt ?? Infinity) >= STABLE_AFTER) this.#failures = 0;
     this.#abandon(unexplained);
     if (this.#onClosed) return this.#onClosed();
     this.#after(this.#backoff(this.#failures++), this.#redial);

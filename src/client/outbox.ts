@@ -1,5 +1,6 @@
 import { SEND_WINDOW } from '../channel/protocol.js';
 import { failure, type ActorwireError } from '../core/errors.js';
+import { soon } from '../core/event-loop.js';
 import { checkCount, checkTimeout } from '../core/options.js';
 import type { Sink } from '../core/sink.js';
 import type { ConnectOptions } from './options.js';
@@ -166,7 +167,9 @@ export class Outbox {
     // A character takes at most three bytes, so most messages need no encoding to be measured.
     if (text.length * 3 > limit && new Blob([text]).size > limit) {
       const message = `The message is over the server's maxMessageSize (${limit}).`;
-      this.remove(item.id)?.sink.error(failure('TOO_LARGE', message));
+      // Later, or what its caller sends next would overtake the rest, and have them ignored.
+      this.remove(item.id);
+      soon(() => item.sink.error(failure('TOO_LARGE', message)));
       return false;
     }
     item.wasSent = true;

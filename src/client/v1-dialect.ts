@@ -156,6 +156,7 @@ export class V1Dialect implements Dialect {
         outbox.acknowledge(frame.id);
         return this.#leaveIfDone();
       case 'ping':
+        if (frame.n === undefined) connection.madeProgress();
         return this.post({ t: 'pong', n: frame.n });
       case 'retire':
         this.#advanceTo(frame.seq);

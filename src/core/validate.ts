@@ -27,6 +27,7 @@ export function asInvalid<T>(what: string, work: () => T): T {
   try {
     return work();
   } catch (cause) {
+    if (cause instanceof ActorwireError) throw cause;
     throw failure(
       'INVALID',
       `Invalid ${what}: it is not JSON, or its schema threw or is async.`,

@@ -9,7 +9,7 @@ import type { CallContext } from '../core/to-reply.js';
 import type { Backplane } from './backplane.js';
 import type { ReplayLimits, ReplayOptions } from './feed/replay-log.js';
 import type { Peer } from './peer.js';
-import type { EndpointOptions } from './transport/endpoint-options.js';
+import type { ListenOptions } from './transport/listen-options.js';
 
 /** What `authenticate` decides on. */
 export interface AuthContext {
@@ -30,10 +30,7 @@ export interface RequestContext<From> extends CallContext {
 /** A function or a `Service` for each request of a channel. */
 export type RequestHandlers<Requests extends RequestSchemas, From> = {
   readonly [Name in keyof Requests]:
-    | ((
-        input: output<Requests[Name]['input']>,
-        context: RequestContext<From>,
-      ) => Answer<Sendable<Requests[Name]['output']>>)
+    | (TakesRequest<Requests[Name], From> & GivesAnswer<Requests[Name]>)
     | {
         readonly isReady: boolean;
         readonly call: (
@@ -41,6 +38,16 @@ export type RequestHandlers<Requests extends RequestSchemas, From> = {
         ) => Reply<Sendable<Requests[Name]['output']>>;
       };
 };
+
+// A handler's type is in two halves. The compiler keeps a literal in an answer only under a conditional
+// type, and infers the identity only outside one.
+type TakesRequest<Request extends RequestSchemas[string], From> = (
+  input: output<Request['input']>,
+  context: RequestContext<From>,
+) => unknown;
+type GivesAnswer<Request> = Request extends { input: infer In; output: infer Out }
+  ? (input: output<In>, context: never) => Answer<Sendable<Out>>
+  : never;
 
 /** The limits of a channel. docs/errors-and-limits.md says what happens past each. */
 export interface ChannelLimits {
@@ -89,6 +96,11 @@ export interface ChannelLimits {
    * @default 20_000
    */
   readonly maxParked?: number;
+  /**
+   * How much of their answers may wait for all peers that are away. One that passes it loses its session.
+   * @default 128 MiB
+   */
+  readonly maxParkedBytes?: number;
   /** How much is kept for clients that are away or behind. */
   readonly replay?: ReplayOptions;
 }
@@ -99,9 +111,10 @@ export interface StatusWsOptions<
   Requests extends RequestSchemas = Record<never, never>,
   Identity = unknown,
 >
-  extends EndpointOptions, ChannelLimits {
+  extends ListenOptions, ChannelLimits {
   /**
-   * Gives `peer.identity`. Throw, or return `undefined`, `null` or `false`, to deny.
+   * Gives `peer.identity`. Throw, or return `undefined`, `null` or `false`, to deny. Write it above the
+   * options that use the identity, since types are inferred from the top down.
    * @default everyone is let in, with no identity
    */
   readonly authenticate?: (
@@ -138,6 +151,7 @@ export function channelLimits(options: ChannelLimits): Limits {
   return {
     maxDepth,
     maxParked: maxParked === 0 ? 0 : checkCount('maxParked', maxParked),
+    maxParkedBytes: checkCount('maxParkedBytes', options.maxParkedBytes ?? 2 ** 27),
     capacity: checkCount('capacity', options.capacity ?? 1024),
     maxQueuedBytes: checkCount('maxQueuedBytes', options.maxQueuedBytes ?? 2 ** 26),
     maxRequests: checkCount('maxRequests', options.maxRequests ?? 1024),

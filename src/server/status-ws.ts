@@ -59,8 +59,7 @@ export class StatusWs<
     Identity = undefined,
   >(
     channel: Channel<Send, Receive, Requests>,
-    options: StatusWsOptions<NoInfer<Send>, NoInfer<Requests>, Identity> &
-      (keyof Requests extends never ? unknown : { readonly requests: unknown }),
+    options: StatusWsOptions<NoInfer<Send>, NoInfer<Requests>, Identity> = {},
   ): Promise<StatusWs<Send, Receive, Identity>> {
     const server = new StatusWs<Send, Receive, Identity>(
       compile(channel),

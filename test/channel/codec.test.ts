@@ -1,4 +1,4 @@
-import { describe, expect, expectTypeOf, it } from 'vitest';
+import { describe, expect, expectTypeOf, it, vi } from 'vitest';
 import * as z from 'zod';
 import * as mini from 'zod/mini';
 import { defineChannel, type Sendable } from 'actorwire';
@@ -259,5 +259,78 @@ it('types what a sender passes as the input, with codecs decoded', () => {
     list: [at],
     n: 2,
     d: 0,
+  });
+});
+
+describe('what JSON would change', () => {
+  const cross = (schema: z.core.$ZodType, sent: unknown) => {
+    const codec = new Codec(schema, 'm');
+    return codec.decode(JSON.parse(codec.encode(sent).json), true);
+  };
+
+  it.each([z.unknown(), z.any(), z.void(), z.undefined(), z.union([z.string(), z.undefined()])])(
+    'a required field that is undefined arrives (%#)',
+    (a) => expect(cross(z.object({ a }), { a: undefined })).toStrictEqual({ a: undefined }),
+  );
+
+  it.each<[string, z.core.$ZodType, unknown, unknown]>([
+    [
+      'a coerced date',
+      z.object({ n: z.coerce.number(), at: z.date() }),
+      { n: at, at },
+      { n: +at, at },
+    ],
+    ['a date beside a record', z.union([z.record(z.string(), z.int()), z.date()]), at, at],
+    [
+      'null in an intersection',
+      z.object({ a: z.null() }).and(z.object({ at: z.date() })),
+      { a: null, at },
+      { a: null, at },
+    ],
+  ])('%s arrives', (_name, schema, sent, received) =>
+    expect(cross(schema, sent)).toStrictEqual(received),
+  );
+
+  it.each<[z.core.$ZodType, unknown]>([
+    [z.union([z.object({ v: z.bigint() }), z.object({ v: z.string() })]), { v: '007' }],
+    [z.union([z.array(z.string()), z.array(z.date())]), [at]],
+    [z.union([z.array(z.bigint()), z.array(z.number())]), [1]],
+  ])('a value that would arrive as another member of its union is refused (%#)', (schema, sent) => {
+    expect(() => cross(schema, sent)).toThrow('look alike');
+  });
+
+  it('a Map is no record, and an object that is coerced to text keeps its fields', () => {
+    const record = z.object({ at: z.date(), r: z.record(z.string(), z.int()) });
+    expect(() => cross(record, { at, r: new Map([['a', 1]]) })).toThrow('r: ');
+    const text = new Codec(z.object({ at: z.date(), s: z.coerce.string() }), 'm');
+    expect(text.encode({ at, s: { secret: 'hunter2' } }).json).not.toContain('hunter2');
+  });
+
+  it.each([
+    ['2024-02-29', '2024-02-29T00:00:00.000Z'],
+    ['2024-01-01T02:00:00.123456+02:00', '2024-01-01T00:00:00.123Z'],
+    ['2024-01-01 00:00:00+00:00', '2024-01-01T00:00:00.000Z'],
+    ['+012345-01-01T00:00:00.000Z', '+012345-01-01T00:00:00.000Z'],
+  ])('the date %s is read', (text, iso) => {
+    expect(new Codec(z.date(), 'm').decode(text, true).toISOString()).toBe(iso);
+  });
+
+  it.each(['2024-02-31', '2024-01-01 junk', '2024-01-01T12:00:00', '1'])(
+    'the date %s is refused',
+    (text) => {
+      expect(() => new Codec(z.date(), 'm').decode(text, true)).toThrow('expected date');
+    },
+  );
+
+  it('a union stops at the first member that fits', () => {
+    const check = vi.fn(() => true);
+    cross(
+      z.union([
+        z.object({ at: z.date() }),
+        z.object({ at: z.union([z.date().refine(check), z.int()]) }),
+      ]),
+      { at },
+    );
+    expect(check).not.toHaveBeenCalled();
   });
 });

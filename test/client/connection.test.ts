@@ -325,3 +325,46 @@ it.each<[string, string, ConnectOptions]>([
     expect.objectContaining({ code: 'INVALID', message: expect.stringContaining(name) }),
   );
 });
+
+describe('on a link too slow for pings to get through', () => {
+  it('the client speaks unasked, and waits twice as long each time that it gave up', async () => {
+    fakeClock();
+    const heard: string[] = [];
+    const welcome = {
+      t: 'welcome',
+      session: 's',
+      resumed: true,
+      epoch: 'e',
+      seq: 0,
+      heartbeat: 1000,
+      maxMessageSize: 999,
+    };
+    const url = await foreignServer((socket) => {
+      socket.send('{"t":"greeting","protocol":"actorwire.v1"}');
+      socket.once('message', () => socket.send(JSON.stringify(welcome)));
+      socket.on('message', (data) => heard.push(String(data)));
+    });
+    const { client, reaches } = dial(url, events);
+    for (const beats of [3, 6, 12]) {
+      await reaches('open');
+      heard.length = 0;
+      await vi.advanceTimersByTimeAsync(beats * 1000 - 1);
+      expect(client.state).toBe('open');
+      await until(() => heard.includes('{"t":"pong"}'));
+      vi.advanceTimersByTime(1);
+      expect(client.state).toBe('reconnecting');
+      vi.advanceTimersByTime(10);
+    }
+  });
+});
+
+it("a heartbeat moves a quiet client's position past others' traffic", async () => {
+  fakeClock();
+  const { server } = await serve(events);
+  const raw = await rawV1(server.url);
+  server.broadcast({ n: 1 }, { topic: 'other' });
+  await nextTurn();
+  vi.advanceTimersByTime(15_000);
+  await until(() => raw.frames('at').length);
+  expect(raw.frames('at')).toEqual([{ t: 'at', seq: 1 }]);
+});

@@ -259,3 +259,16 @@ describe('a page', () => {
     expect([v1.texts, peerEvents]).toEqual([[], []]);
   });
 });
+
+it('an identity that shows nothing to compare asks for identityKey', async () => {
+  class User {
+    readonly #name = 'ann';
+    get name() {
+      return this.#name;
+    }
+  }
+  const { server } = await serve(events, { authenticate: () => new User() });
+  const { client, reaches } = dial(server.url, events);
+  await reaches('closed');
+  expect(client.closeReason?.message).toContain('identityKey');
+});

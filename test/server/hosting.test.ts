@@ -147,7 +147,9 @@ describe('close', () => {
 
   it('leaves nothing that keeps the process alive', async () => {
     const program = new URL('fixtures/open-and-close.ts', import.meta.url).pathname;
-    const { stdout } = await promisify(execFile)(process.execPath, ['--import', 'tsx', program]);
+    const { stdout } = await promisify(execFile)(process.execPath, ['--import', 'tsx', program], {
+      timeout: 25_000,
+    });
     expect(stdout).toBe('exits with []\n');
   });
 });

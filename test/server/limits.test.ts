@@ -1,3 +1,4 @@
+import { createServer } from 'node:http';
 import fc from 'fast-check';
 import { describe, expect, it, vi } from 'vitest';
 import * as z from 'zod';
@@ -182,7 +183,7 @@ it('a malformed frame is answered with the cause, and the rest of its batch is h
 });
 
 it.each<[string, StatusWsOptions]>([
-  ['port', { port: undefined }],
+  ['port', { server: createServer() }],
   ['path', { path: 'live' }],
   ['heartbeat', { heartbeat: 0 }],
   ['maxMessageSize', { maxMessageSize: Infinity }],
@@ -194,4 +195,47 @@ it.each<[string, StatusWsOptions]>([
     code: 'INVALID',
     message: expect.stringContaining(`${name} must be`),
   });
+});
+
+it('a large command is not made small by the rest of its batch', async () => {
+  const { server } = await serve(events, { maxQueuedBytes: 10_000 });
+  const raw = await rawV1(server.url);
+  raw.send(
+    { t: 'send', id: 1, d: { n: 1, pad: 'x'.repeat(20_000) } },
+    ...upTo(99).map(() => ({ t: 'pong' })),
+  );
+  await until(() => raw.frames('error').length);
+  expect(raw.frames('error')[0].error.message).toContain('maxQueuedBytes');
+});
+
+it('answers that wait for peers who are away are bounded together', async () => {
+  const channel = defineChannel({
+    ...events,
+    requests: { big: { input: z.void(), output: z.string() } },
+  });
+  const requests = { big: () => 'x'.repeat(1000) };
+  const { server, errors, peerEvents } = await serve(channel, { requests, maxParkedBytes: 2500 });
+  for (let peers = 0; peers < 3; peers++) {
+    const raw = await rawV1(server.url);
+    raw.send({ t: 'request', id: 1, name: 'big' });
+    await until(() => raw.frames('last').length);
+    raw.socket.terminate();
+    await until(() => server.peers.length === 0);
+  }
+  expect(peerEvents.filter(({ type }) => type === 'end')).toHaveLength(1);
+  expect(errors).toMatchObject([{ message: expect.stringContaining('maxParkedBytes') }]);
+});
+
+it('a plain peer that is not being read is not judged silent', async () => {
+  fakeClock();
+  const { server } = await serve(events, { capacity: 1 });
+  const { socket, texts } = await bareSocket(server.url);
+  for (const n of [1, 2, 3]) socket.send(JSON.stringify({ n }));
+  await server.next();
+  server.broadcast({ n: 0 });
+  await until(() => texts.length);
+  vi.advanceTimersByTime(120_000);
+  server.broadcast({ n: 0 });
+  await until(() => texts.length === 2);
+  expect(server.peers).toHaveLength(1);
 });

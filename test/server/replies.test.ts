@@ -25,7 +25,7 @@ it('answers arrive once and in order, whatever is cut or acknowledged, and are t
     };
 
     for (const [index, step] of given.entries()) {
-      if (step === 'value') void replies.value(id, String(index));
+      if (step === 'value') replies.value(id, String(index));
       if (step === 'end') replies.end(id);
       if (step === 'error') replies.error(id, { code: 'X', message: '' });
       if (step === 'value') produced.push(`${id}: ${index}`);

@@ -102,8 +102,16 @@ it('types and converts both ways, and knows the peer', async () => {
   await expect(client.request('double', 2)).rejects.toMatchObject({ code: 'INVALID' });
   // @ts-expect-error -- no such request
   await expect(client.request('toString', 2)).rejects.toMatchObject({ code: 'INVALID' });
-  // @ts-expect-error -- the handlers are missing
-  await expect(StatusWs.listen(typed, { port: 0 })).rejects.toThrow('a Service for "who"');
+  // @ts-expect-error -- that is no handler
+  await expect(StatusWs.listen(channel, { requests: { run: 1 } })).rejects.toThrow(
+    'a Service for "run"',
+  );
+});
+
+it('is UNAVAILABLE on a server that was given no handlers', async () => {
+  await using server = await StatusWs.listen(channel);
+  const { client } = await join(server.url, channel);
+  await expect(client.request('run', 1)).rejects.toMatchObject({ code: 'UNAVAILABLE' });
 });
 
 it('shows what a request broadcast before its answer', async () => {
@@ -344,4 +352,32 @@ it('is refused in the plain dialect', async () => {
   const { client } = await join(server.url, channel, { protocol: 'plain' });
   await expect(client.request('run', 1)).rejects.toThrow("protocol: 'plain'");
   expect(() => client.topic('a')).toThrow("protocol: 'plain'");
+});
+
+it('never refuses an answer whose handler has run, however many wait', async () => {
+  const { client, errors } = await setUp(async (n) => n, { maxReplyBytes: 10 });
+  expect(await Promise.all(upTo(1000).map((n) => client.request('run', n)))).toEqual(upTo(1000));
+  expect(errors).toEqual([]);
+});
+
+it('lets a handler answer with literals, uncast', async () => {
+  const request = {
+    input: z.void(),
+    output: z.object({ ok: z.literal(true), is: z.enum(['on', 'off']) }),
+  };
+  const literal = defineChannel({
+    ...events,
+    requests: { now: request, later: request, stream: request },
+  });
+  await using server = await StatusWs.listen(literal, {
+    requests: {
+      now: () => ({ ok: true, is: 'on' }),
+      later: async () => ({ ok: true, is: 'on' }),
+      async *stream() {
+        yield { ok: true, is: 'off' };
+      },
+    },
+  });
+  const { client } = await join(server.url, literal);
+  expect(await client.request('stream')).toEqual({ ok: true, is: 'off' });
 });

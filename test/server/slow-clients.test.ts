@@ -184,19 +184,19 @@ describe('over a link a tenth as fast as the feed', () => {
       let oldest = 0;
       let sent = 0;
       const tick = async (bytes: number) => {
-        for (const _ of upTo(4)) await nextTurn();
+        for (let turn = 0; turn < 4; turn++) await nextTurn();
         vi.advanceTimersByTime(TICK);
         link.carry(bytes);
       };
       const linkBytes = (perTick * MESSAGE_BYTES) / 10;
       for (const count of upTo(quickTicks + 500)) {
-        for (const _ of upTo(perTick))
+        for (let left = perTick; left > 0; left--)
           server.broadcast({ name: keys[sent++ % 5]!, n: performance.now(), pad: 'x'.repeat(45) });
         await tick(count < quickTicks ? 1e9 : linkBytes);
         oldest = Math.max(oldest, performance.now() - Math.min(...shownAt.values()));
       }
       for (const name of keys) server.broadcast({ name, n: -1 });
-      for (const _ of upTo(100)) await tick(linkBytes);
+      for (let left = 100; left > 0; left--) await tick(linkBytes);
 
       expect(oldest).toBeLessThan(2000);
       expect([...shownAt.values()]).toEqual([-1, -1, -1, -1, -1]);

@@ -299,3 +299,19 @@ it('is generic over its two schemas', async () => {
   }>();
   expect(server.url).toMatch(/^ws:\/\/127\.0\.0\.1:\d+$/);
 });
+
+it.each(['actorwire.v1', 'plain'] as const)(
+  'every %s socket is written the very same buffer',
+  async (protocol) => {
+    const { server } = await serve(events);
+    const clients = await Promise.all(upTo(3).map(() => join(server.url, events, { protocol })));
+    const write = vi.spyOn(Socket.prototype, 'write');
+    for (const n of upTo(20)) server.broadcast({ n });
+    await until(() => clients.every(({ messages }) => messages.length === 20));
+    const buffers = write.mock.calls.map(([data]) => data);
+    write.mockRestore();
+
+    expect(buffers).toHaveLength(3);
+    expect(new Set(buffers).size).toBe(1);
+  },
+);

@@ -15,6 +15,7 @@ const COMFORTABLE = 16 * 1024;
 const MAX_QUEUE_TIME = 400;
 // How much of the feed the window holds, in case the link suddenly slows.
 const FEED_TIME = 150;
+const BURST_DECAY = 0.99;
 // A link that slows is noticed within two of these. With many clients it grows, to bound the pongs.
 const MIN_PATIENCE = 50;
 const PATIENCE_PER_CLIENT = 0.5;
@@ -34,6 +35,7 @@ export class SendWindow {
   #probed = -Infinity;
   #acknowledged = 0;
   #acknowledgedAt = 0;
+  #burst = 0;
   #probedAt = 0;
   #bestRoundTrip = Infinity;
   #lastRoundTrip = Infinity;
@@ -48,6 +50,11 @@ export class SendWindow {
 
   get room(): number {
     return this.#isOverdue ? 0 : this.#size - (this.#sent - this.#acknowledged);
+  }
+
+  /** Notes a burst, so that a link that can afford it gets room to take the next one whole. */
+  expect(bytes: number): void {
+    this.#burst = Math.max(bytes, this.#burst * BURST_DECAY);
   }
 
   add(bytes: number): void {
@@ -96,7 +103,11 @@ export class SendWindow {
     const linkRate = delivered / roundTrip;
     const feedRate = delivered / Math.max(now - probe.acknowledgedAt, roundTrip);
     const affordable = linkRate * (this.#bestRoundTrip + MAX_QUEUE_TIME);
-    const needed = Math.max(feedRate * (this.#bestRoundTrip + FEED_TIME), COMFORTABLE);
+    const needed = Math.max(
+      feedRate * (this.#bestRoundTrip + FEED_TIME),
+      COMFORTABLE,
+      2 * this.#burst,
+    );
     this.#size = Math.max(MIN, Math.min(this.#size * 2, affordable, needed, MAX));
   }
 }

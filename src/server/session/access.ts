@@ -61,6 +61,18 @@ export function authenticator({
 
 // Unlike JSON, this tells maps, sets and bigints apart, and ignores the order of fields.
 function describe(identity: unknown): string {
+  if (showsNothing(identity)) {
+    throw new ActorwireError(
+      'INVALID',
+      'An identity with only private fields needs the identityKey option.',
+    );
+  }
   const whole = { depth: null, maxArrayLength: null, maxStringLength: null };
   return inspect(identity, { ...whole, sorted: true, compact: true, breakLength: Infinity });
+}
+
+function showsNothing(identity: unknown): boolean {
+  if (typeof identity !== 'object' || identity === null) return false;
+  const isInstance = ![null, Object.prototype].includes(Object.getPrototypeOf(identity) as object);
+  return isInstance && inspect(identity).endsWith(' {}') && !(Symbol.iterator in identity);
 }

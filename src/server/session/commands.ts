@@ -26,13 +26,18 @@ export class Commands {
     return this.#held.size > 0;
   }
 
-  /** Throws the refusal, if there is one. A plain peer's commands have no id. */
-  accept(data: unknown, size: number, id?: number): void {
+  /**
+   * Throws the refusal, if there is one. A plain peer's commands have no id.
+   * @param knownSize - That of its WebSocket message, if it had one to itself.
+   */
+  accept(data: unknown, knownSize: number | undefined, id?: number): void {
     if (id !== undefined && id <= this.#lastId) return;
     this.#lastId = id ?? this.#lastId + 1;
     const { peer, host } = this.#session;
     const { inbox, contract } = host.node;
-    if (!inbox.fits(size + OVERHEAD)) {
+    const message = host.node.decode(contract.toServer, data);
+    const size = OVERHEAD + (knownSize ?? JSON.stringify(data ?? null).length);
+    if (!inbox.fits(size)) {
       throw new ActorwireError(
         'OVERLOADED',
         "Waiting commands are over the server's maxQueuedBytes.",
@@ -44,9 +49,8 @@ export class Commands {
         `More than ${SEND_WINDOW} commands are unacknowledged.`,
       );
     }
-    const message = host.node.decode(contract.toServer, data);
     this.#held.push(this.#lastId);
-    inbox.push({ message, peer }, size + OVERHEAD, this.#onAdmitted);
+    inbox.push({ message, peer }, size, this.#onAdmitted);
   }
 
   readonly #onAdmitted = (): void => {

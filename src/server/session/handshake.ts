@@ -42,6 +42,7 @@ export async function shakeHands(
 /** Listens to a wire from the greeting to the welcome. A client may send one hello, and nothing else. */
 class V1Handshake implements WireListener {
   readonly #deadline: NodeJS.Timeout;
+  readonly #attempt: number;
   #hasHello = false;
 
   constructor(
@@ -50,6 +51,7 @@ class V1Handshake implements WireListener {
     private readonly sessions: Sessions,
     private readonly authenticate: Authenticator,
   ) {
+    this.#attempt = sessions.nextAttempt();
     wire.listener = this;
     wire.queue(textFrames([`{"t":"greeting","protocol":"${SUBPROTOCOL}"}`]));
     wire.flush();
@@ -102,7 +104,10 @@ class V1Handshake implements WireListener {
       );
     }
     clearTimeout(this.#deadline);
-    const { session, resumed, since, gap } = sessions.admit(verdict, resume);
+    const admission = sessions.admit(verdict, resume, this.#attempt);
+    if ('code' in admission) return wire.close(admission.code, admission.reason);
+    const { session, resumed, since, gap } = admission;
+    session.attempt = this.#attempt;
     // The request is large, so it is kept only where it will be needed again.
     const renewal =
       verdict.expiresAt === Infinity ? undefined : new Renewal(authenticate, request, verdict.key);

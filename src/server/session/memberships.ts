@@ -15,7 +15,7 @@ export class Memberships {
   readonly #byTopic = new Map<string, Membership>();
   /** The deadlines of hooks that have not answered, whether or not anyone still waits for them. */
   readonly #pending = new Set<NodeJS.Timeout>();
-  /** Topics of a resumed client that are not yet decided. Its feed waits, to stay in order. */
+  /** Topics of the hello that are not yet decided. The feed waits, so that they start with it. */
   readonly #restoring = new Set<string>();
 
   constructor(session: Session) {
@@ -48,14 +48,14 @@ export class Memberships {
   restore(wanted: readonly WantedTopic[], since: number | undefined): void {
     const ids = new Map(wanted.map(({ topic, id }) => [topic, id]));
     for (const [topic, { id }] of this.#byTopic) if (ids.get(topic) !== id) this.unsubscribe(topic);
-    const { feed } = this.#session;
+    const { feed, host } = this.#session;
     for (const { topic, id, synced = false } of wanted) {
-      const isHeld = since !== undefined || feed.isIn(topic);
-      if (!isHeld || !this.#hasRoomFor(topic)) {
+      if (!this.#hasRoomFor(topic)) {
         this.subscribe(topic, id);
         continue;
       }
-      feed.join(topic, since ?? 0, synced);
+      const wasHeld = since !== undefined || feed.isIn(topic);
+      feed.join(topic, since ?? host.node.journal.head, wasHeld && synced);
       this.#restoring.add(topic);
       this.#ask(topic, id, () => {
         this.#restoring.delete(topic);

@@ -30,13 +30,16 @@ export class Replies {
     return this.#sent < this.#frames.size;
   }
 
-  /** Returns a promise if the producer should pause. */
-  value(id: number, json: string): Promise<void> | undefined {
+  /** While streams should pause, a promise that resolves when they may go on. */
+  get pause(): Promise<void> | undefined {
+    return this.#room?.promise;
+  }
+
+  value(id: number, json: string): void {
     this.#push({ type: 'next', id, rest: `,"d":${json}` });
-    if (!this.#isFull()) return undefined;
+    if (this.#room || !this.#isFull()) return;
     let resolve = (): void => {};
-    this.#room ??= { promise: new Promise((done) => (resolve = done)), resolve };
-    return this.#room.promise;
+    this.#room = { promise: new Promise((done) => (resolve = done)), resolve };
   }
 
   end(id: number): void {

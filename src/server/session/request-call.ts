@@ -18,6 +18,7 @@ export class RequestCall implements Sink<unknown> {
   readonly #context: Context;
   #stopAnswer: Cancel | undefined;
   #deadline: Deadline<RequestCall> | undefined;
+  #pause: Promise<void> | undefined;
   closed = false;
 
   constructor(
@@ -45,7 +46,8 @@ export class RequestCall implements Sink<unknown> {
   next(value: unknown): Promise<void> | undefined {
     if (this.closed) return undefined;
     try {
-      return this.requests.sendValue(this.id, this.handler.output.encode(value).json);
+      const { json } = this.handler.output.encode(value);
+      return (this.#pause = this.requests.sendValue(this.id, json, this.#pause));
     } catch (error) {
       this.abort(error);
       return undefined;

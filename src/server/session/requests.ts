@@ -36,7 +36,12 @@ export class Requests {
           "Too many requests are in flight for the server's maxRequests.",
         );
       }
-      this.#checkBacklog();
+      if (this.#isBacklogged) {
+        throw new ActorwireError(
+          'OVERLOADED',
+          "Unread answers are over the server's maxReplyBytes.",
+        );
+      }
       input = node.decode(handler.input, data);
     } catch (error) {
       return this.refuse(id, error as ActorwireError);
@@ -75,11 +80,19 @@ export class Requests {
       call.abort(new ActorwireError('OUTCOME_UNKNOWN', message));
   }
 
-  /** Throws `OVERLOADED` for a stream that cannot be paused and has run too far ahead. */
-  sendValue(id: number, json: string): Promise<void> | undefined {
-    this.#checkBacklog();
+  /** @param pause - What the last value of this call returned. A stream that ignored it may be ended. */
+  sendValue(id: number, json: string, pause: Promise<void> | undefined): Promise<void> | undefined {
+    if (pause && pause === this.replies.pause && this.#isBacklogged) {
+      const error = new ActorwireError(
+        'OVERLOADED',
+        'A stream that cannot pause ran over maxReplyBytes ahead.',
+      );
+      this.#session.report(error);
+      throw error;
+    }
+    this.replies.value(id, json);
     this.#session.wake();
-    return this.replies.value(id, json);
+    return this.replies.pause;
   }
 
   sendEnd(id: number): void {
@@ -100,8 +113,7 @@ export class Requests {
     this.#running.delete(id);
   }
 
-  #checkBacklog(): void {
-    if (this.replies.bytes <= this.#session.host.node.limits.maxReplyBytes) return;
-    throw new ActorwireError('OVERLOADED', "Unread answers are over the server's maxReplyBytes.");
+  get #isBacklogged(): boolean {
+    return this.replies.bytes > this.#session.host.node.limits.maxReplyBytes;
   }
 }

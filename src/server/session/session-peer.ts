@@ -1,3 +1,4 @@
+import { checkOption } from '../../core/options.js';
 import type { Peer } from '../peer.js';
 import { messageOf } from '../publications.js';
 import type { Session } from './session.js';
@@ -29,6 +30,8 @@ export class SessionPeer implements Peer {
   }
 
   close(reason = 'The server dismissed this client.'): void {
-    this.#session.dismiss(reason);
+    checkOption('The reason', reason, typeof reason === 'string', 'a string');
+    // A close frame holds no more than this.
+    this.#session.dismiss(reason.slice(0, 123));
   }
 }

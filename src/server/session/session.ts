@@ -1,5 +1,5 @@
 import { CLOSE_DISMISSED, CLOSE_TRY_LATER } from '../../channel/protocol.js';
-import type { Deadline, Deadlines } from '../../core/deadlines.js';
+import type { Deadlines } from '../../core/deadlines.js';
 import { ActorwireError } from '../../core/errors.js';
 import type { ChannelNode } from '../channel-node.js';
 import { Feed } from '../feed/feed.js';
@@ -8,6 +8,7 @@ import { Commands } from './commands.js';
 import type { Handler } from './handlers.js';
 import type { Link } from './link.js';
 import { Memberships } from './memberships.js';
+import type { Parking } from './parking.js';
 import type { RequestCall } from './request-call.js';
 import { Requests } from './requests.js';
 import { SessionPeer } from './session-peer.js';
@@ -20,8 +21,8 @@ export interface SessionHost {
   readonly requestDeadlines: Deadlines<RequestCall>;
   readonly allowTopic: (topic: string, peer: Peer) => boolean | PromiseLike<boolean>;
   readonly handshakeTimeout: number;
-  park(session: Session): void;
-  unpark(session: Session): void;
+  readonly parking: Parking;
+  noteDismissal(session: Session, reason: string): void;
   remove(session: Session): void;
 }
 
@@ -30,8 +31,8 @@ export class Session {
   readonly peer: SessionPeer;
   readonly feed: Feed;
   link: Link | undefined;
-  /** While it is away, when it is given up. */
-  parking: Deadline<Session> | undefined;
+  /** The number of the handshake that it last came by. */
+  attempt = 0;
   /** Nothing more is taken from the client or for it, though what waits may still be sent. */
   isOver = false;
   #hasEnded = false;
@@ -87,7 +88,7 @@ export class Session {
 
   /** @param prepare - Runs once the link can send, and before the application hears of it. */
   attach(link: Link, prepare?: () => void): void {
-    this.host.unpark(this);
+    this.host.parking.remove(this);
     this.link = link;
     this.feed.attach(link);
     prepare?.();
@@ -101,13 +102,14 @@ export class Session {
   detach(link: Link, mayResume: boolean): void {
     if (link !== this.link) return;
     this.#disconnect();
-    if (mayResume && !this.isOver && !this.host.node.isClosing) this.host.park(this);
+    if (mayResume && !this.isOver && !this.host.node.isClosing) this.host.parking.add(this);
     else this.end();
   }
 
   dismiss(reason: string): void {
     if (this.isOver) return;
     this.isOver = true;
+    this.host.noteDismissal(this, reason);
     this.usedRequests?.abortAll();
     if (this.link) this.link.finish(CLOSE_DISMISSED, reason, this.host.node.backplane.echoed());
     else this.end();
@@ -130,8 +132,10 @@ export class Session {
     this.#emit('end');
   }
 
+  /** There is something to send. */
   wake(): void {
-    this.link?.wake();
+    if (this.link) this.link.wake();
+    else this.host.parking.weigh(this);
   }
 
   announce(topic: string | undefined, isPresent: boolean): void {

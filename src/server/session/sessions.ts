@@ -1,13 +1,17 @@
 import type { Hello } from '../../channel/client-frames.js';
+import { CLOSE_DISMISSED, CLOSE_TRY_LATER } from '../../channel/protocol.js';
 import { Deadlines } from '../../core/deadlines.js';
 import type { ChannelNode } from '../channel-node.js';
 import type { StatusWsOptions } from '../options.js';
 import type { Peer } from '../peer.js';
 import type { Grant } from './access.js';
 import { handlersOf, type Handler } from './handlers.js';
+import { Parking } from './parking.js';
 import type { RequestCall } from './request-call.js';
 import { Session, type SessionHost } from './session.js';
 import { Ticket } from './ticket.js';
+
+const MAX_DISMISSALS = 20_000;
 
 /** The session for a client that has said hello. */
 export interface Admission {
@@ -20,15 +24,22 @@ export interface Admission {
   readonly gap?: 'restart' | 'expired' | undefined;
 }
 
+/** A hello that gets no session. */
+export interface Rejection {
+  readonly code: number;
+  readonly reason: string;
+}
+
 /** The sessions of one node, connected or waiting for their client to come back. */
 export class Sessions implements SessionHost {
   readonly handlers: ReadonlyMap<string, Handler>;
   readonly requestDeadlines: Deadlines<RequestCall>;
   readonly allowTopic: SessionHost['allowTopic'];
   readonly #byPeerId = new Map<string, Session>();
-  /** The one away longest comes first. */
-  readonly #parked = new Set<Session>();
-  readonly #parkingDeadlines: Deadlines<Session>;
+  readonly parking: Parking;
+  /** The reasons by peer id, for clients that were away or missed the close frame. The oldest first. */
+  readonly #dismissals = new Map<string, string>();
+  #attempts = 0;
 
   constructor(
     readonly node: ChannelNode,
@@ -38,7 +49,7 @@ export class Sessions implements SessionHost {
     this.handlers = handlersOf(node.contract, options.requests);
     this.allowTopic = options.allowTopic ?? ((): boolean => true);
     this.requestDeadlines = new Deadlines(node.limits.requestTimeout, (call) => call.timeOut());
-    this.#parkingDeadlines = new Deadlines(node.limits.replay.maxAge, (session) => session.end());
+    this.parking = new Parking(node.limits);
   }
 
   get all(): Session[] {
@@ -49,14 +60,25 @@ export class Sessions implements SessionHost {
     return this.#add(new Session(this, Ticket.issue(key), identity, protocol));
   }
 
-  admit(grant: Grant, resume: Hello['resume']): Admission {
+  /** Numbers the handshakes in the order that they began. */
+  nextAttempt(): number {
+    return ++this.#attempts;
+  }
+
+  admit(grant: Grant, resume: Hello['resume'], attempt: number): Admission | Rejection {
     const ticket = resume && Ticket.read(resume.session, grant.key);
     if (!resume || !ticket) {
       const session = this.open(grant, 'actorwire.v1');
       return { session, resumed: false, gap: resume && 'expired' };
     }
     const known = this.#byPeerId.get(ticket.peerId);
+    // An attempt that the client gave up may get through `authenticate` after the one that followed it.
+    if (known && known.attempt > attempt) {
+      return { code: CLOSE_TRY_LATER, reason: 'A newer connection has this session.' };
+    }
     known?.supersede();
+    const dismissal = this.#dismissals.get(ticket.peerId);
+    if (dismissal !== undefined) return { code: CLOSE_DISMISSED, reason: dismissal };
     if (known?.ticket.nonce === ticket.nonce && !known.isOver) {
       known.peer.identity = grant.identity;
       known.feed.rewind(resume);
@@ -69,21 +91,14 @@ export class Sessions implements SessionHost {
     return this.#carryOn(ticket.reissue(), grant, resume);
   }
 
-  park(session: Session): void {
-    this.#parked.add(session);
-    session.parking = this.#parkingDeadlines.add(session);
-    if (this.#parked.size > this.node.limits.maxParked) this.#parked.values().next().value?.end();
-  }
-
-  unpark(session: Session): void {
-    if (!session.parking) return;
-    this.#parked.delete(session);
-    this.#parkingDeadlines.remove(session.parking);
-    session.parking = undefined;
+  noteDismissal({ peer }: Session, reason: string): void {
+    const dismissals = this.#dismissals.set(peer.id, reason);
+    if (dismissals.size > MAX_DISMISSALS)
+      dismissals.delete(dismissals.keys().next().value as string);
   }
 
   remove(session: Session): void {
-    this.unpark(session);
+    this.parking.remove(session);
     this.#byPeerId.delete(session.peer.id);
   }
 

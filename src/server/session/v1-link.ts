@@ -40,6 +40,7 @@ export class V1Link extends Link {
   }
 
   take(run: Run): boolean {
+    this.#window.expect(run.size);
     // Events of one turn are taken whole, so that only an earlier turn's can put a client behind.
     const isTaking = !this.#isKeyed && this.wire.queuedBytes > 0;
     const fits = this.#window.room >= (this.#isKeyed ? run.size : 1) && !this.wire.isCongested;
@@ -119,7 +120,7 @@ export class V1Link extends Link {
         if (!hasRejected) this.#reject(error as ActorwireError);
         hasRejected = true;
       }
-      if (frame) this.#handle(frame, data.length / frames.length);
+      if (frame) this.#handle(frame, frames.length === 1 ? data.length : undefined);
     }
   }
 
@@ -159,7 +160,7 @@ export class V1Link extends Link {
     return true;
   }
 
-  #handle(frame: ClientFrame, size: number): void {
+  #handle(frame: ClientFrame, size: number | undefined): void {
     const { session } = this;
     // Acknowledgements still count while closing, since they let the last messages out.
     if (frame.t === 'ack') return session.usedRequests?.replies.acknowledge(frame.replies);
@@ -170,7 +171,7 @@ export class V1Link extends Link {
         return session.requests.start(frame.id, frame.name, frame.d);
       case 'send':
         try {
-          return session.commands.accept(frame.d, Math.ceil(size), frame.id);
+          return session.commands.accept(frame.d, size, frame.id);
         } catch (error) {
           return session.requests.refuse(frame.id, error as ActorwireError);
         }

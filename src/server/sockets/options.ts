@@ -1,6 +1,6 @@
 import type { IncomingMessage } from 'node:http';
 import { checkCount, checkPeriod } from '../../core/options.js';
-import type { EndpointOptions } from '../transport/endpoint-options.js';
+import type { ListenOptions } from '../transport/listen-options.js';
 import type { SocketEvent, SocketHandler } from './events.js';
 
 /** Makes the handler of one connection. Throw, or return `undefined`, `null` or `false`, to refuse. */
@@ -11,7 +11,7 @@ export type SocketFactory<State = undefined> = (context: {
   SocketHandler | undefined | null | false | PromiseLike<SocketHandler | undefined | null | false>;
 
 /** How to serve WebSocket connections. */
-export interface SocketServerOptions<State = undefined> extends EndpointOptions {
+export interface SocketServerOptions<State = undefined> extends ListenOptions {
   /** Given to every call of the factory as it is. */
   readonly state?: State;
   /**

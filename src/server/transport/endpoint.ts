@@ -2,7 +2,7 @@ import type { Server } from 'node:http';
 import { WebSocketServer } from 'ws';
 import { CLOSE_DENIED, CLOSE_GOING_AWAY } from '../../channel/protocol.js';
 import { failure, type Report } from '../../core/errors.js';
-import { endpointLimits, type EndpointLimits, type EndpointOptions } from './endpoint-options.js';
+import { endpointLimits, type EndpointLimits, type ListenOptions } from './listen-options.js';
 import { listenForUpgrades, urlOf } from './http-host.js';
 import { originRefusal } from './origin.js';
 import { Upgrade, type UpgradeOwner } from './upgrade.js';
@@ -27,7 +27,7 @@ export class Endpoint implements UpgradeOwner {
   readonly limits: EndpointLimits;
   readonly report: Report;
   readonly handshaker: WebSocketServer;
-  readonly #options: EndpointOptions;
+  readonly #options: ListenOptions;
   readonly #service: EndpointService;
   readonly #upgrades = new Set<Upgrade>();
   readonly #wires = new Set<Wire>();
@@ -38,7 +38,7 @@ export class Endpoint implements UpgradeOwner {
   #onEmpty: (() => void) | undefined;
 
   /** Throws `INVALID` for a bad option. Nothing is opened until `listen`. */
-  constructor(options: EndpointOptions, service: EndpointService) {
+  constructor(options: ListenOptions, service: EndpointService) {
     const { protocol } = service;
     this.limits = endpointLimits(options);
     this.report = service.report;

@@ -1,14 +1,14 @@
 import type { IncomingMessage } from 'node:http';
 import { failure, type ActorwireError } from '../../core/errors.js';
 import { quote } from '../../core/text.js';
-import type { EndpointOptions } from './endpoint-options.js';
+import type { ListenOptions } from './listen-options.js';
 
 const LOOPBACK = /^(localhost|127(\.\d+){3}|\[::1\])$/;
 
 /** Why a page may not connect, if it may not. Programs send no origin, and are let in. */
 export function originRefusal(
   { headers }: IncomingMessage,
-  origins: EndpointOptions['origins'],
+  origins: ListenOptions['origins'],
 ): ActorwireError | undefined {
   const origin = headers.origin ?? headers['sec-websocket-origin']?.toString();
   if (origin === undefined) return undefined;

@@ -2,7 +2,7 @@ import type { Duplex } from 'node:stream';
 import { WebSocket } from 'ws';
 import { SILENT_BEATS } from '../../channel/protocol.js';
 import { failure, type ActorwireError, type Report } from '../../core/errors.js';
-import type { EndpointLimits } from './endpoint-options.js';
+import type { EndpointLimits } from './listen-options.js';
 import { RateMeter } from './rate-meter.js';
 
 /** Whoever speaks over a wire. */

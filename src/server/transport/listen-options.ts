@@ -2,8 +2,11 @@ import type { Server } from 'node:http';
 import { checkCount, checkOption, checkPeriod } from '../../core/options.js';
 
 /** Where to listen, whom to let in, and the limits on each socket. */
-export interface EndpointOptions {
-  /** The port for a server of its own; 0 picks a free one. Give this or `server`. */
+export interface ListenOptions {
+  /**
+   * The port for a server of its own.
+   * @default 0, which picks a free one
+   */
   readonly port?: number;
   /**
    * The address for a server of its own. Use `'0.0.0.0'` or `'::'` to be reachable from outside.
@@ -14,7 +17,7 @@ export interface EndpointOptions {
   readonly server?: Server;
   /**
    * The path to accept upgrades at.
-   * @default any path with `port`, and '/' with `server`
+   * @default any path on a server of its own, and '/' on a shared one
    */
   readonly path?: string;
   /**
@@ -55,16 +58,11 @@ export interface EndpointOptions {
 }
 
 type Unlimited = 'port' | 'host' | 'server' | 'path' | 'origins';
-export type EndpointLimits = Required<Omit<EndpointOptions, Unlimited>>;
+export type EndpointLimits = Required<Omit<ListenOptions, Unlimited>>;
 
-export function endpointLimits(options: EndpointOptions): EndpointLimits {
+export function endpointLimits(options: ListenOptions): EndpointLimits {
   const { port, server, path, maxMessageSize = 2 ** 20 } = options;
-  checkOption(
-    'port',
-    port,
-    (port === undefined) !== (server === undefined),
-    'given, or else server',
-  );
+  checkOption('port', port, port === undefined || !server, 'left out when server is given');
   checkOption('path', path, path === undefined || /^\/[^?#]*$/.test(path), 'a path such as /live');
   // ws reads its limit as a 32-bit integer.
   const fits = Number.isInteger(maxMessageSize) && maxMessageSize > 0 && maxMessageSize < 2 ** 31;
