@@ -16,7 +16,10 @@ async function serveSocketIo(url) {
   const { Server } = await import('socket.io');
   const { createAdapter } = await import('@socket.io/redis-streams-adapter');
   const { createClient } = await import('redis');
-  const redis = await createClient({ url, RESP: 2 }).on('error', crash).connect();
+  // Redis ends before this process does. Losing it sooner shows as missing arrivals.
+  const redis = await createClient({ url, RESP: 2 })
+    .on('error', () => {})
+    .connect();
   const http = createServer().listen(0, '127.0.0.1');
   const adapter = createAdapter(redis, { onlyPlaintext: true });
   const io = new Server(http, { transports: ['websocket'], adapter });
