@@ -4,6 +4,7 @@ import { dts } from 'rollup-plugin-dts';
 import { ENTRIES, manifest } from './scripts/entries.mjs';
 import {
   englishOnly,
+  nativeWebSocket,
   markTypeExports,
   recordValues,
   transpile,
@@ -63,7 +64,7 @@ export default [
     ...shared,
     input: inputOf(ENTRIES.filter((entry) => entry.runsInBrowsers)),
     external: (id) => id !== 'isomorphic-ws' && isExternal(id),
-    plugins: [resolveForBrowser(), transpile(), shortNames()],
+    plugins: [nativeWebSocket(), resolveForBrowser(), transpile(), shortNames()],
     output: [modules('dist/browser', 'es', '.js')],
   },
   {

@@ -64,3 +64,14 @@ export function markTypeExports() {
     },
   };
 }
+
+/** isomorphic-ws looks for prefixed WebSockets of browsers that could not run this build anyway. */
+export function nativeWebSocket() {
+  return {
+    name: 'native-web-socket',
+    load: (id) =>
+      /[\\/]isomorphic-ws[\\/]browser\.js$/.test(id)
+        ? 'export default globalThis.WebSocket;'
+        : null,
+  };
+}

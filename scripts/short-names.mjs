@@ -7,7 +7,7 @@ const INTERNAL = `
   failRequests forgetSnapshots greeted holdsCommands isRequest keyOf madeProgress mirror mirrorOf nextId
   offlineSince outbox reportGap requestIds sayGoodbye socketLost socketOpened spoke stage transforms
   transmit wasSent connection wanted decide settle received refused opened protocols accept drop
-  refuse lost beat observers
+  refuse lost beat observers usualDelay
 `
   .trim()
   .split(/\s+/);

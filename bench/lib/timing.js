@@ -1,9 +1,7 @@
 import { startMeter, stopMeter } from './meter.js';
 
-const OFFSET = Number(process.hrtime.bigint()) / 1e6 - performance.now();
-
 /** Milliseconds on a clock that all processes of the machine share. */
-export const now = () => OFFSET + performance.now();
+export const now = () => Number(process.hrtime.bigint()) / 1e6;
 
 /** Calls `round` at least once, until `duration` has passed, and sums the work that it reports. */
 export async function repeatFor(duration, round) {

@@ -24,8 +24,11 @@ export default [
     ...speed,
     name: 'ask',
     title: '`await ask`, one at a time',
-    contenders: ['actorwire', 'nact'],
-    targets: [{ of: 'actorwire', to: 'nact', must: 12, aim: 30 }],
+    contenders: ['actorwire', 'nact', 'a bare thenable'],
+    targets: [
+      { of: 'actorwire', to: 'nact', must: 12, aim: 30 },
+      { of: 'a bare thenable', to: 'nact' },
+    ],
     measure: ({ contender, size, start }) => start(PROCESS).ask(contender, size),
   },
   {

@@ -34,6 +34,18 @@ const LIBRARIES = {
     };
   },
 
+  // The least that a lazy reply can cost: no mailbox and no Observable, only `then` and one microtask.
+  async 'a bare thenable'() {
+    const resolved = Promise.resolve();
+    return {
+      spawn: () => ({ total: 0 }),
+      ask: (counter, n) => ({
+        then: (onValue, onError) =>
+          resolved.then(() => (counter.total += n)).then(onValue, onError),
+      }),
+    };
+  },
+
   async nact() {
     const { dispatch, query, spawn, start } = (await import('nact')).default;
     const system = start();

@@ -25,6 +25,7 @@ export const CLIENT_FRAMES = {
   unsubscribe: { topic: isTopic },
   ack: { replies: isCount },
   pong: { n: optional(isCount) },
+  behind: {},
   auth: { token: optional(isString) },
   bye: {},
 };

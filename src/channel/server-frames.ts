@@ -28,7 +28,7 @@ export const SERVER_FRAMES = {
     heartbeat: isCount,
     maxMessageSize: isCount,
   },
-  msg: { seq: maybeCount, topic: maybeString },
+  msg: { seq: maybeCount, topic: maybeString, time: maybeCount },
   retire: { seq: maybeCount, topic: maybeString, key: isString },
   at: { seq: isCount },
   gap: { reason: isString, epoch: maybeString, seq: maybeCount },

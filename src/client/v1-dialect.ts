@@ -23,9 +23,12 @@ interface Link {
   frames: string[];
   batchLength: number;
   spoke: boolean;
+  usualDelay: number;
 }
 
 const MAX_BATCH_LENGTH = 16_384;
+const EARLY_FLUSH = 32;
+const MAX_DELAY_RISE = 100;
 
 /** The client's side of actorwire.v1. */
 export class V1Dialect implements Dialect {
@@ -59,7 +62,14 @@ export class V1Dialect implements Dialect {
   }
 
   socketOpened(socket: ClientSocket): void {
-    this.#link = { socket, stage: 'opened', frames: [], batchLength: 0, spoke: false };
+    this.#link = {
+      socket,
+      stage: 'opened',
+      frames: [],
+      batchLength: 0,
+      spoke: false,
+      usualDelay: Infinity,
+    };
     this.#strangerCheck.socketOpened();
   }
 
@@ -143,6 +153,7 @@ export class V1Dialect implements Dialect {
     switch (frame.t) {
       case 'msg': {
         this.#advanceTo(frame.seq);
+        if (frame.time) this.#checkDelay(link, performance.now() - frame.time);
         const mirror = this.#mirrorOf(frame.topic);
         return mirror && deliver(contract, mirror, frame.d);
       }
@@ -222,6 +233,13 @@ export class V1Dialect implements Dialect {
     if (frame.t !== 'next') sink?.complete();
   }
 
+  /** The two clocks differ by an unknown amount, so only a rise in the delay means anything. */
+  #checkDelay(link: Link, delay: number): void {
+    const isBehind = delay > link.usualDelay + MAX_DELAY_RISE;
+    if (isBehind) this.post({ t: 'behind' });
+    if (isBehind || delay < link.usualDelay) link.usualDelay = delay;
+  }
+
   #advanceTo(seq: number | undefined): void {
     if (seq === undefined || seq <= this.#seq) return;
     this.#seq = seq;
@@ -241,7 +259,10 @@ export class V1Dialect implements Dialect {
   }
 
   #queue(text: string): void {
-    if (this.#link?.frames.push(text) === 1) soon(this.#flush);
+    const count = this.#link?.frames.push(text);
+    if (count === 1) soon(this.#flush);
+    // The server can work on these while the rest are being made.
+    if (count === EARLY_FLUSH) this.#flush();
   }
 
   readonly #flush = (): void => {

@@ -144,6 +144,7 @@ export class StatusWs<
       else session.end();
     }
     await Promise.all([disconnected, node.backplane.close(this.#endpoint.limits.closeTimeout)]);
+    node.hub.close();
     node.inbox.close();
     node.roster.close();
     node.peerEvents.complete();

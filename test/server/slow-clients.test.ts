@@ -160,18 +160,23 @@ describe('over a link a tenth as fast as the feed', () => {
   }
 
   it.each([
-    ['from the start', 2, 0],
-    ['from the start', 20, 0],
-    ['from the start', 200, 0],
-    ['after a quick start', 5, 101],
-    ['after a quick start', 40, 102],
-    ['after a quick start', 200, 103],
+    ['from the start', 2, 0, 0, 2000],
+    ['from the start', 20, 0, 0, 2000],
+    ['from the start', 200, 0, 0, 2000],
+    ['from the start, in a crowd', 20, 0, 300, 2000],
+    ['after a quick start', 5, 101, 0, 2000],
+    ['after a quick start', 40, 102, 0, 2000],
+    ['after a quick start', 200, 103, 0, 2000],
+    ['after a quick start, in a crowd', 40, 102, 300, 3000],
   ])(
-    'what is shown stays under two seconds old: %s, %i messages a tick',
-    async (_name, perTick, quickTicks) => {
+    'what is shown stays fresh: %s, %i messages a tick',
+    async (_name, perTick, quickTicks, crowd, maxAge) => {
       fakeClock();
       const keys = upTo(5).map((n) => `key${n}`);
       const { server } = await serve(states);
+      // The crowd is away, so it takes no time, but the server spaces its pings as for so many.
+      for (let left = crowd; left > 0; left--) (await rawV1(server.url)).socket.terminate();
+      await until(() => server.peers.length === 0);
       const link = slowLink();
       const joining = join(server.url, states, link);
       let isOpen = false;
@@ -198,7 +203,7 @@ describe('over a link a tenth as fast as the feed', () => {
       for (const name of keys) server.broadcast({ name, n: -1 });
       for (let left = 100; left > 0; left--) await tick(linkBytes);
 
-      expect(oldest).toBeLessThan(2000);
+      expect(oldest).toBeLessThan(maxAge);
       expect([...shownAt.values()]).toEqual([-1, -1, -1, -1, -1]);
       expect(messages.length).toBeLessThan(sent / 2);
     },

@@ -136,7 +136,12 @@ export class Feed implements Member {
     this.#outlet?.wake();
   }
 
-  /** Sends what is owed until the outlet is full or the feed is live. Call it after `distribute`. */
+  /** For a client that cannot wait for the next distribution: the next `pump` reads on from the log. */
+  hurry(): void {
+    if (this.isLive && this.position.seq < this.#journal.head) this.fallBehind();
+  }
+
+  /** Sends what is owed until the outlet is full or the feed is live. Call it after `age`. */
   pump(now: number): void {
     const outlet = this.#outlet;
     if (!outlet) return;

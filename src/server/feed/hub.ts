@@ -7,10 +7,17 @@ export interface Flushable {
   flush(now: number): void;
 }
 
+// A write costs about the same for one message as for twenty. So after writing to a crowd, the hub
+// rests in proportion to the time that took, and what is broadcast meanwhile shares the next write.
+const CROWD = 100;
+const REST_FACTOR = 4;
+const MAX_REST = 100;
+
 /** Gathers a turn of the event loop, so that each socket gets all of it in one write. */
 export class Hub {
   #dirty: Flushable[] = [];
   #isScheduled = false;
+  #rest: NodeJS.Timeout | undefined;
 
   constructor(readonly journal: Journal) {}
 
@@ -27,9 +34,16 @@ export class Hub {
     nextTurn(this.flush);
   }
 
+  close(): void {
+    clearTimeout(this.#rest);
+  }
+
   readonly flush = (): void => {
+    const { journal } = this;
     const now = performance.now();
-    this.journal.distribute(now);
+    const isFanningOut = !this.#rest && journal.distributed !== journal.head;
+    journal.age(now);
+    if (isFanningOut) journal.distribute();
     const links = this.#dirty;
     this.#dirty = [];
     this.#isScheduled = false;
@@ -37,6 +51,18 @@ export class Hub {
       link.isDirty = false;
       link.flush(now);
     }
-    this.journal.trim();
+    if (!isFanningOut) return;
+    journal.trim();
+    if (links.length >= CROWD) this.#restAfter(performance.now() - now);
   };
+
+  #restAfter(busyTime: number): void {
+    this.#rest = setTimeout(
+      () => {
+        this.#rest = undefined;
+        this.schedule();
+      },
+      Math.min(busyTime * REST_FACTOR, MAX_REST),
+    );
+  }
 }

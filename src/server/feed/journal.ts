@@ -88,16 +88,20 @@ export class Journal {
     run.push(entry);
   }
 
-  /** Offers what was appended since the last call to its audiences. */
-  distribute(now: number): void {
-    if (this.distributed !== this.head) {
+  /** Gives new entries their time, and forgets those that are too old. */
+  age(now: number): void {
+    if (this.#unstamped.length > 0) {
       for (const entry of this.#unstamped) entry.time = now;
-      for (const run of this.#runs) for (const member of run.audience.members) member.offer(run);
-      this.#runs = [];
       this.#unstamped = [];
-      this.distributed = this.head;
     }
     for (let entry; (entry = this.log.shiftAged(now));) this.#forget(entry);
+  }
+
+  /** Offers what was appended since the last call to its audiences. */
+  distribute(): void {
+    for (const run of this.#runs) for (const member of run.audience.members) member.offer(run);
+    this.#runs = [];
+    this.distributed = this.head;
   }
 
   /** Comes after `distribute`, so that a burst larger than the log reaches those who keep up. */
@@ -107,7 +111,8 @@ export class Journal {
 
   /** Replaces everything with a backplane's history. Members learn what they missed as they read on. */
   restore({ epoch, head, log, states }: History, now: number): void {
-    this.distribute(now);
+    this.age(now);
+    this.distribute();
     for (const member of this.everyone.members) member.fallBehind();
     const forgotten = log[0] ? log[0].seq - 1 : head;
     // A snapshot makes up for missed states, but not for those that were sent to one peer.

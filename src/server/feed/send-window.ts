@@ -9,22 +9,19 @@ const EVENT_WINDOW = 2 ** 20;
 const MIN = 256;
 const INITIAL = 1024;
 const MAX = 8 * 2 ** 20;
-// A quick link may have this much however little it carries, so that it is seldom asked to answer.
-const COMFORTABLE = 16 * 1024;
-// How long a queue the window may build on a link, at the best speed that the link has shown.
+const MAX_GROWTH = 3;
+// Reading a pong costs as much as several writes, so a quick link is seldom asked for one.
+const COMFORTABLE = 128 * 1024;
+// How long a queue the window may build on a link, at the speed that the link has shown.
 const MAX_QUEUE_TIME = 400;
-// How much of the feed the window holds, in case the link suddenly slows.
-const FEED_TIME = 150;
-const BURST_DECAY = 0.99;
-// A link that slows is noticed within two of these. With many clients it grows, to bound the pongs.
+// A link that slows is noticed within two of these. It grows with the clients, to bound the pongs.
 const MIN_PATIENCE = 50;
-const PATIENCE_PER_CLIENT = 0.5;
+const PATIENCE_PER_CLIENT = 4;
 
 interface Probe {
   readonly sent: number;
   readonly time: number;
   readonly acknowledged: number;
-  readonly acknowledgedAt: number;
 }
 
 export class SendWindow {
@@ -32,10 +29,8 @@ export class SendWindow {
   readonly #probes = new Queue<Probe>();
   #size: number;
   #sent = 0;
-  #probed = -Infinity;
+  #probed: number;
   #acknowledged = 0;
-  #acknowledgedAt = 0;
-  #burst = 0;
   #probedAt = 0;
   #bestRoundTrip = Infinity;
   #lastRoundTrip = Infinity;
@@ -44,17 +39,12 @@ export class SendWindow {
   constructor(adapts: boolean) {
     this.#adapts = adapts;
     this.#size = adapts ? INITIAL : EVENT_WINDOW;
-    // Only a window that adapts needs a first probe, to learn the round trip of an empty link.
-    if (!adapts) this.#probed = 0;
+    // A window that adapts probes at once, to learn the round trip of an empty link.
+    this.#probed = adapts ? -Infinity : 0;
   }
 
   get room(): number {
     return this.#isOverdue ? 0 : this.#size - (this.#sent - this.#acknowledged);
-  }
-
-  /** Notes a burst, so that a link that can afford it gets room to take the next one whole. */
-  expect(bytes: number): void {
-    this.#burst = Math.max(bytes, this.#burst * BURST_DECAY);
   }
 
   add(bytes: number): void {
@@ -73,12 +63,7 @@ export class SendWindow {
     if (unprobed < this.#size / 2 && !isStale) return undefined;
     this.#probedAt = now;
     const sent = (this.#probed = this.#sent);
-    this.#probes.push({
-      sent,
-      time: now,
-      acknowledged: this.#acknowledged,
-      acknowledgedAt: this.#acknowledgedAt,
-    });
+    this.#probes.push({ sent, time: now, acknowledged: this.#acknowledged });
     return sent;
   }
 
@@ -88,9 +73,13 @@ export class SendWindow {
       this.#probes.shift();
       this.#isOverdue = false;
       this.#acknowledged = probe.sent;
-      this.#acknowledgedAt = now;
       if (this.#adapts) this.#adapt(probe, now);
     }
+  }
+
+  /** The client sees its messages come late, which among many clients a pong shows too late. */
+  startOver(): void {
+    if (this.#adapts) this.#size = MIN;
   }
 
   #adapt(probe: Probe, now: number): void {
@@ -100,14 +89,9 @@ export class SendWindow {
     // A little that came through quickly says nothing of how much the link could carry.
     const wasQueued = roundTrip > this.#bestRoundTrip + MAX_QUEUE_TIME / 2;
     if (delivered < this.#size / 4 && !wasQueued) return;
-    const linkRate = delivered / roundTrip;
-    const feedRate = delivered / Math.max(now - probe.acknowledgedAt, roundTrip);
-    const affordable = linkRate * (this.#bestRoundTrip + MAX_QUEUE_TIME);
-    const needed = Math.max(
-      feedRate * (this.#bestRoundTrip + FEED_TIME),
-      COMFORTABLE,
-      2 * this.#burst,
-    );
-    this.#size = Math.max(MIN, Math.min(this.#size * 2, affordable, needed, MAX));
+    const affordable = (delivered / roundTrip) * (this.#bestRoundTrip + MAX_QUEUE_TIME);
+    // What was in flight is half the window if the link kept up, and more if the window held it back.
+    const needed = Math.max(delivered * 1.5, COMFORTABLE);
+    this.#size = Math.max(MIN, Math.min(this.#size * MAX_GROWTH, affordable, needed, MAX));
   }
 }

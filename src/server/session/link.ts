@@ -63,6 +63,7 @@ export abstract class Link implements WireListener, Outlet, Flushable {
 
   flush(now: number): void {
     if (this.session.link !== this) return;
+    if (this.#farewell) this.session.feed.hurry();
     const isComplete = this.fill(now);
     this.wire.flush();
     if (isComplete && this.#farewell?.isDue)

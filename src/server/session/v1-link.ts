@@ -40,7 +40,6 @@ export class V1Link extends Link {
   }
 
   take(run: Run): boolean {
-    this.#window.expect(run.size);
     // Events of one turn are taken whole, so that only an earlier turn's can put a client behind.
     const isTaking = !this.#isKeyed && this.wire.queuedBytes > 0;
     const fits = this.#window.room >= (this.#isKeyed ? run.size : 1) && !this.wire.isCongested;
@@ -125,7 +124,8 @@ export class V1Link extends Link {
   }
 
   protected fill(now: number): boolean {
-    const { feed, usedMemberships } = this.session;
+    const { feed, usedMemberships, usedRequests } = this.session;
+    if (usedRequests?.replies.hasUnsent) feed.hurry();
     if (!feed.isLive && !usedMemberships?.isRestoring) feed.pump(now);
     this.#probe(now);
     // Answers follow the feed, so that a client sees what its request changed before the answer.
@@ -167,6 +167,9 @@ export class V1Link extends Link {
     if (frame.t === 'pong') return this.#onPong(frame.n);
     if (!this.isListening) return;
     switch (frame.t) {
+      case 'behind':
+        this.#window.startOver();
+        return this.wake();
       case 'request':
         return session.requests.start(frame.id, frame.name, frame.d);
       case 'send':

@@ -7,18 +7,26 @@ import { textFrames } from '../transport/ws-frames.js';
 // Well under the 1 MiB that many WebSocket libraries accept by default.
 const MAX_BATCH_LENGTH = 64 * 1024;
 
-export function entryFrame(entry: Entry, inOrder: boolean): string {
+export function entryFrame(entry: Entry, inOrder: boolean, isTimed = false): string {
   const { seq, topic, key, json } = entry;
   const position = inOrder ? `,"seq":${seq}` : '';
   if (isUnreadable(entry)) return `{"t":"gap"${position},"reason":"invalid"}`;
+  const time = isTimed ? `,"time":${Math.round(entry.time)}` : '';
   const address = topic === undefined ? '' : `,"topic":${JSON.stringify(topic)}`;
   return json === undefined
     ? `{"t":"retire"${position}${address},"key":${JSON.stringify(key)}}`
-    : `{"t":"msg"${position}${address},"d":${json}}`;
+    : `{"t":"msg"${position}${time}${address},"d":${json}}`;
 }
 
 function pack(frames: readonly string[]): Buffer {
   return textFrames(batchFrames(frames, MAX_BATCH_LENGTH));
+}
+
+/** The first state of a run says when it was sent, so that a client can tell when it comes late. */
+function packRun({ entries }: Run): Buffer {
+  return pack(
+    entries.map((entry, index) => entryFrame(entry, true, index === 0 && entry.key !== undefined)),
+  );
 }
 
 /** Puts one client's own frames and the runs that it shares with others on a wire, in order. */
@@ -36,7 +44,7 @@ export class V1Writer {
 
   run(run: Run): void {
     this.seal();
-    this.#wire.queue((run.v1Frames ??= pack(run.entries.map((entry) => entryFrame(entry, true)))));
+    this.#wire.queue((run.v1Frames ??= packRun(run)));
   }
 
   seal(): void {

@@ -98,7 +98,8 @@ function play({ steps, window, maxMessages }: Scenario, isKeyed: boolean) {
     else view.latest.set(entry.key!, entry.seq);
   };
   const turn = () => {
-    journal.distribute(now);
+    journal.age(now);
+    journal.distribute();
     feed.pump(now);
     journal.trim();
   };

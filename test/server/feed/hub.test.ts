@@ -1,0 +1,53 @@
+import { expect, it, vi } from 'vitest';
+import * as z from 'zod';
+import { defineChannel } from 'actorwire';
+import {
+  bareSocket,
+  events,
+  fakeClock,
+  join,
+  nextTurn,
+  numbers,
+  serve,
+  until,
+  upTo,
+} from '../../support/channel.js';
+
+const channel = defineChannel({
+  ...events,
+  requests: { echo: { input: z.int(), output: z.int() } },
+});
+
+/** A server that has just written to a crowd, and rests until the fake clock moves. */
+async function resting() {
+  fakeClock();
+  const { server } = await serve(channel, {
+    requests: { echo: (n): number => (server.broadcast({ n }), n) },
+  });
+  const [bystander] = await Promise.all(upTo(100).map(() => bareSocket(server.url)));
+  const joined = await join(server.url, channel);
+  server.broadcast({ n: 0 });
+  await until(() => bystander!.texts.length && joined.messages.length);
+  return { server, bystander: bystander!, ...joined };
+}
+
+it('after writing to a crowd, later turns wait for the rest to end, but an answer does not', async () => {
+  const { server, bystander, client, messages } = await resting();
+  server.broadcast({ n: 1 });
+  await nextTurn();
+  await client.request('echo', 2);
+  expect(numbers(messages)).toEqual([0, 1, 2]);
+  expect(numbers(bystander.parsed())).toEqual([0]);
+
+  server.broadcast({ n: 3 });
+  vi.advanceTimersByTime(100);
+  await until(() => bystander.texts.length === 4 && messages.length >= 4);
+  expect([messages, bystander.parsed()].map(numbers)).toEqual([upTo(4), upTo(4)]);
+});
+
+it('closing during a rest still sends what waits', async () => {
+  const { server, bystander } = await resting();
+  server.broadcast({ n: 1 });
+  await server.close();
+  expect(numbers(bystander.parsed())).toEqual([0, 1]);
+});
