@@ -1,4 +1,5 @@
 import { ActorwireError } from '../core/errors.js';
+import { oneLine } from '../core/text.js';
 
 let utf8: InstanceType<typeof TextDecoder> | undefined;
 
@@ -11,7 +12,9 @@ export function parseJson(data: string | ArrayBuffer | Uint8Array): unknown {
         : (utf8 ??= new TextDecoder('utf-8', { fatal: true })).decode(data);
     return JSON.parse(text.charCodeAt(0) === 0xfeff ? text.slice(1) : text);
   } catch (cause) {
-    throw new ActorwireError('INVALID', 'A message is not JSON in UTF-8.', { cause });
+    throw new ActorwireError('INVALID', oneLine(`Not JSON in UTF-8: ${(cause as Error).message}`), {
+      cause,
+    });
   }
 }
 

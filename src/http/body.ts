@@ -1,4 +1,5 @@
 import { ActorwireError } from '../core/errors.js';
+import { oneLine } from '../core/text.js';
 
 // A page on another site can post other types without asking first, cookies included.
 const JSON_TYPE = /^application\/([\w.-]+\+)?json\s*(;|$)/i;
@@ -18,7 +19,10 @@ export async function readJson(request: Request, maxBytes: number): Promise<unkn
     const text = chunks.map((chunk) => decoder.decode(chunk, { stream: true })).join('');
     return JSON.parse(text + decoder.decode());
   } catch (cause) {
-    throw new ActorwireError('INVALID', 'Invalid body: it must be JSON in UTF-8.', { cause });
+    const reason = oneLine((cause as Error).message);
+    throw new ActorwireError('INVALID', `Invalid body: it must be JSON in UTF-8. ${reason}`, {
+      cause,
+    });
   }
 }
 

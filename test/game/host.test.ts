@@ -180,7 +180,7 @@ describe('moves', () => {
   it('answer a bare WebSocket that sends no JSON', async () => {
     const ada = await (await start()).player();
     ada.ws.send('{');
-    expect(await ada.next()).toEqual(refused(expect.stringContaining('not JSON')));
+    expect(await ada.next()).toEqual(refused(expect.stringContaining('Not JSON')));
   });
 });
 

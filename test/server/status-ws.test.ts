@@ -217,6 +217,7 @@ describe('a plain peer', () => {
 
     expect((await server.next()).message).toEqual({ n: 1 });
     expect(codes(errors)).toEqual(['INVALID', 'INVALID', 'INVALID']);
+    expect(errors[0]?.message).toBe('Not JSON in UTF-8: Unexpected end of JSON input');
   });
 });
 
