@@ -34,6 +34,7 @@ const BRAND = /* @__PURE__ */ Symbol.for('actorwire.error');
 
 /** Every error that the library raises. Throw one from a handler to send its code to the client. */
 export class ActorwireError extends Error {
+  /** Always `'ActorwireError'`, unless a subclass sets its own. */
   override readonly name: string = 'ActorwireError';
   /** Stable across releases, unlike the message. */
   readonly code: ErrorCode;

@@ -133,7 +133,10 @@ export interface StatusWsOptions<
     topic: string,
     peer: Peer<ToClient, NoInfer<Identity>>,
   ) => boolean | PromiseLike<boolean>;
-  /** Answers the channel's requests. */
+  /**
+   * A handler for each of the channel's requests.
+   * @default every request fails with `UNAVAILABLE`
+   */
   readonly requests?: RequestHandlers<Requests, Peer<ToClient, NoInfer<Identity>>>;
   /**
    * Joins several processes into one channel.

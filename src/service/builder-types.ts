@@ -6,6 +6,7 @@ declare const UNCHANGED: unique symbol;
 
 /** In a builder's type, stands for a request or response that no layer has changed yet. */
 export interface Unchanged {
+  /** A mark for the compiler. No value has it. */
   readonly [UNCHANGED]: true;
 }
 

@@ -56,12 +56,15 @@ export class ServiceBuilder<
 
   /** Adds any function from service to service. */
   layer(layer: TransparentLayer): ServiceBuilder<Request, Response, InnerRequest, InnerResponse>;
+  /** Adds a layer that changes the request. */
   layer<From, To>(
     layer: RequestLayer<From, To> & Accepting<InnerRequest, From>,
   ): ServiceBuilder<Narrowed<Request, InnerRequest, From>, Response, To, InnerResponse>;
+  /** Adds a layer that changes the response. */
   layer<From, To extends InnerResponse>(
     layer: ResponseLayer<From, To>,
   ): ServiceBuilder<Request, Fixed<Response, To>, InnerRequest, From>;
+  /** Adds a layer that changes or fixes both types. */
   layer<Wanted, Value extends InnerResponse, NextRequest, NextResponse>(
     layer: Layer<Wanted, Value, NextRequest, NextResponse> & Accepting<InnerRequest, Wanted>,
   ): ServiceBuilder<
@@ -78,6 +81,7 @@ export class ServiceBuilder<
   optionLayer(
     layer: TransparentLayer | false | null | undefined,
   ): ServiceBuilder<Request, Response, InnerRequest, InnerResponse>;
+  /** Adds a layer for one type of request and response, if there is one. */
   optionLayer<Seen, Value>(
     layer: (Layer<Seen, Value> & Accepting<InnerRequest, Seen>) | false | null | undefined,
   ): ServiceBuilder<
@@ -259,6 +263,7 @@ export class ServiceBuilder<
   mapReply(
     operator: MonoTypeOperatorFunction<Unchanged>,
   ): ServiceBuilder<Request, Response, InnerRequest, InnerResponse>;
+  /** Applies an RxJS operator that changes the type of the response. */
   mapReply<From, To extends InnerResponse>(
     operator: OperatorFunction<From, To>,
   ): ServiceBuilder<Request, Fixed<Response, To>, InnerRequest, From>;

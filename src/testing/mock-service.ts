@@ -10,6 +10,7 @@ import type { Service } from '../service/service.js';
 
 /** A call that has reached a {@link MockService}. Once it has ended, answering does nothing. */
 export interface MockCall<Request, Response> {
+  /** What the caller sent. */
   readonly request: Request;
   /** Whether the caller left before the call ended. */
   readonly cancelled: boolean;
@@ -38,13 +39,16 @@ export class MockService<Request = unknown, Response = unknown> implements Servi
     this.#receive(request, sink),
   );
 
+  /** Once it is sent and allowed, the call arrives for `next` or `take`. */
   readonly call = (request: Request): Reply<Response> =>
     Reply.from((sink) => this.#gate.enter(request, sink));
 
+  /** Whether a call made now would arrive at once. */
   get isReady(): boolean {
     return this.#gate.isReady;
   }
 
+  /** Answers when a call is allowed, or fails after `fail`. */
   ready(): Reply<void> {
     return this.#gate.ready();
   }

@@ -3,7 +3,10 @@ import { sizeOf, type Entry } from './entry.js';
 
 /** How much history is kept for clients that are away or behind. The first limit reached applies. */
 export interface ReplayOptions {
-  /** @default 50_000 */
+  /**
+   * Broadcasts, topic messages and direct sends count together.
+   * @default 50_000
+   */
   readonly maxMessages?: number;
   /**
    * Counted in characters of JSON.

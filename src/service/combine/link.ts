@@ -9,6 +9,7 @@ import type { Service } from '../service.js';
 import { startOf } from '../start.js';
 import { pendingService } from './pending-service.js';
 
+/** Builds a service. Its signal is aborted when that service is replaced or closed. */
 export type Connect<Request, Response> = (
   context: CallContext,
 ) => Service<Request, Response> | PromiseLike<Service<Request, Response>>;

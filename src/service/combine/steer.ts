@@ -12,6 +12,7 @@ export function steer<Request, Response>(
   services: readonly Service<Request, Response>[],
   pick: (request: Request) => number,
 ): Service<Request, Response>;
+/** Sends each call to the service whose key `pick` returns. It is ready when all are. */
 export function steer<Request, Response, Key extends string>(
   services: Readonly<Record<Key, unknown> & Record<string, Service<Request, Response>>>,
   pick: (request: Request) => NoInfer<Key>,

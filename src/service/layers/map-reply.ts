@@ -6,6 +6,7 @@ import type { Service } from '../service.js';
 
 /** Applies an RxJS operator to each reply. This is tower's `map_future`. */
 export function mapReplyLayer(operator: MonoTypeOperatorFunction<Unchanged>): TransparentLayer;
+/** Applies an RxJS operator that changes the type of the response. */
 export function mapReplyLayer<From, To>(
   operator: OperatorFunction<From, To>,
 ): ResponseLayer<From, To>;

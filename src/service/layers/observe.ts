@@ -6,6 +6,7 @@ import { BasicService, startOf } from '../start.js';
 
 /** How one call ended. */
 export interface CallReport<Request = unknown, Response = unknown> {
+  /** What the caller sent. */
   readonly request: Request;
   /** `cancelled` means that the caller left before any value came. */
   readonly outcome: 'ok' | 'error' | 'cancelled';
