@@ -7,13 +7,13 @@ const INTERNAL = `
   failRequests forgetSnapshots greeted holdsCommands isRequest keyOf madeProgress mirror mirrorOf nextId
   offlineSince outbox reportGap requestIds sayGoodbye socketLost socketOpened spoke stage transforms
   transmit wasSent connection wanted decide settle received refused opened protocols accept drop
-  refuse lost beat observers usualDelay
+  refuse lost beat observers usualDelay frames socket period post
 `
   .trim()
   .split(/\s+/);
 
 // Frames use d, n and t.
-const LETTERS = 'abcefghijklmopqrsuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ';
+const LETTERS = 'abcefghijklmopqrsuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ_$';
 const mangleCache = Object.fromEntries(INTERNAL.map((name, index) => [name, LETTERS[index]]));
 const mangleProps = new RegExp(`^(${INTERNAL.join('|')})$`);
 

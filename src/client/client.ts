@@ -24,6 +24,8 @@ export type ClientState = 'connecting' | 'open' | 'reconnecting' | 'closed';
 export interface Topic<T> extends Observable<T> {
   /** As `Client.latest$`, for this topic. */
   readonly latest$: Observable<ReadonlyMap<string, T>>;
+  /** As `Client.latestOf`, for this topic. */
+  latestOf(key: string | number): Observable<T | undefined>;
 }
 
 /** Connects to a `StatusWs`, or with `protocol: 'plain'` to any JSON WebSocket server. */
@@ -111,7 +113,7 @@ export class Client<
 
   /** With a `key`: the latest message of one key, or `undefined`, now and after each change. */
   latestOf(key: string | number): Observable<output<ToClient> | undefined> {
-    return this.#main.latestOf(String(key)) as Observable<output<ToClient> | undefined>;
+    return this.#main.latestOf(key) as Observable<output<ToClient> | undefined>;
   }
 
   /**
@@ -156,6 +158,7 @@ export class Client<
       topics.observe(name, (mirror) => mirror.messages$),
       {
         latest$: topics.observe(name, (mirror) => mirror.latest$),
+        latestOf: (key: string | number) => topics.observe(name, (mirror) => mirror.latestOf(key)),
       },
     ) as Topic<output<ToClient>>;
   }

@@ -64,7 +64,7 @@ export class Connection {
     try {
       return this.#createSocket(this.#url, protocols);
     } catch (cause) {
-      throw failure('INVALID', 'The URL is not a WebSocket URL.', cause);
+      throw failure('INVALID', 'The URL must be ws:// or wss://.', cause);
     }
   }
 
@@ -156,7 +156,7 @@ export class Connection {
       else this.refuse(why);
     });
     this.#after(this.#handshakeTimeout, () =>
-      this.drop(failure('TIMEOUT', 'The server did not answer within handshakeTimeout.')),
+      this.drop(failure('TIMEOUT', 'Not connected within handshakeTimeout.')),
     );
   }
 

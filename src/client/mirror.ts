@@ -30,7 +30,8 @@ export class Mirror<T> {
     return this.#maps.observe(this.#report, () => [this.#map()]);
   }
 
-  latestOf(key: string): Observable<T | undefined> {
+  latestOf(name: string | number): Observable<T | undefined> {
+    const key = String(name);
     return new Guarded((subscriber) => {
       const values = this.#watched.get(key) ?? new Emitter();
       this.#watched.set(key, values);

@@ -117,7 +117,7 @@ export class Outbox {
       (item) =>
         item.wasSent
           ? outcomeUnknown()
-          : failure('TIMEOUT', 'It was not sent within offlineTimeout.'),
+          : failure('TIMEOUT', 'Not sent within offlineTimeout.'),
     );
   }
 

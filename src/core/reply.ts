@@ -6,7 +6,7 @@ import type { Producer, Sink } from './sink.js';
  * A cold Observable that can also be awaited. Each subscription sends the request, and
  * unsubscribing cancels it. Awaiting sends it once, however often, and gives the last value.
  */
-export class Reply<T> extends Guarded<T> implements PromiseLike<T> {
+export class Reply<T> extends Guarded<T> implements Promise<T> {
   /** @internal Sends the request without the cost of a subscription. */
   readonly start: Producer<T>;
   #outcome: Promise<T> | undefined;
@@ -19,6 +19,11 @@ export class Reply<T> extends Guarded<T> implements PromiseLike<T> {
   /** @internal */
   static from<T>(start: Producer<T>): Reply<T> {
     return new Reply(start);
+  }
+
+  /** Lets a reply stand wherever a `Promise` is asked for. */
+  get [Symbol.toStringTag](): string {
+    return 'Reply';
   }
 
   /** Sends the request if it was not awaited before. Rejects with `EMPTY` if no value comes. */

@@ -142,7 +142,7 @@ export interface StatusWsOptions<
    * Joins several processes into one channel.
    * @default all is in this process's memory
    */
-  readonly backplane?: Backplane;
+  readonly backplane?: Backplane | undefined;
 }
 
 export type Limits = Required<Omit<ChannelLimits, 'replay'>> & { readonly replay: ReplayLimits };

@@ -10,7 +10,7 @@ export interface BroadcastOptions {
    * Only clients that observe this topic get it.
    * @default every client
    */
-  readonly topic?: string;
+  readonly topic?: string | undefined;
 }
 
 /** Validates and serialises a message, once for all who will get it. */

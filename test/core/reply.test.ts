@@ -60,3 +60,8 @@ test('leaves the signal quiet when a caller takes the only value and goes', asyn
   const signal = await firstValueFrom(toReply(async (context) => context.signal));
   expect(signal.aborted).toBe(false);
 });
+
+test('stands where a Promise is asked for', async () => {
+  const promise: Promise<number> = toReply(() => 1);
+  expect(await promise).toBe(1);
+});

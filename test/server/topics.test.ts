@@ -200,6 +200,7 @@ it('a topic of states starts with its own snapshot, also for a late observer', a
   const early = record(client.topic('t'));
   const maps = record(client.topic('t').latest$);
   await until(() => early.length);
+  expect(record(client.topic('t').latestOf('a'))).toEqual([{ name: 'a', n: 1 }]);
 
   expect([early, record(client.topic('t'))].map(numbers)).toEqual([[1], [1]]);
   server.retire('a', { topic: 't' });

@@ -27,7 +27,7 @@ export class Denial {
     const code = cause instanceof ActorwireError ? cause.code : '';
     this.isTemporary = ['TIMEOUT', 'OVERLOADED', 'MAILBOX_FULL', 'UNAVAILABLE'].includes(code);
     this.reason = exposed(cause)?.message ?? (this.isTemporary ? 'Try again later.' : reason);
-    const message = `authenticate did not let a client in: ${oneLine(this.reason)}`;
+    const message = `authenticate refused a client, which was told: ${oneLine(this.reason)}`;
     this.error = failure(this.isTemporary ? code : 'UNAUTHORIZED', message, cause);
   }
 }
