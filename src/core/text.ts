@@ -11,3 +11,12 @@ export function oneLine(text: string, maxLength = 200): string {
 export function quote(name: string): string {
   return `"${oneLine(name)}"`;
 }
+
+/** One line about whatever was thrown. An `Error`'s message can be anything, and reading it can throw. */
+export function reasonOf(thrown: unknown): string {
+  try {
+    return oneLine(String(thrown instanceof Error ? thrown.message : thrown));
+  } catch {
+    return 'an unreadable value';
+  }
+}
