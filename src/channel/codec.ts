@@ -34,14 +34,20 @@ export class Codec<Schema extends $ZodType = $ZodType> {
   }
 
   /** @param expose - Whether the sender may be told what was wrong. */
-  decode(data: unknown, expose: boolean): output<Schema> {
+  decode(data: unknown, expose: boolean, abortEarly?: boolean): output<Schema> {
     const form =
       data === null ? asInvalid(this.#name, () => restoreUndefined(this.#schema, data)) : data;
-    return this.#parse(form, expose);
+    return this.#parse(form, expose, abortEarly);
   }
 
-  #parse(form: unknown, expose: boolean): output<Schema> {
-    return validate(this.#schema, this.#convert(fromJsonForm, form), this.#name, expose);
+  #parse(form: unknown, expose: boolean, abortEarly?: boolean): output<Schema> {
+    return validate(
+      this.#schema,
+      this.#convert(fromJsonForm, form),
+      this.#name,
+      expose,
+      abortEarly,
+    );
   }
 
   #convert(direction: typeof toJsonForm, value: unknown): unknown {

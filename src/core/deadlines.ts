@@ -73,11 +73,10 @@ export class Deadlines<T> {
 
   #fire(now: number): void {
     const waits = this.#waits;
-    while (waits.first && waits.first.due <= now) {
-      const { subject } = waits.first;
-      waits.shift();
-      this.#expire(subject);
-    }
+    const due = [];
+    for (let wait = waits.first; wait && wait.due <= now; wait = wait.behind) due.push(wait);
+    // Newest first, or the room that each frees would start the next, which is as late.
+    for (const wait of due.reverse()) if (waits.remove(wait)) this.#expire(wait.subject);
     this.#disarm();
     if (waits.first) this.#arm(waits.first.due, Math.ceil(waits.first.due - now));
   }

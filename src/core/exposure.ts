@@ -45,5 +45,5 @@ export function exposed(error: unknown): ExposedError | undefined {
     path: issue.path.map((step) => (typeof step === 'number' ? step : oneLine(String(step)))),
     message: oneLine(issue.message),
   }));
-  return { code, message: error.message, ...(issues && { issues }) };
+  return { code: String(code), message: String(error.message), ...(issues && { issues }) };
 }

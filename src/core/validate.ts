@@ -3,23 +3,46 @@ import { ActorwireError, failure } from './errors.js';
 import { oneLine } from './text.js';
 
 const ISSUES_IN_MESSAGE = 3;
+const LARGE_PARTS = 1000;
 
 /**
  * Parses `value`, or throws `INVALID` naming the fields.
  * @param what - Names the value in the message, as in "Invalid request".
  * @param expose - True when the value came from the client, which may then read what was wrong.
+ * @param abortEarly - Has zod stop at the first value of a wrong type. The flag is not in its types.
  */
 export function validate<Schema extends $ZodType>(
   schema: Schema,
   value: unknown,
   what: string,
   expose: boolean,
+  abortEarly?: boolean,
 ): output<Schema> {
-  const result = asInvalid(what, () => safeParse(schema, value));
+  const result = asInvalid(what, () => safeParse(schema, value, { abortEarly } as object));
   if (result.success) return result.data;
   const { issues } = result.error;
   const reasons = issues.slice(0, ISSUES_IN_MESSAGE).map(describe).join('; ');
   throw new ActorwireError('INVALID', `Invalid ${what}: ${reasons}`, { issues, expose });
+}
+
+/** Parses what a client sent. */
+export function validateInput<Schema extends $ZodType>(
+  schema: Schema,
+  value: unknown,
+  what: string,
+): output<Schema> {
+  return validate(schema, value, what, true, isLarge(value));
+}
+
+/** Listing every issue of a large value takes seconds, and hundreds of times its size in memory. */
+export function isLarge(value: unknown): boolean {
+  let left = LARGE_PARTS;
+  const fits = (part: unknown): boolean => {
+    if (typeof part !== 'object' || part === null) return true;
+    const parts = Array.isArray(part) ? (part as unknown[]) : Object.values(part);
+    return (left -= parts.length) > 0 && parts.every(fits);
+  };
+  return !fits(value);
 }
 
 /** Turns whatever a schema or JSON itself throws into `INVALID`. */

@@ -1,4 +1,4 @@
-import { validate } from '../core/validate.js';
+import { validateInput } from '../core/validate.js';
 import { readJson } from './body.js';
 import type { FetchHandlerOptions, HttpInput } from './options.js';
 import { readQuery } from './query.js';
@@ -14,9 +14,9 @@ export async function extract<Options extends FetchHandlerOptions>(
   return {
     request,
     state,
-    params: params && validate(params, { ...(pathParams as object) }, 'path parameters', true),
-    query: query && validate(query, readQuery(request.url, query), 'query', true),
-    headers: headers && validate(headers, Object.fromEntries(request.headers), 'headers', true),
-    body: body && validate(body, await readJson(request, maxBodyBytes), 'body', true),
+    params: params && validateInput(params, { ...(pathParams as object) }, 'path parameters'),
+    query: query && validateInput(query, readQuery(request.url, query), 'query'),
+    headers: headers && validateInput(headers, Object.fromEntries(request.headers), 'headers'),
+    body: body && validateInput(body, await readJson(request, maxBodyBytes), 'body'),
   } as HttpInput<Options>;
 }

@@ -23,12 +23,12 @@ export interface RedisOptions {
   readonly backoff?: BackoffOptions;
   /**
    * How many messages may wait for Redis. More are refused with `OVERLOADED`.
-   * @default 100_000
+   * @default 50_000
    */
   readonly maxQueued?: number;
   /**
    * How large those may be together, in characters of JSON.
-   * @default 32 MiB
+   * @default 16 MiB
    */
   readonly maxQueuedBytes?: number;
 }
@@ -64,7 +64,7 @@ export function settingsOf(options: RedisOptions): Settings {
     prefix,
     timeout: checkPeriod('timeout', options.timeout ?? 5000),
     backoff: createBackoff(options.backoff, { initial: 50, max: 1000 }),
-    maxQueued: checkCount('maxQueued', options.maxQueued ?? 100_000),
-    maxQueuedBytes: checkCount('maxQueuedBytes', options.maxQueuedBytes ?? 2 ** 25),
+    maxQueued: checkCount('maxQueued', options.maxQueued ?? 50_000),
+    maxQueuedBytes: checkCount('maxQueuedBytes', options.maxQueuedBytes ?? 2 ** 24),
   };
 }

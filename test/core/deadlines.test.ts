@@ -33,8 +33,9 @@ test('an expiry may add and remove waits', () => {
     deadlines.remove(second);
     if (name === 'first') deadlines.add('third');
   });
-  deadlines.add('first');
+  // Of those that are due together, the newest expires first.
   const second = deadlines.add('second');
+  deadlines.add('first');
   vi.advanceTimersByTime(199);
   expect(expired).toEqual(['first']);
   vi.advanceTimersByTime(1);

@@ -239,3 +239,15 @@ it('a plain peer that is not being read is not judged silent', async () => {
   await until(() => texts.length === 2);
   expect(server.peers).toHaveLength(1);
 });
+
+it('a large invalid command is given up at its first issue, and a small one lists them all', async () => {
+  const list = defineChannel({
+    ...events,
+    toServer: z.array(z.object({ a: z.int(), b: z.int() })),
+  });
+  const { server, errors } = await serve(list);
+  const { socket } = await bareSocket(server.url);
+  for (const length of [100_000, 2]) socket.send(JSON.stringify(upTo(length).map(() => ({}))));
+  await until(() => errors.length === 2);
+  expect(errors.map(({ issues }) => issues?.length)).toEqual([1, 4]);
+});

@@ -381,3 +381,20 @@ it('lets a handler answer with literals, uncast', async () => {
   const { client } = await join(server.url, literal);
   expect(await client.request('stream')).toEqual({ ok: true, is: 'off' });
 });
+
+it('a client that leaves starts none of its calls that wait behind a limit', async () => {
+  const handler = vi.fn((_n: number) => never());
+  const { server } = await setUp(new ServiceBuilder().concurrencyLimit(2).serviceFn(handler));
+  const raw = await rawV1(server.url);
+  raw.send(...upTo(50, 1).map((id) => ({ t: 'request', id, name: 'run', d: 0 })), { t: 'bye' });
+  await raw.closed;
+  expect(handler).toHaveBeenCalledTimes(2);
+});
+
+it('survives an error whose message is no string', async () => {
+  const { client, errors } = await setUp(() =>
+    Promise.reject(Object.assign(new Error(), { message: ['odd'] })),
+  );
+  await expect(client.request('run', 1)).rejects.toMatchObject({ code: 'REMOTE' });
+  expect(errors[0]?.message).toContain('odd');
+});

@@ -1,6 +1,6 @@
 import { ActorwireError, failure } from '../../core/errors.js';
 import { exposed } from '../../core/exposure.js';
-import { oneLine, quote } from '../../core/text.js';
+import { quote, reasonOf } from '../../core/text.js';
 import { Replies } from './replies.js';
 import { RequestCall } from './request-call.js';
 import type { Session } from './session.js';
@@ -71,12 +71,12 @@ export class Requests {
   /** Cancels what a client that has come back no longer waits for. */
   keepOnly(ids: readonly number[]): void {
     const wanted = new Set(ids);
-    for (const call of this.#running.values()) if (!wanted.has(call.id)) call.cancel();
+    for (const call of this.#newestFirst()) if (!wanted.has(call.id)) call.cancel();
   }
 
   abortAll(): void {
     const message = 'The server ended the request before its handler had finished.';
-    for (const call of this.#running.values())
+    for (const call of this.#newestFirst())
       call.abort(new ActorwireError('OUTCOME_UNKNOWN', message));
   }
 
@@ -105,12 +105,18 @@ export class Requests {
     this.replies.error(id, visible ?? HIDDEN);
     this.#session.wake();
     if (visible) return;
-    const reason = error instanceof Error ? `: ${oneLine(error.message)}` : '.';
-    this.#session.report(failure('FAILED', `The handler of ${quote(name)} failed${reason}`, error));
+    this.#session.report(
+      failure('FAILED', `The handler of ${quote(name)} failed: ${reasonOf(error)}`, error),
+    );
   }
 
   forget(id: number): void {
     this.#running.delete(id);
+  }
+
+  /** Ended oldest first, each would free room behind a limit that starts the next. */
+  #newestFirst(): RequestCall[] {
+    return [...this.#running.values()].reverse();
   }
 
   get #isBacklogged(): boolean {

@@ -1,5 +1,5 @@
 import type { $ZodType, input, output } from 'zod/v4/core';
-import { validate } from '../../core/validate.js';
+import { validate, validateInput } from '../../core/validate.js';
 import type { RequestLayer, ResponseLayer } from '../layer.js';
 import { mapRequestLayer } from './map-request.js';
 import { mapResponseLayer } from './map-response.js';
@@ -8,7 +8,7 @@ import { mapResponseLayer } from './map-response.js';
 export function validateRequestLayer<Schema extends $ZodType>(
   schema: Schema,
 ): RequestLayer<input<Schema>, output<Schema>> {
-  return mapRequestLayer((request) => validate(schema, request, 'request', true));
+  return mapRequestLayer((request) => validateInput(schema, request, 'request'));
 }
 
 /** Parses each value of a reply, or fails the call with an `INVALID` that no client sees. */
