@@ -1,7 +1,7 @@
 /*
  * Turns "call only when ready" into "a call waits its turn". Calls that find the inside busy stand
- * in one line, and one watch on its readiness serves them all. A single loop moves the line, so
- * calls that answer at once never deepen the stack.
+ * in one line with those who wait for `ready()`, and one watch on its readiness serves them all. A
+ * single loop moves the line, so calls that answer at once never deepen the stack.
  */
 import { Line } from '../core/line.js';
 import { Reply } from '../core/reply.js';
@@ -24,6 +24,8 @@ export function gated<Request, Response>(
 }
 
 class WaitingCall<Request, Response> extends Relay<Response> {
+  isAtFront = false;
+
   constructor(
     readonly request: Request,
     sink: Sink<Response>,
@@ -33,8 +35,11 @@ class WaitingCall<Request, Response> extends Relay<Response> {
 }
 
 export class Gate<Request, Response> implements Readiness {
-  readonly #calls = new Line<WaitingCall<Request, Response>>();
-  readonly #waiters = new Line<Waiter>();
+  /** The calls that fill the capacity, or with none, the one that is next. */
+  readonly #front = new Line<WaitingCall<Request, Response>>();
+  readonly #rest = new Line<WaitingCall<Request, Response> | Waiter>();
+  /** While a waiter is being answered, one call may take its place. */
+  #offering = false;
   #watch: Watch | undefined;
   /** What the watch last heard, until the loop has acted on it. */
   #news: 'ready' | { readonly error: unknown } | undefined;
@@ -49,41 +54,48 @@ export class Gate<Request, Response> implements Readiness {
   ) {}
 
   get isReady(): boolean {
-    return this.#hasRoom || (this.#calls.size === 0 && this.inside.isReady);
+    return this.#isNext && (this.#hasRoom || (this.#front.size === 0 && this.inside.isReady));
   }
 
   ready(): Reply<void> {
     return Reply.from((sink) => {
       if (this.isReady) return answerReady(sink);
       const waiter = new Waiter(sink);
-      this.#waiters.push(waiter);
+      this.#rest.push(waiter);
       this.#move();
       return () => {
-        if (this.#waiters.remove(waiter)) this.#move();
+        if (this.#rest.remove(waiter)) this.#move();
       };
     });
   }
 
   enter(request: Request, sink: Sink<Response>): Cancel | undefined {
-    if (this.#calls.size === 0 && !this.#watch && this.inside.isReady) {
+    const isNext = this.#isNext;
+    const isFirst = isNext && this.#front.size === 0;
+    this.#offering = false;
+    if (isFirst && !this.#watch && this.inside.isReady) {
       this.#failed = false;
       return this.start(request, sink);
     }
     const call = new WaitingCall(request, sink);
-    this.#calls.push(call);
-    if (this.#calls.size === 1) {
-      // The head of the line looks for itself, since a watch may not have heard yet.
-      this.#stopWatching();
-      this.#move();
-    }
+    if (isFirst || (isNext && this.#hasRoom)) this.#toFront(call);
+    else this.#rest.push(call);
+    // A watch may not have heard yet. Otherwise it stays, since it holds a place in the inner line.
+    if (this.#watch && this.#front.size <= 1 && this.inside.isReady) this.#stopWatching();
+    this.#move();
     return () => {
       call.cancel();
-      if (this.#calls.remove(call)) this.#move();
+      if ((call.isAtFront ? this.#front : this.#rest).remove(call)) this.#move();
     };
   }
 
+  /** Whether a call made now would pass nobody over. */
+  get #isNext(): boolean {
+    return this.#rest.size === 0 || this.#offering;
+  }
+
   get #hasRoom(): boolean {
-    return this.#calls.size < this.capacity && !this.#failed;
+    return this.#front.size < this.capacity && !this.#failed;
   }
 
   #move(): void {
@@ -102,14 +114,16 @@ export class Gate<Request, Response> implements Readiness {
     this.#news = undefined;
     if (typeof news === 'object') {
       this.#failAll(news.error);
-    } else if (this.#calls.size + this.#waiters.size === 0) {
+    } else if (this.#front.size + this.#rest.size === 0) {
       this.#stopWatching();
       return false;
     } else if (news === 'ready' || (!this.#watch && this.inside.isReady)) {
       // An answer from ready() is trusted: to ask again could spin on a service that disagrees.
       this.#admitOne();
-    } else if (this.#waiters.size > 0 && this.#hasRoom) {
-      answerReady(this.#waiters.shift()!.sink);
+    } else if (this.#rest.size > 0 && this.#hasRoom) {
+      const next = this.#rest.shift()!;
+      if (next instanceof Waiter) this.#offer(next);
+      else this.#toFront(next);
     } else if (this.#watch) {
       return false;
     } else {
@@ -135,15 +149,29 @@ export class Gate<Request, Response> implements Readiness {
 
   #admitOne(): void {
     this.#failed = false;
-    const call = this.#calls.shift();
-    if (call) call.send(this.start, call.request);
-    else answerReady(this.#waiters.shift()!.sink);
+    const next = this.#front.shift() ?? this.#rest.shift()!;
+    if (next instanceof Waiter) this.#offer(next);
+    else next.send(this.start, next.request);
+  }
+
+  #toFront(call: WaitingCall<Request, Response>): void {
+    call.isAtFront = true;
+    this.#front.push(call);
+  }
+
+  #offer(waiter: Waiter): void {
+    this.#offering = true;
+    answerReady(waiter.sink);
+    this.#offering = false;
   }
 
   #failAll(error: unknown): void {
     this.#failed = true;
     // Counted first: whoever calls again on hearing of the failure gets a new try.
-    for (let left = this.#calls.size; left > 0; left--) this.#calls.shift()?.abort(error);
-    for (let left = this.#waiters.size; left > 0; left--) this.#waiters.shift()?.sink.error(error);
+    for (let left = this.#front.size + this.#rest.size; left > 0; left--) {
+      const next = this.#front.shift() ?? this.#rest.shift();
+      if (next instanceof Waiter) next.sink.error(error);
+      else next?.abort(error);
+    }
   }
 }

@@ -108,6 +108,18 @@ export class Condition implements Readiness {
 
 /** Ready when all of the parts are ready at the same moment. */
 export function allReady(parts: readonly Readiness[]): Readiness {
+  return joined(parts, Infinity);
+}
+
+/**
+ * As {@link allReady}, for parts that others compete for. Two busy lines may never give their turns
+ * at the same moment, so `ready()` does not go back to a part that has answered it twice.
+ */
+export function allReadyInTurn(parts: readonly Readiness[]): Readiness {
+  return joined(parts, 2);
+}
+
+function joined(parts: readonly Readiness[], maxWaits: number): Readiness {
   return {
     get isReady() {
       return parts.every((part) => part.isReady);
@@ -115,14 +127,18 @@ export function allReady(parts: readonly Readiness[]): Readiness {
     ready: () =>
       Reply.from((sink) => {
         let watch: Watch | undefined;
-        const check = (answered?: Readiness): void => {
-          const missing = parts.find((part) => part !== answered && !part.isReady);
-          if (!missing) return answerReady(sink);
+        const waits = parts.map(() => 0);
+        const check = (answered?: number): void => {
+          const missing = parts.findIndex(
+            (part, index) => index !== answered && waits[index]! < maxWaits && !part.isReady,
+          );
+          if (missing < 0) return answerReady(sink);
+          waits[missing]!++;
           watch = new Watch(
             () => check(missing),
             (error) => sink.error(error),
           );
-          watch.start(missing);
+          watch.start(parts[missing]!);
         };
         check();
         return () => watch?.cancel();

@@ -1,6 +1,7 @@
 import { failure } from '../../core/errors.js';
 import { quote } from '../../core/text.js';
-import { allReady } from '../readiness.js';
+import { allReadyInTurn } from '../readiness.js';
+import { decided } from '../layers/verdict.js';
 import type { Service } from '../service.js';
 import { BasicService, refuse, startOf } from '../start.js';
 
@@ -23,10 +24,10 @@ export function steer<Request, Response>(
   pick: (request: Request) => number | string,
 ): Service<Request, Response> {
   const starts = new Map(Object.entries(services).map(([key, service]) => [key, startOf(service)]));
-  return new BasicService(allReady(Object.values(services)), (request, sink) => {
+  return new BasicService(allReadyInTurn(Object.values(services)), (request, sink) => {
     let key;
     try {
-      key = String(pick(request));
+      key = String(decided('The pick of steer', pick(request)));
     } catch (error) {
       return refuse(sink, error);
     }

@@ -1,8 +1,9 @@
 import { Line } from '../../core/line.js';
 import { checkCount } from '../../core/options.js';
+import { Reply } from '../../core/reply.js';
 import type { Cancel, Sink } from '../../core/sink.js';
 import type { TransparentLayer } from '../layer.js';
-import { allReady, Condition } from '../readiness.js';
+import { allReadyInTurn, answerReady, Waiter, type Readiness } from '../readiness.js';
 import { Relay } from '../relay.js';
 import { BasicService, startOf, type Start } from '../start.js';
 
@@ -12,7 +13,7 @@ export function concurrencyLimitLayer(limit: number | ConcurrencyLimit): Transpa
   return (inner) => {
     const { permits } = typeof limit === 'object' ? limit : new ConcurrencyLimit(limit);
     const start = startOf(inner);
-    return new BasicService(allReady([inner, permits.free]), (request, sink) =>
+    return new BasicService(allReadyInTurn([inner, permits]), (request, sink) =>
       permits.enter(start, request, sink),
     );
   };
@@ -38,20 +39,35 @@ export class ConcurrencyLimit {
 
   /** How many calls are waiting for their turn. */
   get waiting(): number {
-    return this.permits.line.size;
+    return this.permits.line.size - this.permits.waiters;
   }
 }
 
-class Permits {
-  readonly line = new Line<LimitedCall<unknown>>();
-  readonly free = new Condition(() => this.#isFree);
+class Permits implements Readiness {
+  readonly line = new Line<LimitedCall<unknown> | Waiter>();
+  /** How many in the line wait for `ready()`. */
+  waiters = 0;
   taken = 0;
+  /** While a waiter is being answered, one call may take its place. */
+  #offering = false;
   #moving = false;
 
   constructor(private readonly max: number) {}
 
-  get #isFree(): boolean {
-    return this.taken < this.max && this.line.size === 0;
+  get isReady(): boolean {
+    return this.taken < this.max && (this.line.size === 0 || this.#offering);
+  }
+
+  ready(): Reply<void> {
+    return Reply.from((sink) => {
+      if (this.isReady) return answerReady(sink);
+      const waiter = new Waiter(sink);
+      this.line.push(waiter);
+      this.waiters++;
+      return () => {
+        if (this.line.remove(waiter)) this.waiters--;
+      };
+    });
   }
 
   enter<Request, Response>(
@@ -60,7 +76,8 @@ class Permits {
     sink: Sink<Response>,
   ): Cancel {
     const call = new LimitedCall(this, sink);
-    if (this.#isFree) {
+    if (this.isReady) {
+      this.#offering = false;
       this.taken++;
       return call.send(start, request);
     }
@@ -74,11 +91,22 @@ class Permits {
     if (this.#moving) return;
     this.#moving = true;
     while (this.taken < this.max && this.line.size > 0) {
-      this.taken++;
-      this.line.shift()?.resume?.();
+      const next = this.line.shift()!;
+      if (next instanceof Waiter) {
+        this.#offer(next);
+      } else {
+        this.taken++;
+        next.resume?.();
+      }
     }
     this.#moving = false;
-    this.free.notify();
+  }
+
+  #offer(waiter: Waiter): void {
+    this.waiters--;
+    this.#offering = true;
+    answerReady(waiter.sink);
+    this.#offering = false;
   }
 }
 
