@@ -2,6 +2,8 @@ import { from, isObservable, type Observable } from 'rxjs';
 import { failure, logError, type ActorwireError } from '../../core/errors.js';
 import { checkOption, checkPeriod } from '../../core/options.js';
 import { Gate } from '../gate.js';
+import { notify } from '../hook.js';
+import { decided } from '../layers/verdict.js';
 import type { Service } from '../service.js';
 import { refuse } from '../start.js';
 import { Closable, type ClosableService } from './closable.js';
@@ -38,10 +40,10 @@ export interface BalanceOptions<Request = never, Response = unknown> {
    */
   readonly random?: () => number;
   /**
-   * Told when an endpoint is dropped because its `ready()` failed.
+   * Told when an endpoint is dropped because its `ready()` failed. What it throws is logged.
    * @default logs to the console
    */
-  readonly onError?: (error: ActorwireError) => void;
+  readonly onError?: (error: ActorwireError) => unknown;
 }
 
 /** Sends each call to the less loaded of two ready endpoints, chosen at random. */
@@ -56,14 +58,10 @@ export function balance<Request, Response>(
   const decay = checkPeriod('decay', options.decay ?? 10_000);
 
   const loadOf = ({ service, pending, latency }: Endpoint<Request, Response>): number =>
-    typeof load === 'function' ? load(service) : (pending + 1) * (latency?.read() ?? 1);
-  const set = new EndpointSet<Request, Response>((error) => {
-    try {
-      onError(error);
-    } catch (thrown) {
-      logError(thrown);
-    }
-  });
+    typeof load === 'function'
+      ? decided('A load function', load(service))
+      : (pending + 1) * (latency?.read() ?? 1);
+  const set = new EndpointSet<Request, Response>((error) => notify(() => onError(error)));
   const gate = new Gate<Request, Response>(set, (request, sink) => {
     let chosen;
     try {

@@ -1,4 +1,4 @@
-import { logError } from '../../core/errors.js';
+import { notify } from '../hook.js';
 import { Pause } from '../pause.js';
 import { allReady, Condition, type Readiness } from '../readiness.js';
 
@@ -51,11 +51,6 @@ export class Circuit {
   #become(state: CircuitState): void {
     this.#state = state;
     this.#era++;
-    try {
-      const result = this.onStateChange?.(state);
-      if (result instanceof Promise) result.catch(logError);
-    } catch (error) {
-      logError(error);
-    }
+    notify(() => this.onStateChange?.(state));
   }
 }

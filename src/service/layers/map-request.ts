@@ -1,4 +1,5 @@
 import { runHandler, type CallContext } from '../../core/to-reply.js';
+import { logRejection } from '../hook.js';
 import type { RequestLayer } from '../layer.js';
 import { Relay } from '../relay.js';
 import type { Service } from '../service.js';
@@ -11,7 +12,7 @@ export function mapRequestLayer<From, To>(map: (request: From) => To): RequestLa
     return new BasicService(inner, (request, sink) => {
       let mapped;
       try {
-        mapped = map(request);
+        mapped = logRejection(map(request));
       } catch (error) {
         return refuse(sink, error);
       }

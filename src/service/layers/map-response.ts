@@ -1,7 +1,7 @@
 import type { Sink } from '../../core/sink.js';
+import { logRejection } from '../hook.js';
 import type { CallResult, ResponseLayer, TransparentLayer } from '../layer.js';
 import { Relay } from '../relay.js';
-import type { Service } from '../service.js';
 import { BasicService, startOf } from '../start.js';
 
 /** Changes each value of a reply. What `map` throws fails that call. */
@@ -9,13 +9,14 @@ export function mapResponseLayer<From, To>(map: (response: From) => To): Respons
   return mapResultLayer((result: CallResult<From>) => map(unwrap(result)));
 }
 
-/** Replaces an error with what `map` returns. */
+/** Replaces an error with what `map` returns or throws. A promise is awaited. */
 export function mapErrorLayer(map: (error: unknown) => unknown): TransparentLayer {
-  return <Request, Response>(inner: Service<Request, Response>) =>
-    mapResultLayer((result: CallResult<Response>) => {
-      if (result.ok) return result.value;
-      throw map(result.error);
-    })(inner);
+  return (inner) => {
+    const start = startOf(inner);
+    return new BasicService(inner, (request, sink) =>
+      new ErrorMappedCall(map, sink).send(start, request),
+    );
+  };
 }
 
 /** Turns each value, and an error, into a value by returning or into an error by throwing. */
@@ -33,6 +34,28 @@ export function mapResultLayer<From, To>(
 export function unwrap<Response>(result: CallResult<Response>): Response {
   if (result.ok) return result.value;
   throw result.error;
+}
+
+class ErrorMappedCall<Response> extends Relay<Response> {
+  constructor(
+    private readonly map: (error: unknown) => unknown,
+    sink: Sink<Response>,
+  ) {
+    super(sink);
+  }
+
+  override error(error: unknown): void {
+    if (this.ended) return;
+    const fail = (replacement: unknown): void => this.abort(replacement);
+    let mapped;
+    try {
+      mapped = this.map(error);
+    } catch (thrown) {
+      mapped = thrown;
+    }
+    if (mapped instanceof Promise) mapped.then(fail, fail);
+    else fail(mapped);
+  }
 }
 
 class MappedCall<From, To> extends Relay<From, To> {
@@ -56,7 +79,7 @@ class MappedCall<From, To> extends Relay<From, To> {
     if (this.ended) return;
     let mapped;
     try {
-      mapped = this.map(result);
+      mapped = logRejection(this.map(result));
     } catch (error) {
       return this.abort(error);
     }
