@@ -150,3 +150,35 @@ describe('the retry budget', () => {
     expect(await failing(budget).retriesAllowed()).toBe(5);
   });
 });
+
+describe('a retry of a service that is not ready', () => {
+  const layers = builder.retry({ backoff: false }).timeout(50).rateLimit(1, 300);
+
+  it('waits without spending attempts on timeouts', async () => {
+    const { mock, call } = around(layers);
+    const seen = call();
+    mock.take().fail(boom);
+    await advance(300);
+    mock.take().respond('ok');
+    expect(seen.values).toEqual(['ok']);
+  });
+
+  it('stops waiting when it is cancelled', async () => {
+    const { mock, call } = around(layers);
+    const seen = call();
+    mock.take().fail(boom);
+    await advance(100);
+    seen.cancel();
+    await advance(1000);
+    expect(mock.calls.length).toBe(1);
+  });
+
+  it('fails if the service never will be', async () => {
+    const { mock, call } = around(layers);
+    const seen = call();
+    mock.take().fail(new Error('first'));
+    mock.fail(boom);
+    await advance();
+    expect(seen.error).toBe(boom);
+  });
+});

@@ -4,6 +4,7 @@ import { soon } from '../../core/event-loop.js';
 import { checkCount, checkOption, MAX_DELAY } from '../../core/options.js';
 import type { Sink } from '../../core/sink.js';
 import { onNextSlice, sliceIsSpent } from '../../core/time-slice.js';
+import { Gate } from '../gate.js';
 import type { CallResult, TransparentLayer } from '../layer.js';
 import { Relay } from '../relay.js';
 import type { Service } from '../service.js';
@@ -54,10 +55,11 @@ export function retryLayer<AnyRequest = unknown, AnyResponse = unknown>(
     inner: Service<Request, Response>,
   ) => {
     const budget = options.budget === false ? undefined : (options.budget ?? new RetryBudget());
-    const rules = { start: startOf(inner), attempts, policy, backoff, budget } as Rules<
-      Request,
-      Response
-    >;
+    const start = startOf(inner);
+    // A gate for each retry gives each its own place in the inner service's line.
+    const restart: Start<Request, Response> = (request, sink) =>
+      inner.isReady ? start(request, sink) : new Gate(inner, start).enter(request, sink);
+    const rules = { start, restart, attempts, policy, backoff, budget } as Rules<Request, Response>;
     return new BasicService<Request, Response>(inner, (request, sink) => {
       budget?.deposit();
       const call = new RetriedCall(rules, request, sink);
@@ -69,6 +71,8 @@ export function retryLayer<AnyRequest = unknown, AnyResponse = unknown>(
 
 interface Rules<Request, Response> {
   readonly start: Start<Request, Response>;
+  /** As `start`, once the inner service is ready. */
+  readonly restart: Start<Request, Response>;
   readonly attempts: number;
   readonly policy: RetryOptions<Request, Response>['policy'];
   readonly backoff: Backoff;
@@ -96,7 +100,7 @@ class RetriedCall<Request, Response> {
     if (this.#cancelled) return;
     this.#made++;
     this.#current = new Attempt(this, this.sink);
-    this.#current.send(this.rules.start, this.request);
+    this.#current.send(this.#made === 1 ? this.rules.start : this.rules.restart, this.request);
   }
 
   cancel(): void {
