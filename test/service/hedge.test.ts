@@ -1,5 +1,5 @@
 import { expect, it, vi } from 'vitest';
-import { ServiceBuilder, type HedgeOptions } from 'actorwire';
+import { ActorwireError, ServiceBuilder, type HedgeOptions } from 'actorwire';
 import { advance, around, boom, explode, usePausedTime } from './support.js';
 
 usePausedTime();
@@ -77,3 +77,31 @@ it('fails the call whose policy throws', async () => {
   const { call } = await warmedUp({ policy: explode });
   expect(call().error).toBe(boom);
 });
+
+it.each([
+  ['OVERLOADED', (builder: ServiceBuilder) => builder],
+  ['an error of its own', (builder: ServiceBuilder) => builder.mapError(() => boom)],
+])('lets the original go on when its duplicate is shed with %s', async (_, between) => {
+  const hedged = new ServiceBuilder().hedge({ period: 100, minSamples: 1 });
+  const { mock, call } = around(between(hedged).loadShed().concurrencyLimit(1));
+  call();
+  mock.take().respond('');
+  await advance(110);
+  const seen = call();
+  await advance(50);
+  mock.take().respond('ok');
+  expect(seen).toMatchObject({ values: ['ok'], error: undefined });
+});
+
+it.each(['OVERLOADED', 'MAILBOX_FULL', 'UNAVAILABLE'])(
+  'fails with %s only once both calls are refused',
+  async (code) => {
+    const { mock, call } = await warmedUp();
+    const seen = call();
+    await advance(100);
+    mock.take().fail(new ActorwireError(code, ''));
+    expect([seen.error, mock.active]).toEqual([undefined, 1]);
+    mock.take().fail(new ActorwireError(code, ''));
+    expect(seen.error).toMatchObject({ code });
+  },
+);

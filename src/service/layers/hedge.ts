@@ -4,7 +4,7 @@ import type { TransparentLayer } from '../layer.js';
 import { Relay } from '../relay.js';
 import { BasicService, refuse, startOf, type Start } from '../start.js';
 import { Latencies } from './latencies.js';
-import { decided } from './verdict.js';
+import { decided, isRefusal } from './verdict.js';
 
 /** When a slow call gets a duplicate. */
 export interface HedgeOptions<Request = unknown> {
@@ -30,7 +30,10 @@ export interface HedgeOptions<Request = unknown> {
   readonly policy?: (request: Request) => boolean;
 }
 
-/** Sends one duplicate of a slow call. The first to answer or fail wins, and the other is cancelled. */
+/**
+ * Sends one duplicate of a slow call. The first to answer or fail wins, and the other is cancelled.
+ * One that is refused leaves the other to go on.
+ */
 export function hedgeLayer<AnyRequest = unknown>(
   options: HedgeOptions<AnyRequest> = {},
 ): TransparentLayer<AnyRequest> {
@@ -65,10 +68,12 @@ function race<Request, Response>(
     clearTimeout(timer);
     for (const runner of runners) if (runner !== winner) runner.cancel();
   };
+  const hasRival = (): boolean => runners.filter((runner) => !runner.ended).length > 1;
   const run = (): void => {
-    const runner = new Runner(sink, latencies, stopAllBut);
+    const runner = new Runner(sink, latencies, stopAllBut, hasRival);
     runners.push(runner);
     runner.send(start, request);
+    runner.hasStarted = true;
   };
   // The extra millisecond spares calls that take just as long as the threshold.
   const timer =
@@ -78,6 +83,7 @@ function race<Request, Response>(
 }
 
 class Runner<Response> extends Relay<Response> {
+  hasStarted = false;
   readonly #began = performance.now();
   #won = false;
 
@@ -85,6 +91,7 @@ class Runner<Response> extends Relay<Response> {
     sink: Sink<Response>,
     private readonly latencies: Latencies,
     private readonly onWin: (winner: Runner<Response>) => void,
+    private readonly hasRival: () => boolean,
   ) {
     super(sink);
   }
@@ -100,6 +107,8 @@ class Runner<Response> extends Relay<Response> {
   }
 
   override error(error: unknown): void {
+    // An error on the spot is a refusal too, whatever a layer inside has turned it into.
+    if ((!this.hasStarted || isRefusal(error)) && this.hasRival()) return this.cancel();
     this.#win();
     super.error(error);
   }
