@@ -29,6 +29,11 @@ export type Narrowed<Request, InnerRequest, Wanted> = IfUnchanged<
   Request
 >;
 
+/** A request that nothing has asked for may be anything, or be left out, which `unknown` forbids. */
+export type Omissible<Request> = unknown extends Request
+  ? NonNullable<unknown> | null | undefined | void
+  : Request;
+
 /** Fails a call whose layer does not accept the requests that reach it. */
 export type Accepting<InnerRequest, Wanted> = [InnerRequest] extends [Wanted | Unchanged]
   ? unknown

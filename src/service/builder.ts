@@ -2,7 +2,7 @@ import type { MonoTypeOperatorFunction, OperatorFunction } from 'rxjs';
 import type { $ZodType, input, output } from 'zod/v4/core';
 import type { Answer, Answered } from '../core/answer.js';
 import type { CallContext } from '../core/to-reply.js';
-import type { Accepting, Fixed, Narrowed, Unchanged } from './builder-types.js';
+import type { Accepting, Fixed, Narrowed, Omissible, Unchanged } from './builder-types.js';
 import type { CallResult, Layer, RequestLayer, ResponseLayer, TransparentLayer } from './layer.js';
 import { andThenLayer, mapResultAsyncLayer } from './layers/and-then.js';
 import { bufferLayer } from './layers/buffer.js';
@@ -48,7 +48,7 @@ export class ServiceBuilder<
   }
 
   /** Wraps a function in the layers. */
-  serviceFn<Result extends Answer<InnerResponse>, Wanted = Request>(
+  serviceFn<Result extends Answer<InnerResponse>, Wanted = Omissible<Request>>(
     handler: (request: Fixed<InnerRequest, Wanted>, context: CallContext) => Result,
   ): Service<Narrowed<Request, InnerRequest, Wanted>, Fixed<Response, Answered<Result>>> {
     return this.#build(serviceFn(handler));
@@ -231,7 +231,7 @@ export class ServiceBuilder<
     return this.#with(mapResponseLayer(map));
   }
 
-  /** Replaces an error with what `map` returns. */
+  /** Replaces an error with what `map` returns or throws. A promise is awaited. */
   mapError(
     map: (error: unknown) => unknown,
   ): ServiceBuilder<Request, Response, InnerRequest, InnerResponse> {

@@ -206,3 +206,13 @@ describe('types', () => {
     layers.checkService<number, number>();
   });
 });
+
+it('needs no request for a function that takes none, unless a layer does', async () => {
+  const service = builder.timeout(10).serviceFn(() => 1);
+  expectTypeOf(service).toExtend<Service<unknown, number>>();
+  expect([await service.call(), await service.call('ignored')]).toEqual([1, 1]);
+  const filtered = builder.filter((n: number) => n > 0).serviceFn(() => 1);
+  // @ts-expect-error The filter needs a number.
+  await expect(filtered.call()).rejects.toMatchObject({ code: 'INVALID' });
+  await advance(10);
+});
