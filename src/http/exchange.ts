@@ -1,14 +1,15 @@
 /*
  * A reply does not say whether it is one value or a stream. One value is followed at once by the
- * end of the reply, so the first value is held for a microtask to see.
+ * end of the reply, so the first value is held for a microtask to see. A stream that begins with
+ * bytes is sent as bytes, unless events were promised before it began.
  */
 import { nextTurn } from '../core/event-loop.js';
 import type { ExposedError } from '../core/exposure.js';
 import type { Sink } from '../core/sink.js';
 import { Relay } from '../service/relay.js';
 import type { Start } from '../service/start.js';
-import { EventStream } from './event-stream.js';
-import { errorResponse, hungUpResponse, isResponse, valueResponse } from './responses.js';
+import { errorResponse, hungUpResponse, isBytes, isResponse, valueResponse } from './responses.js';
+import { StreamedBody } from './streamed-body.js';
 
 export interface ExchangeSettings {
   readonly stream: boolean | undefined;
@@ -21,7 +22,7 @@ export class Exchange implements Sink<unknown> {
   readonly #call = new Relay<unknown>(this);
   #isStream: boolean | undefined;
   #held: { readonly value: unknown } | undefined;
-  #events: EventStream | undefined;
+  #body: StreamedBody | undefined;
 
   constructor(
     private readonly request: Request,
@@ -44,8 +45,10 @@ export class Exchange implements Sink<unknown> {
   }
 
   next(value: unknown): Promise<void> | void {
+    // The last chunk of a byte stream is no answer by itself.
+    if (this.#isStream === false && !this.#held && isBytes(value)) this.#isStream = undefined;
     if (this.#isStream === false) return void (this.#held = { value });
-    if (this.#events || this.#held) {
+    if (this.#body || this.#held) {
       void this.#open();
       return this.#send(value);
     }
@@ -55,7 +58,7 @@ export class Exchange implements Sink<unknown> {
 
   complete(): void {
     const held = this.#held;
-    if (this.#events || (this.#isStream && !isResponse(held?.value))) {
+    if (this.#body || (this.#isStream && !isResponse(held?.value))) {
       void this.#open();
       return this.#finish();
     }
@@ -71,7 +74,7 @@ export class Exchange implements Sink<unknown> {
   error(error: unknown): void {
     const described = this.settings.describe(error, this.request);
     if (this.#held && this.#isStream !== false) void this.#open();
-    if (!this.#events) this.respond(errorResponse(described));
+    if (!this.#body) this.respond(errorResponse(described));
     this.#finish(described);
   }
 
@@ -85,11 +88,12 @@ export class Exchange implements Sink<unknown> {
   }
 
   #open(): Promise<void> | void {
-    if (this.#events) return;
+    if (this.#body) return;
     const held = this.#held;
     this.#held = undefined;
-    this.#events = new EventStream(this.settings.maxBufferedBytes, () => this.#finish());
-    this.respond(this.#events.response);
+    const format = !this.#isStream && isBytes(held?.value) ? 'bytes' : 'events';
+    this.#body = new StreamedBody(format, this.settings.maxBufferedBytes, () => this.#finish());
+    this.respond(this.#body.response);
     // Hosts drop the body of a HEAD response without cancelling it.
     if (this.request.method === 'HEAD') this.#finish();
     else if (held) return this.#send(held.value);
@@ -97,7 +101,7 @@ export class Exchange implements Sink<unknown> {
 
   #send(value: unknown): Promise<void> | void {
     try {
-      return this.#events?.send(value);
+      return this.#body?.send(value);
     } catch (error) {
       this.error(error);
     }
@@ -105,7 +109,7 @@ export class Exchange implements Sink<unknown> {
 
   #finish(error?: ExposedError): void {
     this.#call.cancel();
-    this.#events?.end(error);
+    this.#body?.end(error);
     this.request.signal.removeEventListener('abort', this.#hangUp);
   }
 }

@@ -4,6 +4,7 @@ import { exposed, type ExposedError } from '../core/exposure.js';
 import { checkCount } from '../core/options.js';
 import { Reply } from '../core/reply.js';
 import { runHandler, type CallContext } from '../core/to-reply.js';
+import { notify } from '../service/hook.js';
 import type { Service } from '../service/service.js';
 import { startOf, type Start } from '../service/start.js';
 import { Exchange } from './exchange.js';
@@ -38,11 +39,7 @@ export function fetchHandler<Options extends FetchHandlerOptions>(
   const maxBufferedBytes = checkCount('maxBufferedBytes', options.maxBufferedBytes ?? MEBIBYTE);
   const describe = (error: unknown, request: Request): ExposedError => {
     const visible = exposed(error);
-    try {
-      if (!visible) onError(error, request);
-    } catch (thrown) {
-      logError(thrown);
-    }
+    if (!visible) notify(() => onError(error, request));
     return visible ?? HIDDEN;
   };
   const settings = { stream, maxBufferedBytes, describe };
@@ -72,9 +69,23 @@ function noticingStreams<Input>(
   const notice = (answer: unknown): unknown => {
     const kind = kindOf(answer);
     if (kind === 'promise') return Promise.resolve(answer).then(notice);
+    // These hold bytes as a rule, but only the first chunk can tell.
+    if (answer instanceof ReadableStream) return chunksOf(answer);
+    if (kind === 'iterable' && 'pipe' in (answer as object)) return answer;
     if (kind !== 'value' && !(answer instanceof Reply)) exchange.expectStream();
     return answer;
   };
   return (input, sink) =>
     runHandler((_: Input, context) => notice(handler(input, context)), input, sink);
+}
+
+/** The stream's own iterator would put off a cancellation until the next chunk came. */
+function chunksOf(stream: ReadableStream<unknown>): AsyncIterable<unknown> {
+  const reader = stream.getReader();
+  return {
+    [Symbol.asyncIterator]: () => ({
+      next: () => reader.read() as Promise<IteratorResult<unknown>>,
+      return: () => reader.cancel().then(() => ({ done: true, value: undefined })),
+    }),
+  };
 }

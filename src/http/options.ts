@@ -13,7 +13,8 @@ export interface FetchHandlerOptions {
   /** Given to every call as it is. */
   readonly state?: unknown;
   /**
-   * `true` always answers with server-sent events, and `false` with the reply's last value.
+   * `true` always answers with server-sent events, and `false` with the reply's last value, or
+   * all of its bytes.
    * @default events for a stream
    */
   readonly stream?: boolean;
@@ -28,10 +29,10 @@ export interface FetchHandlerOptions {
    */
   readonly maxBufferedBytes?: number;
   /**
-   * Told of each error that is hidden from the client.
+   * Told of each error that is hidden from the client. What it throws is logged.
    * @default logs to the console
    */
-  readonly onError?: (error: unknown, request: Request) => void;
+  readonly onError?: (error: unknown, request: Request) => unknown;
 }
 
 /** What a handler with these options is called with: each part parsed, the state and the request. */

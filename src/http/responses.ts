@@ -5,6 +5,17 @@ export function isResponse(value: unknown): value is Response {
   return value instanceof Response || Object.prototype.toString.call(value) === '[object Response]';
 }
 
+export const BYTES_TYPE = 'application/octet-stream';
+
+export function isBytes(value: unknown): value is ArrayBuffer | ArrayBufferView {
+  return value instanceof ArrayBuffer || ArrayBuffer.isView(value);
+}
+
+/** Bytes, or what holds them. JSON would make nonsense of these. */
+export function isBinary(value: unknown): boolean {
+  return isBytes(value) || value instanceof Blob || value instanceof ReadableStream;
+}
+
 /** The type is always stated, so that no browser takes a user's text for a page. */
 export function typedResponse(body: BodyInit | null, type: string, status = 200): Response {
   return new Response(body, {
@@ -17,9 +28,8 @@ export function valueResponse(value: unknown): Response {
   if (isResponse(value)) return value;
   if (value === undefined) return new Response(null, { status: 204 });
   if (typeof value === 'string') return typedResponse(value, 'text/plain; charset=utf-8');
-  if (value instanceof ArrayBuffer || ArrayBuffer.isView(value)) {
-    return typedResponse(value as BodyInit, 'application/octet-stream');
-  }
+  // A Blob's own type is not used, since that of an upload is the sender's choice.
+  if (isBinary(value)) return typedResponse(value as BodyInit, BYTES_TYPE);
   return typedResponse(JSON.stringify(value), 'application/json');
 }
 

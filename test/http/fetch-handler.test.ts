@@ -256,3 +256,13 @@ it('does not call the handler for a client that has gone', async () => {
   const response = await fetchHandler({}, handler)(get('', { signal: AbortSignal.abort() }));
   expect([response.status, handler.mock.calls]).toEqual([499, []]);
 });
+
+it('logs the rejection of an async onError', async () => {
+  const log = vi.spyOn(console, 'error').mockImplementation(() => {});
+  const down = new Error('down');
+  const response = await answering(() => Promise.reject(secret), {
+    onError: () => Promise.reject(down),
+  });
+  expect([response.status, log.mock.calls]).toEqual([500, [['actorwire:', down]]]);
+  log.mockRestore();
+});
