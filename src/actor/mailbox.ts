@@ -65,6 +65,12 @@ export class Mailbox extends Subject<Mail> {
     this.#owner.wake();
   }
 
+  /** Gives a test of whether the mail that was queued last still waits. */
+  bookmark(): () => boolean {
+    const { last } = this.#queue;
+    return last instanceof PackedTells ? last.bookmark() : (): boolean => last?.mailbox === this;
+  }
+
   take(): Mail | undefined {
     const mail = this.#queue.first;
     if (!(mail instanceof PackedTells)) {
@@ -84,7 +90,7 @@ export class Mailbox extends Subject<Mail> {
     this.#shrink();
   }
 
-  /** Called when the actor cannot take mail. An ask that never has to wait never needs a timer. */
+  /** Called when the actor cannot take mail, or lags. An ask that never has to wait never needs a timer. */
   startDeadlines(): void {
     let mail = this.#queue.last;
     if (!mail || mail.deadline !== undefined) return;

@@ -23,6 +23,12 @@ export class PackedTells extends Mail {
     return this.#read === this.#slots.length;
   }
 
+  /** Gives a test of whether the tell that was packed last is still here. */
+  bookmark(): () => boolean {
+    const end = this.#slots.length;
+    return () => this.#read < end;
+  }
+
   pack({ message, args }: Mail): void {
     this.#slots.push(message, args.length);
     for (const arg of args) this.#slots.push(arg);

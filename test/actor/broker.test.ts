@@ -91,3 +91,40 @@ test('publishAndWait rejects with the error of one subscriber, or all of several
   (await system.spawn(() => new Probe()).ask('context')).subscribe(news, 'fail');
   await expect(system.publishAndWait(news, 2)).rejects.toMatchObject({ cause: { errors: [2, 2] } });
 });
+
+const replaying = (ctx: Context) => void ctx.subscribe(news, 'note', { replay: true });
+
+test.each([0, 2000])('a restart replays a payload once, behind %i tells', async (backlog) => {
+  vi.useFakeTimers();
+  const { system, addr, log } = await runningProbe(
+    { started: replaying },
+    { supervision: RESTART },
+  );
+  addr.tell('fail');
+  for (let i = 0; i < backlog; i++) addr.tell('context');
+  system.publish(news, 7);
+  await elapse(100);
+  expect(log.splice(0)).toEqual(['stopped', 'started', 7]);
+  addr.tell('fail');
+  await elapse(200);
+  expect(log).toEqual(['stopped', 'started', 7]);
+});
+
+test('a replay that a failed start left queued is not repeated', async () => {
+  vi.useFakeTimers();
+  let starts = 0;
+  const { system, addr, log } = await runningProbe(
+    {
+      started(ctx) {
+        replaying(ctx);
+        if (starts++ === 1) throw new Error('boom');
+      },
+    },
+    { supervision: RESTART },
+  );
+  await system.publishAndWait(news, 7);
+  addr.tell('fail');
+  await elapse(100);
+  await elapse(200);
+  expect(log).toEqual([7, 'stopped', 'started', 'stopped', 'started', 7]);
+});
