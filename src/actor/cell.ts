@@ -78,6 +78,10 @@ export class Cell extends Profile implements MailboxOwner {
     return true;
   }
 
+  lags(): void {
+    this.mailbox.startDeadlines();
+  }
+
   protected takeMail(instance: Instance): boolean {
     const mail = this.mailbox.take();
     if (mail) instance.handle(mail);
@@ -115,9 +119,8 @@ export class Cell extends Profile implements MailboxOwner {
 
   stop(drain: boolean, mayRefuse: boolean, timeout: number): Promise<boolean> {
     if (this.state === 'stopped') return Promise.resolve(true);
-    const stop = (this.#stop ??= new StopRequest());
+    const stop = this.#requestStop(timeout);
     stop.mayRefuse &&= mayRefuse;
-    stop.limit(timeout, () => Cell.giveUp([this], timeout));
     const makeDue = (): void => {
       // It may have been refused while the mail drained.
       if (this.#stop !== stop) return;
@@ -157,6 +160,12 @@ export class Cell extends Profile implements MailboxOwner {
 
   deadLetter(mail: Mail, error: ActorwireError): void {
     this.runtime.deadLetter(this, mail, error);
+  }
+
+  #requestStop(timeout: number): StopRequest {
+    const stop = (this.#stop ??= new StopRequest());
+    stop.limit(timeout, () => Cell.giveUp([this], timeout));
+    return stop;
   }
 
   #decide(error: unknown): SupervisionDirective {
@@ -233,15 +242,32 @@ export class Cell extends Profile implements MailboxOwner {
     // Set before the instance ends, since that runs askers' code, which may come back here.
     this.#retirement = Promise.resolve()
       .then(() => Promise.all([...(this.children ?? [])].map(stopChild)))
-      .then(() => (instance.hasStarted ? instance.actor['stopped']() : undefined))
-      .catch((error: unknown) => this.report('stopped', error));
+      .then(() => (instance.hasStarted ? this.#runStopped(instance) : undefined));
     instance.end();
     return this.#retirement;
+  }
+
+  /** A stop has a deadline of its own. A restart waits as long for the hook, and then goes on. */
+  #runStopped(instance: Instance): Promise<void> {
+    return new Promise((resolve) => {
+      const giveUp = (): void => {
+        const message = `Actor ${quote(this.name)} restarts without its "stopped" hook, which did not end within ${STOP_TIMEOUT} ms.`;
+        this.runtime.errors.report(failure('TIMEOUT', message));
+        resolve();
+      };
+      const timer = this.mailbox.refusal ? undefined : setTimeout(giveUp, STOP_TIMEOUT);
+      this.#restartTimer = timer;
+      void new Promise((settle) => settle(instance.actor['stopped']()))
+        .catch((error: unknown) => this.report('stopped', error))
+        .then(() => resolve(clearTimeout(timer)));
+    });
   }
 
   #end(): void {
     if (this.mailbox.refusal) return;
     clearTimeout(this.#restartTimer);
+    // No one asked for a stop that supervision chose, but it needs a deadline too.
+    if (!this.#stop) this.#requestStop(STOP_TIMEOUT);
     const message = `Actor ${quote(this.name)} has stopped, and takes no more mail.`;
     this.mailbox.close(() => failure('CLOSED', message, this.lastFailure));
     void this.#retire().then(() => this.#finish());

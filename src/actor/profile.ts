@@ -1,6 +1,6 @@
 import type { Observable } from 'rxjs';
 import { failure, type ActorwireError } from '../core/errors.js';
-import { oneLine, quote } from '../core/text.js';
+import { quote, reasonOf } from '../core/text.js';
 import type { ActorState } from './addr.js';
 import type { Runtime } from './runtime.js';
 import { Scheduled } from './scheduler.js';
@@ -27,8 +27,7 @@ export abstract class Profile extends Scheduled {
   }
 
   report(where: string, error: unknown): void {
-    const reason = error instanceof Error ? `: ${oneLine(error.message)}` : '.';
-    const message = `Actor ${quote(this.name)} failed in ${quote(where)}${reason}`;
+    const message = `Actor ${quote(this.name)} failed in ${quote(where)}: ${reasonOf(error)}`;
     this.runtime.errors.report(failure('FAILED', message, error));
   }
 

@@ -16,6 +16,9 @@ export abstract class Scheduled extends InLine {
   /** Does one piece of work, and returns false if there was none. It must not throw. */
   abstract step(): boolean;
 
+  /** Its steps are so slow that a few of them fill a slice of time. */
+  abstract lags(): void;
+
   wake(): void {
     if (this.isAwake) return;
     this.isAwake = true;
@@ -26,11 +29,16 @@ export abstract class Scheduled extends InLine {
   }
 }
 
-function run(): void {
-  for (let next; (next = awake.first);) {
-    let steps = 0;
+/** @param resumedAt - How many steps in a row the first in line had taken when the last slice ended. */
+function run(resumedAt: number | void): void {
+  let steps = resumedAt ?? 0;
+  for (let next; (next = awake.first); steps = resumedAt = 0) {
     do {
-      if (sliceIsSpent()) return onNextSlice(run);
+      if (sliceIsSpent()) {
+        // A slice may end in any row of steps, but only slow ones see two slices end.
+        if (resumedAt && steps > resumedAt) next.lags();
+        return resumeAt(steps);
+      }
       try {
         next.isAwake = next.step();
       } catch (error) {
@@ -43,4 +51,8 @@ function run(): void {
     if (next.isAwake) awake.push(next);
   }
   running = false;
+}
+
+function resumeAt(steps: number): void {
+  onNextSlice(() => run(steps));
 }

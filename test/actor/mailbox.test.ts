@@ -435,3 +435,36 @@ test('a handler may return an Observable whose teardown throws', async () => {
   expect(asked.error).toMatchObject({ code: 'CLOSED' });
   expect(logged).toHaveBeenCalledOnce();
 });
+
+describe('behind synchronous handlers', () => {
+  function setUp() {
+    vi.useFakeTimers();
+    const { system } = testSystem({ askTimeout: 50 });
+    return [system.spawn(() => new Clerk()), system.spawn(() => new Clerk())] as const;
+  }
+  const take5ms = () => void vi.advanceTimersByTime(5);
+
+  test('an ask times out if they are slow', async () => {
+    const [slow] = setUp();
+    await settle();
+    for (let i = 0; i < 200; i++) slow.tell('run', take5ms);
+    await expect(slow.ask('double', 1)).rejects.toMatchObject({ code: 'TIMEOUT' });
+  });
+
+  test('no ask times out if they are quick, however many', async () => {
+    const [quick] = setUp();
+    await settle();
+    const asks = Array.from({ length: 5000 }, (_, i) =>
+      quick.ask('run', () => (i % 100 === 0 && take5ms(), i)),
+    );
+    expect((await Promise.all(asks)).at(-1)).toBe(4999);
+  });
+
+  test('another actor gets its turn before a slow backlog ends', async () => {
+    const [slow, other] = setUp();
+    await settle();
+    let handled = 0;
+    for (let i = 0; i < 200; i++) slow.tell('run', () => (handled++, take5ms()));
+    expect(await other.ask('run', () => handled)).toBeLessThanOrEqual(64);
+  });
+});

@@ -185,3 +185,52 @@ test.each([
 ])('refuses the options %j', (options) => {
   expect(() => spawnProbe({}, options)).toThrow(expect.objectContaining({ code: 'INVALID' }));
 });
+
+describe('a stopped hook that hangs', () => {
+  test('holds a restart only until the deadline, and is reported if it fails later', async () => {
+    const hook = gate();
+    const { addr, errors } = await runningProbe(
+      { stopped: () => hook.passed },
+      { supervision: RESTART },
+    );
+    addr.tell('fail');
+    await elapse(29_999);
+    expect([addr.state, errors.length]).toEqual(['restarting', 1]);
+    await elapse(1);
+    hook.fail(boom);
+    await elapse(100);
+    expect(addr.state).toBe('running');
+    expect(errors.slice(1)).toMatchObject([{ code: 'TIMEOUT' }, { cause: boom }]);
+  });
+
+  test('holds a stop that supervision chose only until the deadline', async () => {
+    const { addr, errors } = await runningProbe(
+      { stopped: () => gate().passed },
+      { supervision: 'stop' },
+    );
+    addr.tell('fail');
+    await elapse(30_000);
+    expect([addr.state, errors[1]?.code]).toEqual(['stopped', 'TIMEOUT']);
+  });
+
+  test('leaves no timer when a stop overtakes the restart', async () => {
+    const { addr } = await runningProbe({ stopped: () => gate().passed }, { supervision: RESTART });
+    addr.tell('fail');
+    await settle();
+    void addr.stop({ timeout: 10 });
+    await elapse(10);
+    expect([addr.state, vi.getTimerCount()]).toEqual(['stopped', 0]);
+  });
+});
+
+test.each([[['a', 'b']], [undefined], [Object.create(null)]])(
+  'an error whose message is %j is reported, and the actor goes on',
+  async (message) => {
+    const { addr, errors } = await runningProbe();
+    const cause = Object.assign(new Error(), { message });
+    addr.tell('fail', cause);
+    addr.tell('run', () => Promise.reject(cause));
+    expect(await addr.ask('run', () => 1)).toBe(1);
+    expect(errors.map((error) => error.cause === cause)).toEqual([true, true]);
+  },
+);
