@@ -48,6 +48,11 @@ export class Addr<A> {
     return this.#cell.state$;
   }
 
+  /** @internal Whether an error led to the actor's stop, or to the restart that is under way. */
+  get hasFailed(): boolean {
+    return this.#cell.lastFailure !== undefined;
+  }
+
   /** How much queued mail makes `trySend` refuse. Lowering it drops nothing. */
   get capacity(): number {
     return this.#cell.mailbox.capacity;

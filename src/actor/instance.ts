@@ -135,18 +135,32 @@ export class Instance {
       get closed() {
         return task.closed || mail.asker?.closed === true;
       },
+      streaming: () => mail.asker?.streaming?.(),
       next: (value) => mail.asker?.next(value),
       error: (error) => (finish(), this.#fail(mail, error)),
       complete: () => (finish(), mail.complete()),
     };
     mail.progress.stopStream = finish;
-    task.add(() => finished || this.#interrupt(mail));
+    task.add(() => {
+      if (finished) return;
+      // With no asker to get the CLOSED, the work would vanish in silence.
+      if (!mail.asker) this.#reportCutShort(mail);
+      this.#interrupt(mail);
+    });
     if (!task.closed) task.add(pour(source, sink));
   }
 
   #interrupt(mail: Mail): void {
     mail.fail(this.#interruption());
     mail.progress.cancel();
+  }
+
+  /** It is no dead letter: it has begun, so sending it again may not be safe. */
+  #reportCutShort({ message }: Mail): void {
+    const { name, runtime, lastFailure } = this.cell;
+    const what = `Actor ${quote(name)} stopped or restarted before ${quote(message)} had ended.`;
+    const advice = 'Await it with ask first, or use ctx.spawn for work that may be cut short.';
+    runtime.errors.report(failure('CLOSED', `${what} ${advice}`, lastFailure));
   }
 
   #interruption(): ActorwireError {

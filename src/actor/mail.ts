@@ -48,6 +48,7 @@ export class Mail extends InLine {
     const { asker } = this;
     if (!asker) return;
     this.asker = undefined;
+    asker.finishing?.();
     void asker.next(value);
     if (!asker.closed) asker.complete();
   }

@@ -71,6 +71,7 @@ function pourPromise<T>(promise: PromiseLike<Answer<T>>, sink: Sink<T>): Cancel 
 
 function pourObservable<T>(source: Observable<T>, sink: Sink<T>): Cancel | undefined {
   if (source instanceof Reply) return (source as Reply<T>).start(sink);
+  sink.streaming?.();
   const subscription = source.pipe(takeWhile(() => !sink.closed)).subscribe({
     next: (value) => void sink.next(value),
     error: (error: unknown) => sink.error(error),
@@ -110,6 +111,7 @@ function pourIterable<T>(source: AsyncIterable<T>, sink: Sink<T>): Cancel {
     await iterator?.return?.();
   };
 
+  sink.streaming?.();
   pull().then(
     () => end(() => sink.complete()),
     (error: unknown) => end(() => sink.error(error)),

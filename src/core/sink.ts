@@ -12,6 +12,8 @@ export interface Sink<T> {
   complete(): void;
   /** The work is done, and only its one value and `complete` are still to come. */
   finishing?(): void;
+  /** The answer is a stream, which may stay silent. It can be said twice, or not at all. */
+  streaming?(): void;
   /** True once the sink wants no more. It stops a source that emits before it can be cancelled. */
   readonly closed?: boolean;
 }

@@ -57,6 +57,10 @@ class Call<T> implements Sink<T> {
     this.isDone = true;
   }
 
+  streaming(): void {
+    this.sink.streaming?.();
+  }
+
   next(value: T): Promise<void> | void {
     return this.sink.next(value);
   }

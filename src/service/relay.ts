@@ -26,6 +26,10 @@ export class Relay<Inner, Outer = Inner> extends InLine implements Sink<Inner> {
     return () => this.cancel();
   }
 
+  streaming(): void {
+    if (!this.ended) this.sink.streaming?.();
+  }
+
   /** A layer whose `Outer` differs from `Inner` overrides this. */
   next(value: Inner): Promise<void> | void {
     if (!this.ended) return this.sink.next(value as unknown as Outer);

@@ -327,3 +327,26 @@ test('a stop that runs out of time names the child that held it up', async () =>
 
   expect(errors[0]?.message).toContain('"Parent" is stopping; "Child" is held by "started"');
 });
+
+describe('a concurrent handler that is cut short', () => {
+  test.each(['shutdown', 'restart'])('by a %s is reported if it was told', async (how) => {
+    const { system, addr, deadLetters, errors } = await runningProbe({}, { supervision: RESTART });
+    addr.tell('run', () => NEVER);
+    await (how === 'shutdown' ? system.shutdown() : addr.ask('fail').catch(() => {}));
+    await settle();
+    const report = { ...closed, message: expect.stringContaining('before "run" had ended') };
+    expect([errors, deadLetters]).toMatchObject([[report], []]);
+  });
+
+  test('is not reported if it was asked for, cancelled or spawned', async () => {
+    const { system, addr, ctx, errors } = await runningProbe();
+    const stream = watch(addr.ask('run', () => NEVER));
+    const left = watch(addr.ask('run', () => NEVER));
+    ctx.spawn(NEVER);
+    ctx.notify('run', () => NEVER);
+    await settle();
+    left.cancel();
+    await system.shutdown();
+    expect([stream.error, errors]).toMatchObject([closed, []]);
+  });
+});

@@ -4,11 +4,22 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { Worker } from 'node:worker_threads';
 import { Actor, ActorwireError, defineKey, type Addr, type Reply } from 'actorwire';
+import { fetchHandler } from 'actorwire/http';
 import { serveActor, spawnWorker, type WorkerActorOptions } from 'actorwire/node';
 import { build } from 'esbuild';
 import { firstValueFrom, lastValueFrom, toArray } from 'rxjs';
-import { afterAll, beforeAll, describe, expect, expectTypeOf, test, vi } from 'vitest';
+import {
+  afterAll,
+  beforeAll,
+  describe,
+  expect,
+  expectTypeOf,
+  onTestFinished,
+  test,
+  vi,
+} from 'vitest';
 import { gate, testSystem, watch } from '../actor/support.js';
+import { dial, serve } from '../server/sockets/support.js';
 import { Subject } from './fixtures/subject.js';
 
 let folder: string;
@@ -289,5 +300,57 @@ describe('stopping', () => {
     await until(() => expect(notes).toContain('spinning'));
     await system.shutdown({ timeout: 20 });
     await until(() => expect(alive()).toBe(0));
+  });
+});
+
+describe('as for a local actor', () => {
+  test.each(['echo', 'echoBeside'] as const)('the one answer of %s is JSON', async (message) => {
+    const { addr } = setUp();
+    const response = await fetchHandler({}, () => addr.ask(message, 1))(new Request('http://x/'));
+    expect(response.headers.get('content-type')).toBe('application/json');
+    expect(await response.json()).toBe(1);
+  });
+
+  test('a value is as it was when emitted', async () => {
+    expect(await setUp().addr.ask('changeAfterEmitting')).toEqual([1]);
+  });
+
+  test('a silent stream holds up no session', async () => {
+    const { addr } = setUp();
+    const { url } = await serve(
+      () => (event) => (event.type === 'started' ? addr.ask('staySilent') : event.type),
+    );
+    const { ws, got } = await dial(url);
+    ws.send('a');
+    await until(() => expect(got).toEqual(['text']));
+  });
+
+  test('an error that cannot be read reaches its asker', async () => {
+    const { addr, workers } = setUp();
+    await expect(addr.ask('failUnreadably')).rejects.toThrow('unreadable');
+    expect([await addr.ask('echo', 1), workers.length]).toEqual([1, 1]);
+  });
+
+  test('a told stream that a stop cuts short is reported', async () => {
+    const { addr, errors } = setUp();
+    addr.tell('staySilent');
+    await addr.stop({ drain: true });
+    expect(errors).toMatchObject([
+      { code: 'CLOSED', message: expect.stringContaining('staySilent') },
+    ]);
+  });
+
+  test('a restart outlasts a stopped hook that hangs, and ends its thread', async () => {
+    const { addr, notes, errors, alive } = setUp({ supervision: 'restart' });
+    await addr.ask('hangWhenStopped');
+    vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
+    onTestFinished(() => void vi.useRealTimers());
+    addr.tell('fail', 'own');
+    while (!notes.includes('stopped')) await new Promise((resolve) => setImmediate(resolve));
+    await vi.advanceTimersByTimeAsync(31_000);
+    vi.useRealTimers();
+    expect(await addr.ask('log')).toEqual(['started']);
+    expect(errors.at(-1)?.code).toBe('TIMEOUT');
+    await until(() => expect(alive()).toBe(1));
   });
 });

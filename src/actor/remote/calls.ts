@@ -1,4 +1,5 @@
 /* The two ends of an answer that crosses between threads, with its back-pressure and cancellation. */
+import { soon } from '../../core/event-loop.js';
 import type { Cancel, Producer, Sink } from '../../core/sink.js';
 import { BATCH, send, uncloneable, type Answering, type Port, type Request } from './frames.js';
 import { packError, unpackError } from './packed-error.js';
@@ -24,10 +25,12 @@ export class OutgoingCalls {
     const { id } = frame;
     const call = this.#calls.get(id);
     if (!call) return;
+    if (frame.kind === 'streaming') return call.sink.streaming?.();
     if (frame.kind !== 'next') {
       this.#calls.delete(id);
-      if (frame.kind === 'error') call.sink.error(unpackError(frame.error));
-      else call.sink.complete();
+      if (frame.kind === 'error') return call.sink.error(unpackError(frame.error));
+      if (frame.kind === 'last') void call.sink.next(frame.value);
+      if (!call.sink.closed) call.sink.complete();
       return;
     }
     const onTaken = (): void => {
@@ -50,6 +53,10 @@ export class OutgoingCalls {
 export class IncomingCall implements Sink<unknown> {
   closed = false;
   #cancel: Cancel | undefined;
+  #isFinishing = false;
+  #isFirst = true;
+  /** The first value of a stream waits a microtask, in case it is the last, as that of `defer` is. */
+  #held: [unknown] | undefined;
   #untaken = 0;
   #resume: (() => void) | undefined;
   #pause: Promise<void> | undefined;
@@ -64,10 +71,18 @@ export class IncomingCall implements Sink<unknown> {
     this.#cancel = produce(this);
   }
 
+  finishing(): void {
+    this.#isFinishing = true;
+  }
+
+  streaming(): void {
+    if (!this.closed) send(this.port, { kind: 'streaming', id: this.id });
+  }
+
   next(value: unknown): Promise<void> | void {
     if (this.closed) return;
     try {
-      send(this.port, { kind: 'next', id: this.id, value });
+      this.#pass(value);
     } catch (cause) {
       this.error(uncloneable('An answer', cause));
       return this.#cancel?.();
@@ -77,10 +92,12 @@ export class IncomingCall implements Sink<unknown> {
   }
 
   error(error: unknown): void {
+    this.#sendHeld('next');
     if (this.#close()) send(this.port, { kind: 'error', id: this.id, error: packError(error) });
   }
 
   complete(): void {
+    this.#sendHeld('last');
     if (this.#close()) send(this.port, { kind: 'complete', id: this.id });
   }
 
@@ -93,6 +110,28 @@ export class IncomingCall implements Sink<unknown> {
 
   cancel(): void {
     if (this.#close()) this.#cancel?.();
+  }
+
+  /** Throws if the value cannot be cloned. */
+  #pass(value: unknown): void {
+    if (this.#isFinishing) return this.#send('last', value);
+    this.#sendHeld('next');
+    if (!this.#isFirst) return this.#send('next', value);
+    this.#isFirst = false;
+    // A copy, since its producer may go on to change it.
+    this.#held = [structuredClone(value)];
+    soon(() => this.#sendHeld('next'));
+  }
+
+  #sendHeld(kind: 'next' | 'last'): void {
+    const held = this.#held;
+    this.#held = undefined;
+    if (held && !this.closed) this.#send(kind, held[0]);
+  }
+
+  #send(kind: 'next' | 'last', value: unknown): void {
+    send(this.port, { kind, id: this.id, value });
+    if (kind === 'last') this.#close();
   }
 
   #close(): boolean {

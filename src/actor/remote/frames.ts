@@ -15,9 +15,10 @@ export type ToWorker =
   | { readonly kind: 'cancel' | 'more'; readonly id: number };
 
 export type Answering =
-  | { readonly kind: 'next'; readonly id: number; readonly value: unknown }
+  /** `last` is a value and the end in one, so that a single answer is not taken for a stream. */
+  | { readonly kind: 'next' | 'last'; readonly id: number; readonly value: unknown }
   | { readonly kind: 'error'; readonly id: number; readonly error: PackedError }
-  | { readonly kind: 'complete'; readonly id: number };
+  | { readonly kind: 'streaming' | 'complete'; readonly id: number };
 
 export type News =
   /** It listens; its mailbox is free again; its actor has stopped. */

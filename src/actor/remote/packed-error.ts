@@ -3,6 +3,7 @@
  * its cause and its own fields too, such as `code` and `issues`.
  */
 import { ActorwireError } from '../../core/errors.js';
+import { reasonOf } from '../../core/text.js';
 
 const MAX_CAUSES = 8;
 const BUILT_IN = [TypeError, RangeError, SyntaxError, ReferenceError, URIError, EvalError];
@@ -20,6 +21,15 @@ export type PackedError =
 
 /** The result can always be cloned: what cannot is left out. */
 export function packError(error: unknown, depth = 0): PackedError {
+  try {
+    return pack(error, depth);
+  } catch {
+    // Any of its properties may be a getter that throws.
+    return pack(new Error(reasonOf(error)), depth);
+  }
+}
+
+function pack(error: unknown, depth: number): PackedError {
   if (!(error instanceof Error)) {
     return { thrown: canClone(error) ? error : Object.prototype.toString.call(error) };
   }
@@ -27,8 +37,8 @@ export function packError(error: unknown, depth = 0): PackedError {
   return {
     isOurs: error instanceof ActorwireError,
     name: String(error.name),
-    message: String(error.message),
-    stack: error.stack,
+    message: typeof error.message === 'string' ? error.message : reasonOf(error),
+    stack: typeof error.stack === 'string' ? error.stack : undefined,
     // `code` may be a getter of the class, as that of a DOMException is.
     fields: [...new Set([...Object.keys(error), 'code'])]
       .map((key) => [key, Reflect.get(error, key) as unknown] as const)

@@ -10,6 +10,7 @@ import { Actor, FORWARD, HOST } from '../actor.js';
 import type { Addr } from '../addr.js';
 import type { Instance } from '../instance.js';
 import type { SpawnOptions } from '../spawn-options.js';
+import { STOP_TIMEOUT } from '../stop-request.js';
 import type { ActorSystem } from '../system.js';
 import { OutgoingCalls } from './calls.js';
 import { receive, send, uncloneable } from './frames.js';
@@ -106,8 +107,12 @@ class StandIn extends Actor<StandIn> {
   protected override async stopped(): Promise<void> {
     if (!this.#hasStopped) {
       const stuck = setTimeout(this.#kill, STUCK_AFTER);
+      // A restart goes on without a hook that hangs, and must not leave its thread behind.
+      const isRestart = !this.#instance.cell.mailbox.refusal;
+      const overdue = isRestart ? setTimeout(this.#kill, STOP_TIMEOUT) : undefined;
       await this.#request({ kind: 'terminate' }, () => clearTimeout(stuck));
       clearTimeout(stuck);
+      clearTimeout(overdue);
     }
     await this.#kill();
   }

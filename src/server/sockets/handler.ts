@@ -9,6 +9,8 @@ export interface Handler {
   readonly run: (event: SocketEvent, context: CallContext) => unknown;
   /** Completes if the handler ends of its own accord. */
   readonly life$?: Observable<unknown>;
+  /** Whether it was an error that ended its life. */
+  readonly hasFailed?: () => boolean;
   /** Whether `error` only says that the handler is ending of its own accord. */
   readonly isClosure?: (error: unknown) => boolean;
   /** Ends what was made for this connection alone. */
@@ -26,6 +28,7 @@ export function handlerOf(given: SocketHandler): Handler {
   return {
     run: (event) => actor.ask('handle', event),
     life$: actor.state$,
+    hasFailed: () => actor.hasFailed,
     isClosure: (error) =>
       error instanceof ActorwireError && error.code === 'CLOSED' && actor.state.startsWith('stop'),
     async stop(timeout) {

@@ -60,7 +60,8 @@ export class SocketConnection implements WireListener, OutletOwner, TurnOwner {
     this.#life = handler.life$?.subscribe({
       complete: () => {
         this.#isHandlerGone = true;
-        this.dismiss(CLOSE_NORMAL, '');
+        if (handler.hasFailed?.()) this.#dismissAsFailed();
+        else this.dismiss(CLOSE_NORMAL, '');
       },
     });
   }
@@ -123,6 +124,10 @@ export class SocketConnection implements WireListener, OutletOwner, TurnOwner {
     } catch (cause) {
       this.report(failure('FAILED', 'onError threw.', cause));
     }
+    this.#dismissAsFailed();
+  }
+
+  #dismissAsFailed(): void {
     this.dismiss(CLOSE_INTERNAL_ERROR, 'The server failed.');
   }
 

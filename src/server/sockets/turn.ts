@@ -1,5 +1,3 @@
-import { kindOf } from '../../core/answer.js';
-import { Reply } from '../../core/reply.js';
 import type { Cancel, Sink } from '../../core/sink.js';
 import { runHandler } from '../../core/to-reply.js';
 import type { SocketEvent } from './events.js';
@@ -26,20 +24,12 @@ export class Turn implements Sink<unknown> {
   ) {}
 
   start({ run }: Handler): void {
-    let isStream = false;
-    this.#cancel = runHandler(
-      (event: SocketEvent, context) => {
-        const answer = run(event, context);
-        const kind = kindOf(answer);
-        // A reply does not say beforehand whether it is a stream.
-        isStream = (kind === 'observable' || kind === 'iterable') && !(answer instanceof Reply);
-        return answer;
-      },
-      this.event,
-      this,
-    );
+    this.#cancel = runHandler(run, this.event, this);
     if (this.closed) this.#cancel?.();
-    else if (isStream) this.owner.streaming(this);
+  }
+
+  streaming(): void {
+    this.owner.streaming(this);
   }
 
   next(value: unknown): Promise<void> | void {
@@ -47,7 +37,8 @@ export class Turn implements Sink<unknown> {
     if (this.closed) return;
     try {
       const room = value === undefined || !outlet.sender.isOpen ? undefined : outlet.write(value);
-      this.owner.streaming(this);
+      // A reply that comes over a network does not say beforehand that it is a stream.
+      this.streaming();
       return room;
     } catch (error) {
       // A peer that was too slow has been dealt with already.

@@ -85,6 +85,7 @@ class SteppedCall<From, To> extends Relay<From, To> {
       get closed() {
         return isClosed();
       },
+      streaming: () => this.streaming(),
       next: (value) => (this.#callerPause = this.sink.next(value) ?? undefined),
       error: (error) => this.abort(error),
       complete: () => {

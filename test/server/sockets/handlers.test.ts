@@ -1,8 +1,16 @@
 import { once } from 'node:events';
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { finalize, NEVER, startWith, Subject } from 'rxjs';
+import { finalize, NEVER, Subject } from 'rxjs';
 import { describe, expect, it, onTestFinished } from 'vitest';
-import { Actor, ActorSystem, serviceFn, type Addr, type Answer } from 'actorwire';
+import {
+  Actor,
+  ActorSystem,
+  ServiceBuilder,
+  serviceFn,
+  toReply,
+  type Addr,
+  type Answer,
+} from 'actorwire';
 import type { SocketAnswer, SocketEvent, SocketHandler, SocketSender } from 'actorwire/node';
 import { describeEvent, dial, gate, serve, until } from './support.js';
 
@@ -26,6 +34,9 @@ function newSystem() {
 const kinds: Record<string, (handle: Handle, system: ActorSystem) => SocketHandler> = {
   function: (handle) => handle,
   service: (handle) => serviceFn(handle),
+  'layered service': (handle) =>
+    new ServiceBuilder().buffer(4).concurrencyLimit(4).timeout(60_000).serviceFn(handle),
+  'function that gives a reply': (handle) => (event) => toReply(() => handle(event)),
   actor: (handle, system) => system.spawn(() => new Delegate(handle)),
 };
 
@@ -69,10 +80,22 @@ describe.each(Object.entries(kinds))('a %s as the handler', (_kind, make) => {
     expect(errors).toEqual([]);
   });
 
-  it('streams beside later events until the connection ends', async () => {
+  it('is given the next event while an iterable is silent', async () => {
+    async function* silent() {
+      yield await new Promise<string>(() => {});
+    }
+    const { ws, got } = await start((event) => (event.type === 'started' ? silent() : event.type));
+    ws.send('a');
+    await until(() => got, ['text']);
+  });
+
+  it.each([
+    ['a stream', (feed: Subject<string>) => feed],
+    ['a promised stream', (feed: Subject<string>) => Promise.resolve(feed)],
+  ])('runs %s beside later events until the connection ends', async (_name, answer) => {
     const feed = new Subject<string>();
     const { ws, got } = await start((event) =>
-      event.type === 'started' ? feed.pipe(startWith(undefined)) : event.type,
+      event.type === 'started' ? answer(feed) : event.type,
     );
     ws.send('a');
     await until(() => got, ['text']);
@@ -108,7 +131,7 @@ describe.each(Object.entries(kinds))('a %s as the handler', (_kind, make) => {
 
   it('is cancelled if it has not finished stopTimeout after the end', async () => {
     const { ws, log, errors } = await start(
-      (event) => (event.type === 'text' ? Promise.resolve(NEVER) : undefined),
+      (event) => (event.type === 'text' ? toReply(() => new Promise<void>(() => {})) : undefined),
       { stopTimeout: 200 },
     );
     ws.send('hangs');
@@ -136,6 +159,15 @@ describe('a function', () => {
     await until(() => got, ['answer']);
     ws.close();
     await until(() => ended, 1);
+  });
+
+  it('is given the next event while a stream from a later step is silent', async () => {
+    const service = new ServiceBuilder()
+      .andThen((type: string) => (type === 'started' ? NEVER : type))
+      .serviceFn((event: SocketEvent): string => event.type);
+    const { ws, got } = await dial((await serve(() => (event) => service.call(event))).url);
+    ws.send('a');
+    await until(() => got, ['text']);
   });
 
   it('fails with an answer that is neither text nor bytes', async () => {
@@ -192,6 +224,20 @@ describe('an actor', () => {
     ws.send('quit');
     ws.send('more');
     expect([await closed, got, errors]).toEqual([[1000, ''], ['bye'], []]);
+  });
+
+  it.each(['started', 'a timer'])('closes with 1011 if an error in %s stops it', async (where) => {
+    const fail = () => Promise.reject(new Error('secret'));
+    class Doomed extends Stubborn {
+      protected override async started() {
+        if (where === 'started') await fail();
+        this.ctx.runLater(0, fail);
+      }
+    }
+    const system = newSystem();
+    system.errors$.subscribe();
+    const { url } = await serve(() => system.spawn(() => new Doomed(), { supervision: 'stop' }));
+    expect(await (await dial(url)).closed).toEqual([1011, 'The server failed.']);
   });
 
   it('is stopped if it was made too late for its upgrade', async () => {
