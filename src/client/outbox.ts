@@ -115,9 +115,7 @@ export class Outbox {
     this.#failWhere(
       (item) => now - item.offlineSince >= this.#offlineTimeout,
       (item) =>
-        item.wasSent
-          ? outcomeUnknown()
-          : failure('TIMEOUT', 'Not sent within offlineTimeout.'),
+        item.wasSent ? outcomeUnknown() : failure('TIMEOUT', 'Not sent within offlineTimeout.'),
     );
   }
 
