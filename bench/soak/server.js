@@ -81,7 +81,7 @@ export async function listen(replay) {
     servers[kind] = await serveChannel(channel, replay);
   }
   const backoff = { initial: 1, max: 5 };
-  const supervision = { strategy: 'restart', maxRestarts: 100, within: 1000, backoff };
+  const supervision = { strategy: 'restart', maxRestarts: 100, period: 1000, backoff };
   began = performance.now();
   plant = system.spawn(() => new Plant(), { supervision });
   failing = setInterval(() => plant.tell('fail'), FAIL_EVERY);

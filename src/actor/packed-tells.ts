@@ -37,7 +37,10 @@ export class PackedTells extends Mail {
   unpack(): Mail {
     const slots = this.#slots;
     const start = this.#read;
-    this.#read += 2 + (slots[start + 1] as number);
-    return new Mail(slots[start] as string, slots.slice(start + 2, this.#read), undefined);
+    const count = slots[start + 1] as number;
+    this.#read += 2 + count;
+    // One argument is the common case, and a literal is much quicker than a slice.
+    const args = count === 1 ? [slots[start + 2]] : slots.slice(start + 2, this.#read);
+    return new Mail(slots[start] as string, args, undefined);
   }
 }

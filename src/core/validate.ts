@@ -18,7 +18,9 @@ export function validate<Schema extends $ZodType>(
   expose: boolean,
   abortEarly?: boolean,
 ): output<Schema> {
-  const result = asInvalid(what, () => safeParse(schema, value, { abortEarly } as object));
+  const result = asInvalid(what, () =>
+    safeParse(schema, value, abortEarly ? ({ abortEarly } as object) : undefined),
+  );
   if (result.success) return result.data;
   const { issues } = result.error;
   const reasons = issues.slice(0, ISSUES_IN_MESSAGE).map(describe).join('; ');

@@ -21,6 +21,7 @@ interface Farewell {
 export abstract class Link implements WireListener, Outlet, Flushable {
   readonly #hub: Hub;
   #farewell: Farewell | undefined;
+  #flushedEarly = false;
   protected readonly lease: Lease | undefined;
   isDirty = false;
 
@@ -62,12 +63,21 @@ export abstract class Link implements WireListener, Outlet, Flushable {
   }
 
   flush(now: number): void {
+    this.#flushedEarly = false;
     if (this.session.link !== this) return;
     if (this.#farewell) this.session.feed.hurry();
     const isComplete = this.fill(now);
     this.wire.flush();
     if (isComplete && this.#farewell?.isDue)
       this.close(this.#farewell.code, this.#farewell.reason, false);
+  }
+
+  /** Spares an answer the wait for the end of the turn. Only once, so that the rest share a write. */
+  protected flushEarly(): void {
+    const { journal } = this.#hub;
+    if (this.#flushedEarly || journal.distributed !== journal.head) return;
+    this.flush(performance.now());
+    this.#flushedEarly = true;
   }
 
   /** Closes once `published` has resolved and all that is owed was sent, or at the deadline. */

@@ -121,6 +121,7 @@ export class V1Link extends Link {
       }
       if (frame) this.#handle(frame, frames.length === 1 ? data.length : undefined);
     }
+    if (this.session.usedRequests?.replies.hasUnsent) this.flushEarly();
   }
 
   protected fill(now: number): boolean {
