@@ -14,9 +14,7 @@ import { authenticator } from './session/access.js';
 import { shakeHands } from './session/handshake.js';
 import { Link } from './session/link.js';
 import { Sessions } from './session/sessions.js';
-import { Endpoint } from './transport/endpoint.js';
-
-const GOING_AWAY = 'The server is closing.';
+import { CLOSING, Endpoint } from './transport/endpoint.js';
 
 /** The server's end of a channel: it broadcasts to clients, and receives their commands. */
 export class StatusWs<
@@ -133,9 +131,8 @@ export class StatusWs<
     node.isClosing = true;
     const published = node.backplane.echoed();
     const disconnected = this.#endpoint.close((wire) => {
-      if (wire.listener instanceof Link)
-        wire.listener.finish(CLOSE_GOING_AWAY, GOING_AWAY, published);
-      else wire.close(CLOSE_GOING_AWAY, GOING_AWAY);
+      if (wire.listener instanceof Link) wire.listener.finish(CLOSE_GOING_AWAY, CLOSING, published);
+      else wire.close(CLOSE_GOING_AWAY, CLOSING);
     });
     // Handlers may call close() themselves, and are given until the next microtask to return.
     await Promise.resolve();

@@ -18,7 +18,7 @@ export interface EndpointService {
   upgrade(upgrade: Upgrade): void;
 }
 
-const CLOSING = 'The server is closing.';
+export const CLOSING = 'The server is closing.';
 // Room on a server of its own for sockets that are about to be told that it is full.
 const SPARE_SOCKETS = 1024;
 
