@@ -1,11 +1,14 @@
 import type { Deadline } from '../core/deadlines.js';
 import { LazySignal } from '../core/lazy-signal.js';
-import { InLine } from '../core/line.js';
+import type { InLine } from '../core/line.js';
 import type { Cancel, Sink } from '../core/sink.js';
 import type { Mailbox } from './mailbox.js';
 
 /** One turn for an actor to take: a message, or a {@link Chore}. */
-export class Mail extends InLine {
+export class Mail implements InLine {
+  // Not inherited, since calling a base constructor costs a tenth of a message.
+  ahead: this | undefined = undefined;
+  behind: this | undefined = undefined;
   /** Where it waits, until its turn begins. */
   mailbox: Mailbox | undefined = undefined;
   /** `null` once the mailbox has seen that it needs none. */
@@ -18,9 +21,7 @@ export class Mail extends InLine {
     readonly args: readonly unknown[],
     /** Who waits for the answer. Gone once the mail is settled or cancelled. */
     public asker: Sink<unknown> | undefined,
-  ) {
-    super();
-  }
+  ) {}
 
   get progress(): Progress {
     return (this.#progress ??= new Progress());

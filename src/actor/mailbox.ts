@@ -56,7 +56,7 @@ export class Mailbox extends Subject<Mail> {
   override next(mail: Mail): void {
     if (this.refusal) return this.#owner.deadLetter(mail, this.refusal());
     if (this.size++ >= PACK_TELLS_FROM && !mail.asker) {
-      this.#openPack().pack(mail);
+      this.#packFor(mail).pack(mail);
     } else {
       mail.mailbox = this;
       this.#queue.push(mail);
@@ -114,10 +114,11 @@ export class Mailbox extends Subject<Mail> {
     this.#offerRoom();
   }
 
-  #openPack(): PackedTells {
+  #packFor(tell: Mail): PackedTells {
     const { last } = this.#queue;
-    if (last instanceof PackedTells && !last.isFull) return last;
-    const pack = new PackedTells();
+    const open = last instanceof PackedTells ? last : undefined;
+    if (open?.fits(tell)) return open;
+    const pack = new PackedTells(open);
     this.#queue.push(pack);
     return pack;
   }

@@ -1,6 +1,7 @@
 import { Mail } from './mail.js';
 
-const MAX_SLOTS = 4096;
+const MIN_SLOTS = 12;
+const MAX_SLOTS = 6144;
 
 /**
  * Consecutive tells of a long backlog, in one flat array. Kept as objects they take five times the
@@ -8,30 +9,38 @@ const MAX_SLOTS = 4096;
  */
 export class PackedTells extends Mail {
   /** For each tell: its name, the number of its arguments, then those. */
-  readonly #slots: unknown[] = [];
+  readonly #slots: unknown[];
   #read = 0;
+  #written = 0;
 
-  constructor() {
+  /** @param full - The pack that this one continues. Only a long row of tells gets large packs. */
+  constructor(full: PackedTells | undefined) {
     super('', [], undefined);
-  }
-
-  get isFull(): boolean {
-    return this.#slots.length >= MAX_SLOTS;
+    this.#slots = new Array(full ? Math.min(full.#written * 2, MAX_SLOTS) : MIN_SLOTS);
   }
 
   get isEmpty(): boolean {
-    return this.#read === this.#slots.length;
+    return this.#read === this.#written;
+  }
+
+  fits({ args }: Mail): boolean {
+    return this.#written + 2 + args.length <= this.#slots.length;
   }
 
   /** Gives a test of whether the tell that was packed last is still here. */
   bookmark(): () => boolean {
-    const end = this.#slots.length;
+    const end = this.#written;
     return () => this.#read < end;
   }
 
+  /** A new pack takes any tell, and grows if it must. */
   pack({ message, args }: Mail): void {
-    this.#slots.push(message, args.length);
-    for (const arg of args) this.#slots.push(arg);
+    const slots = this.#slots;
+    let end = this.#written;
+    slots[end++] = message;
+    slots[end++] = args.length;
+    for (const arg of args) slots[end++] = arg;
+    this.#written = end;
   }
 
   unpack(): Mail {

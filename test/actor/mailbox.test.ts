@@ -380,6 +380,15 @@ describe('a long backlog', () => {
     expect(log).toEqual(expected);
   });
 
+  test('keeps a tell that has more arguments than a pack has room for', async () => {
+    const { addr, log } = setUp();
+    const many = [...Array(7000).keys()];
+    for (let n = 0; n < 1030; n++) addr.tell('double', n);
+    for (const args of [['before'], many, many, ['after']]) addr.tell('note', ...args);
+    await addr.stop({ drain: true });
+    expect(log).toEqual(['before', many, many, 'after']);
+  });
+
   test('counts towards the capacity, and becomes dead letters one by one', async () => {
     const { addr, deadLetters } = setUp({ capacity: 5000 });
     for (let n = 0; n < 5000; n++) addr.trySend('note', n);
