@@ -51,3 +51,10 @@ it('closing during a rest still sends what waits', async () => {
   await server.close();
   expect(numbers(bystander.parsed())).toEqual([0, 1]);
 });
+
+it('closing during a rest leaves no timer', async () => {
+  const { server, client } = await resting();
+  await client.close();
+  await server.close();
+  expect(vi.getTimerCount()).toBe(0);
+});
