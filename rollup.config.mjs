@@ -3,6 +3,7 @@ import terser from '@rollup/plugin-terser';
 import { dts } from 'rollup-plugin-dts';
 import { ENTRIES, manifest } from './scripts/entries.mjs';
 import {
+  browserVariants,
   englishOnly,
   nativeWebSocket,
   markTypeExports,
@@ -64,13 +65,13 @@ export default [
     ...shared,
     input: inputOf(ENTRIES.filter((entry) => entry.runsInBrowsers)),
     external: (id) => id !== 'isomorphic-ws' && isExternal(id),
-    plugins: [nativeWebSocket(), resolveForBrowser(), transpile(), shortNames()],
+    plugins: [nativeWebSocket(), browserVariants(), resolveForBrowser(), transpile(), shortNames()],
     output: [modules('dist/browser', 'es', '.js')],
   },
   {
     ...shared,
     input: 'src/script.ts',
-    plugins: [englishOnly(), resolveForBrowser(), transpile()],
+    plugins: [englishOnly(), browserVariants(), resolveForBrowser(), transpile()],
     output: [
       {
         file: 'dist/actorwire.min.js',

@@ -1,3 +1,5 @@
+import { existsSync } from 'node:fs';
+import { dirname, resolve } from 'node:path';
 import ts from 'typescript';
 
 const compilerOptions = {
@@ -73,5 +75,17 @@ export function nativeWebSocket() {
       /[\\/]isomorphic-ws[\\/]browser\.js$/.test(id)
         ? 'export default globalThis.WebSocket;'
         : null,
+  };
+}
+
+/** Takes `name.browser.ts` for `name.ts`, where there is one. */
+export function browserVariants() {
+  return {
+    name: 'browser-variants',
+    resolveId(source, importer) {
+      if (!importer || !source.startsWith('.')) return null;
+      const variant = resolve(dirname(importer), source.replace(/(\.js)?$/, '.browser.ts'));
+      return existsSync(variant) ? variant : null;
+    },
   };
 }

@@ -7,13 +7,12 @@ const INTERNAL = `
   failRequests forgetSnapshots greeted holdsCommands isRequest keyOf madeProgress mirror mirrorOf nextId
   offlineSince outbox reportGap requestIds sayGoodbye socketLost socketOpened spoke stage transforms
   transmit wasSent connection wanted decide settle received refused opened protocols accept drop
-  refuse lost beat observers usualDelay frames socket period post
+  refuse lost beat observers usualDelay frames socket period post main sink text remove
 `
   .trim()
   .split(/\s+/);
 
-// Frames use d, n and t.
-const LETTERS = 'abcefghijklmopqrsuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ_$';
+const LETTERS = 'abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ_$';
 const mangleCache = Object.fromEntries(INTERNAL.map((name, index) => [name, LETTERS[index]]));
 const mangleProps = new RegExp(`^(${INTERNAL.join('|')})$`);
 

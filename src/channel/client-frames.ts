@@ -6,6 +6,7 @@ import { isTopic } from './protocol.js';
 export const CLIENT_FRAMES = {
   hello: {
     token: optional(isString),
+    msgs: optional(isBoolean),
     topics: optional(listOf(shaped({ topic: isTopic, id: isCount, synced: optional(isBoolean) }))),
     resume: optional(
       shaped({

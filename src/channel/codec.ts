@@ -1,5 +1,6 @@
-import type { $ZodType, output } from 'zod/v4/core';
+import type { $ZodIssue, $ZodType, output, ParseContext } from 'zod/v4/core';
 import { asInvalid, validate } from '../core/validate.js';
+import { compiled } from './compiled.js';
 import { fromJsonForm, restoreUndefined, toJsonForm } from './json-form.js';
 import { survey } from './schema-survey.js';
 
@@ -16,6 +17,7 @@ export class Codec<Schema extends $ZodType = $ZodType> {
   readonly #name: string;
   /** What zod parses is then JSON already, and parses to itself. */
   readonly #isPlain: boolean;
+  #compiled: Schema | undefined;
 
   /** Throws `INVALID` if the schema cannot cross JSON. */
   constructor(schema: Schema, name: string) {
@@ -34,19 +36,19 @@ export class Codec<Schema extends $ZodType = $ZodType> {
   }
 
   /** @param expose - Whether the sender may be told what was wrong. */
-  decode(data: unknown, expose: boolean, abortEarly?: boolean): output<Schema> {
+  decode(data: unknown, expose: boolean, context?: ParseContext<$ZodIssue>): output<Schema> {
     const form =
       data === null ? asInvalid(this.#name, () => restoreUndefined(this.#schema, data)) : data;
-    return this.#parse(form, expose, abortEarly);
+    return this.#parse(form, expose, context);
   }
 
-  #parse(form: unknown, expose: boolean, abortEarly?: boolean): output<Schema> {
+  #parse(form: unknown, expose: boolean, context?: ParseContext<$ZodIssue>): output<Schema> {
     return validate(
-      this.#schema,
+      (this.#compiled ??= compiled(this.#schema)),
       this.#convert(fromJsonForm, form),
       this.#name,
       expose,
-      abortEarly,
+      context,
     );
   }
 

@@ -10,10 +10,11 @@ import {
 
 const maybeCount = optional(isCount);
 const maybeString = optional(isString);
+const isList = Array.isArray as Check<readonly unknown[]>;
 const error = shaped({
   code: isString,
   message: isString,
-  issues: optional(Array.isArray as Check<readonly unknown[]>),
+  issues: optional(isList),
 });
 
 /** What a server sends, by `t`. */
@@ -29,6 +30,7 @@ export const SERVER_FRAMES = {
     maxMessageSize: isCount,
   },
   msg: { seq: maybeCount, topic: maybeString, time: maybeCount },
+  msgs: { seq: maybeCount, topic: maybeString, time: maybeCount, d: isList },
   retire: { seq: maybeCount, topic: maybeString, key: isString },
   at: { seq: isCount },
   gap: { reason: isString, epoch: maybeString, seq: maybeCount },

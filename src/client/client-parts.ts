@@ -1,5 +1,5 @@
 import type { Contract } from '../channel/contract.js';
-import type { Report } from '../core/errors.js';
+import type { ActorwireError, Report } from '../core/errors.js';
 import type { Connection } from './connection.js';
 import type { Mirror } from './mirror.js';
 import type { Outbox } from './outbox.js';
@@ -24,12 +24,16 @@ export interface ClientParts {
   readonly reportGap: (gap: Gap) => void;
 }
 
-/** Validates a message from the server and passes it on. Throws `INVALID`. */
+/** Validates a message from the server and passes it on, or reports why not. */
 export function deliver(
-  { toClient, keyOf }: Contract,
+  { contract: { toClient, keyOf }, report }: ClientParts,
   mirror: Mirror<unknown>,
   data: unknown,
 ): void {
-  const message = toClient.decode(data, false);
-  mirror.accept(message, keyOf?.(message));
+  try {
+    const message = toClient.decode(data, false);
+    mirror.accept(message, keyOf?.(message));
+  } catch (error) {
+    report(error as ActorwireError);
+  }
 }

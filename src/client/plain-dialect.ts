@@ -39,9 +39,9 @@ export class PlainDialect implements Dialect {
   }
 
   received(data: unknown): void {
-    const { contract, main, report } = this.#parts;
+    const { main, report } = this.#parts;
     try {
-      deliver(contract, main, parseJson(data as string));
+      deliver(this.#parts, main, parseJson(data as string));
     } catch (error) {
       report(error as ActorwireError);
     }

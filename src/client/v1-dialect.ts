@@ -19,7 +19,8 @@ type Frame<Type> = Extract<ServerFrame, { t: Type }>;
 /** One socket's progress through the handshake, and the frames that wait for it. */
 interface Link {
   readonly socket: ClientSocket;
-  stage: 'opened' | 'greeted' | 'introduced' | 'welcomed';
+  /** The last step of the handshake that was taken. */
+  stage: 'open' | 'greeting' | 'hello' | 'welcome';
   frames: string[];
   batchLength: number;
   spoke: boolean;
@@ -58,13 +59,13 @@ export class V1Dialect implements Dialect {
   /** What is posted before the hello is dropped, since the hello says it all again. */
   post(frame: ClientFrame): void {
     const stage = this.#link?.stage;
-    if (stage === 'introduced' || stage === 'welcomed') this.#queue(JSON.stringify(frame));
+    if (stage === 'hello' || stage === 'welcome') this.#queue(JSON.stringify(frame));
   }
 
   socketOpened(socket: ClientSocket): void {
     this.#link = {
       socket,
-      stage: 'opened',
+      stage: 'open',
       frames: [],
       batchLength: 0,
       spoke: false,
@@ -86,7 +87,7 @@ export class V1Dialect implements Dialect {
   received(data: unknown): void {
     const link = this.#link as Link;
     const fail = (error: unknown): void => {
-      if (link.stage === 'opened') this.#parts.connection.refuse(foreignServer());
+      if (link.stage === 'open') this.#parts.connection.refuse(foreignServer());
       else this.#parts.report(error as ActorwireError);
     };
     let frames: readonly unknown[] = [];
@@ -99,7 +100,7 @@ export class V1Dialect implements Dialect {
       if (link !== this.#link) break;
       try {
         const frame = readFrame(SERVER_FRAMES, unchecked);
-        if (link.stage === 'opened') this.#expectGreeting(link, frame);
+        if (link.stage === 'open') this.#expectGreeting(link, frame);
         else if (frame) this.#handle(link, frame);
       } catch (error) {
         fail(error);
@@ -111,7 +112,7 @@ export class V1Dialect implements Dialect {
 
   #expectGreeting(link: Link, frame: ServerFrame | undefined): void {
     if (frame?.t !== 'greeting' || frame.protocol !== SUBPROTOCOL) throw foreignServer();
-    link.stage = 'greeted';
+    link.stage = 'greeting';
     this.#strangerCheck.greeted();
     this.#withToken(
       link,
@@ -144,19 +145,19 @@ export class V1Dialect implements Dialect {
       replies: (this.#acknowledgedReplies = this.#replies),
       requests: this.#parts.outbox.requestIds,
     };
-    link.socket.send(JSON.stringify({ t: 'hello', token, topics: this.topics.wanted, resume }));
-    link.stage = 'introduced';
+    link.socket.send(
+      JSON.stringify({ t: 'hello', token, msgs: true, topics: this.topics.wanted, resume }),
+    );
+    link.stage = 'hello';
   }
 
   #handle(link: Link, frame: ServerFrame): void {
-    const { connection, contract, outbox, report } = this.#parts;
+    const { connection, outbox, report } = this.#parts;
     switch (frame.t) {
-      case 'msg': {
-        this.#advanceTo(frame.seq);
-        if (frame.time) this.#checkDelay(link, performance.now() - frame.time);
-        const mirror = this.#mirrorOf(frame.topic);
-        return mirror && deliver(contract, mirror, frame.d);
-      }
+      case 'msg':
+        return this.#onMessages(link, frame, [frame.d]);
+      case 'msgs':
+        return this.#onMessages(link, frame, frame.d);
       case 'next':
       case 'last':
       case 'end':
@@ -187,7 +188,7 @@ export class V1Dialect implements Dialect {
       case 'denied':
         return this.topics.decide(frame.topic, frame.id, remoteError(frame.error));
       case 'welcome':
-        return link.stage === 'introduced' ? this.#onWelcome(link, frame) : undefined;
+        return link.stage === 'hello' ? this.#onWelcome(link, frame) : undefined;
       case 'renew':
         return this.#withToken(link, (token) => this.post({ t: 'auth', token }), report);
       case 'problem':
@@ -202,7 +203,7 @@ export class V1Dialect implements Dialect {
     this.#epoch = welcome.epoch;
     this.#seq = welcome.seq;
     if (!resumed) this.#replies = this.#acknowledgedReplies = 0;
-    link.stage = 'welcomed';
+    link.stage = 'welcome';
     link.batchLength = Math.min(MAX_BATCH_LENGTH, maxMessageSize / 3);
     soon(this.#flush);
     this.#parts.outbox.connect({ maxMessageSize, transmit: (text) => this.#queue(text) }, resumed);
@@ -214,6 +215,13 @@ export class V1Dialect implements Dialect {
     if (link === this.#link)
       this.#parts.connection.established({ period: welcome.heartbeat, beat });
     if (welcome.gap !== undefined) this.#onGap(welcome.gap);
+  }
+
+  #onMessages(link: Link, frame: Frame<'msg' | 'msgs'>, payloads: readonly unknown[]): void {
+    this.#advanceTo(frame.seq);
+    if (frame.time) this.#checkDelay(link, performance.now() - frame.time);
+    const mirror = this.#mirrorOf(frame.topic);
+    if (mirror) for (const data of payloads) deliver(this.#parts, mirror, data);
   }
 
   #onGap(reason: string): void {
@@ -267,7 +275,7 @@ export class V1Dialect implements Dialect {
 
   readonly #flush = (): void => {
     const link = this.#link;
-    if (link?.stage !== 'welcomed' || link.frames.length === 0) return;
+    if (link?.stage !== 'welcome' || link.frames.length === 0) return;
     const { frames } = link;
     link.frames = [];
     link.spoke = true;

@@ -1,4 +1,10 @@
-import { safeParse, type $ZodIssue, type $ZodType, type output } from 'zod/v4/core';
+import {
+  safeParse,
+  type $ZodIssue,
+  type $ZodType,
+  type output,
+  type ParseContext,
+} from 'zod/v4/core';
 import { ActorwireError, failure } from './errors.js';
 import { oneLine } from './text.js';
 
@@ -9,18 +15,15 @@ const LARGE_PARTS = 1000;
  * Parses `value`, or throws `INVALID` naming the fields.
  * @param what - Names the value in the message, as in "Invalid request".
  * @param expose - True when the value came from the client, which may then read what was wrong.
- * @param abortEarly - Has zod stop at the first value of a wrong type. The flag is not in its types.
  */
 export function validate<Schema extends $ZodType>(
   schema: Schema,
   value: unknown,
   what: string,
   expose: boolean,
-  abortEarly?: boolean,
+  context?: ParseContext<$ZodIssue>,
 ): output<Schema> {
-  const result = asInvalid(what, () =>
-    safeParse(schema, value, abortEarly ? ({ abortEarly } as object) : undefined),
-  );
+  const result = asInvalid(what, () => safeParse(schema, value, context));
   if (result.success) return result.data;
   const { issues } = result.error;
   const reasons = issues.slice(0, ISSUES_IN_MESSAGE).map(describe).join('; ');
@@ -33,11 +36,19 @@ export function validateInput<Schema extends $ZodType>(
   value: unknown,
   what: string,
 ): output<Schema> {
-  return validate(schema, value, what, true, isLarge(value));
+  return validate(schema, value, what, true, contextFor(value));
 }
 
-/** Listing every issue of a large value takes seconds, and hundreds of times its size in memory. */
-export function isLarge(value: unknown): boolean {
+/**
+ * Has zod stop at the first wrong type in a large input, since listing every issue takes seconds, and
+ * hundreds of times its size in memory. Other input gets no context, as any takes zod off its fast path.
+ */
+export function contextFor(input: unknown): ParseContext<$ZodIssue> | undefined {
+  // The flag is not in zod's types.
+  return isLarge(input) ? ({ abortEarly: true } as object) : undefined;
+}
+
+function isLarge(value: unknown): boolean {
   let left = LARGE_PARTS;
   const fits = (part: unknown): boolean => {
     if (typeof part !== 'object' || part === null) return true;

@@ -5,7 +5,7 @@ import type { Codec } from '../channel/codec.js';
 import { ActorwireError, failure } from '../core/errors.js';
 import { ErrorStream } from '../core/error-stream.js';
 import { OrderedSubject } from '../core/ordered-subject.js';
-import { isLarge } from '../core/validate.js';
+import { contextFor } from '../core/validate.js';
 import { localLink, type Backplane, type BackplaneLink } from './backplane.js';
 import type { Entry, Publication } from './feed/entry.js';
 import { Hub } from './feed/hub.js';
@@ -77,7 +77,7 @@ export class ChannelNode {
   /** Validates what a client sent. Throws an `INVALID` that the client may see. */
   decode(codec: Codec, data: unknown): unknown {
     const { maxDepth } = this.limits;
-    if (!isDeeperThan(data, maxDepth)) return codec.decode(data, true, isLarge(data));
+    if (!isDeeperThan(data, maxDepth)) return codec.decode(data, true, contextFor(data));
     throw new ActorwireError(
       'INVALID',
       `The message nests deeper than the maxDepth of ${maxDepth}.`,

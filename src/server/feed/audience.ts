@@ -6,6 +6,7 @@ export class Run {
   firstSeq = 0;
   size = 0;
   v1Frames: Buffer | undefined;
+  v1SharedFrames: Buffer | undefined;
   plainFrames: Buffer | undefined;
 
   constructor(readonly audience: Audience) {}

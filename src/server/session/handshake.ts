@@ -92,7 +92,7 @@ class V1Handshake implements WireListener {
     clearTimeout(this.#deadline);
   }
 
-  async #admit({ token, resume, topics = [] }: Hello): Promise<void> {
+  async #admit({ token, resume, topics = [], msgs = false }: Hello): Promise<void> {
     const { wire, request, sessions, authenticate } = this;
     const verdict = await authenticate(request, token);
     if (!wire.isOpen || sessions.node.isClosing) return;
@@ -111,7 +111,7 @@ class V1Handshake implements WireListener {
     // The request is large, so it is kept only where it will be needed again.
     const renewal =
       verdict.expiresAt === Infinity ? undefined : new Renewal(authenticate, request, verdict.key);
-    const link = new V1Link(wire, session, verdict.expiresAt, renewal);
+    const link = new V1Link(wire, session, verdict.expiresAt, renewal, msgs);
     link.welcome(resumed, gap);
     session.attach(link, () => {
       if (topics.length > 0 || session.usedMemberships) session.memberships.restore(topics, since);

@@ -10,10 +10,11 @@ import type { Notice } from '../feed/seat.js';
 import { SendWindow } from '../feed/send-window.js';
 import type { Wire } from '../transport/wire.js';
 import { Denial } from './access.js';
+import { entryFrame } from './entry-frames.js';
 import { Link } from './link.js';
 import type { Renewal } from './renewal.js';
 import type { Session } from './session.js';
-import { entryFrame, V1Writer } from './v1-writer.js';
+import { V1Writer } from './v1-writer.js';
 
 // Small frames are sent even to a congested socket, but a client that asks for many must read them.
 const MAX_UNREAD_CONTROL = 2 ** 20;
@@ -27,10 +28,16 @@ export class V1Link extends Link {
   #acknowledgedCommand = 0;
   #unreadControl = 0;
 
-  constructor(wire: Wire, session: Session, expiresAt: number, renewal: Renewal | undefined) {
+  constructor(
+    wire: Wire,
+    session: Session,
+    expiresAt: number,
+    renewal: Renewal | undefined,
+    readsMsgs: boolean,
+  ) {
     super(wire, session, expiresAt);
     this.#isKeyed = session.host.node.journal.isKeyed;
-    this.#writer = new V1Writer(wire);
+    this.#writer = new V1Writer(wire, readsMsgs);
     this.#window = new SendWindow(this.#isKeyed);
     this.#renewal = renewal;
   }
