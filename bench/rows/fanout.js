@@ -8,7 +8,7 @@ const fanout = (burst) => ({
   section: 'Channel',
   unit: 'µs',
   better: 'lower',
-  size: { clients: 1000, warmUp: 500, duration: 2000 },
+  size: { clients: 1000, warmUp: 2000, duration: 4000 },
   smoke: { clients: 20, warmUp: 0, duration: 100 },
   contenders: [...OURS, 'Socket.IO', 'ws', 'uWebSockets.js'],
   skip,

@@ -35,7 +35,8 @@ export class Wire {
   readonly #socket: Duplex;
   readonly #owner: WireOwner;
   readonly #meter: RateMeter;
-  #frames: Buffer[] = [];
+  /** Most writes are of one buffer, and a list for each would keep the collector busy in a crowd. */
+  #queued: Buffer | Buffer[] | undefined;
   #silentBeats = 0;
   #pauses = 0;
   #throttle: NodeJS.Timeout | undefined;
@@ -81,21 +82,23 @@ export class Wire {
   }
 
   queue(frames: Buffer): void {
-    this.#frames.push(frames);
+    const queued = this.#queued;
+    if (Array.isArray(queued)) queued.push(frames);
+    else this.#queued = queued ? [queued, frames] : frames;
     this.queuedBytes += frames.length;
   }
 
   /** Sends all that was queued, in one write. */
   flush(): void {
-    const frames = this.#frames;
-    if (frames.length === 0) return;
+    const frames = this.#queued;
+    if (!frames) return;
     const bytes = this.queuedBytes;
-    this.#frames = [];
+    this.#queued = undefined;
     this.queuedBytes = 0;
     if (!this.isOpen) return;
     const socket = this.#socket;
-    if (frames.length === 1) {
-      socket.write(frames[0]);
+    if (!Array.isArray(frames)) {
+      socket.write(frames);
     } else if (bytes < HIGH_WATER) {
       socket.write(Buffer.concat(frames, bytes));
     } else {
