@@ -1,6 +1,5 @@
 import type { $ZodIssue, $ZodType, output, ParseContext } from 'zod/v4/core';
 import { asInvalid, validate } from '../core/validate.js';
-import { compiled } from './compiled.js';
 import { fromJsonForm, restoreUndefined, toJsonForm } from './json-form.js';
 import { survey } from './schema-survey.js';
 
@@ -17,7 +16,6 @@ export class Codec<Schema extends $ZodType = $ZodType> {
   readonly #name: string;
   /** What zod parses is then JSON already, and parses to itself. */
   readonly #isPlain: boolean;
-  #compiled: Schema | undefined;
 
   /** Throws `INVALID` if the schema cannot cross JSON. */
   constructor(schema: Schema, name: string) {
@@ -43,13 +41,7 @@ export class Codec<Schema extends $ZodType = $ZodType> {
   }
 
   #parse(form: unknown, expose: boolean, context?: ParseContext<$ZodIssue>): output<Schema> {
-    return validate(
-      (this.#compiled ??= compiled(this.#schema)),
-      this.#convert(fromJsonForm, form),
-      this.#name,
-      expose,
-      context,
-    );
+    return validate(this.#schema, this.#convert(fromJsonForm, form), this.#name, expose, context);
   }
 
   #convert(direction: typeof toJsonForm, value: unknown): unknown {

@@ -1,6 +1,7 @@
 import type { $ZodType, output } from 'zod/v4/core';
 import { failure } from '../core/errors.js';
-import { Codec } from './codec.js';
+import type { Codec } from './codec.js';
+import { QuickCodec } from './quick-codec.js';
 
 /** The requests of a channel, by name. A streamed answer is any number of `output` values. */
 export type RequestSchemas = Record<
@@ -50,8 +51,8 @@ export interface Contract {
 export function compile(channel: Channel<$ZodType, $ZodType, RequestSchemas>): Contract {
   const requests = Object.entries(channel.requests ?? {}).map(([name, { input, output }]) => {
     const codecs = {
-      input: new Codec(input, `requests.${name}.input`),
-      output: new Codec(output, `requests.${name}.output`),
+      input: new QuickCodec(input, `requests.${name}.input`),
+      output: new QuickCodec(output, `requests.${name}.output`),
     };
     return [name, codecs] as const;
   });
@@ -66,8 +67,8 @@ export function compile(channel: Channel<$ZodType, $ZodType, RequestSchemas>): C
     throw failure('INVALID', 'The key must be a string or a number.', cause);
   };
   return {
-    toClient: new Codec(channel.toClient, 'toClient'),
-    toServer: new Codec(channel.toServer, 'toServer'),
+    toClient: new QuickCodec(channel.toClient, 'toClient'),
+    toServer: new QuickCodec(channel.toServer, 'toServer'),
     keyOf: channel.key && keyOf,
     requests: new Map(requests),
   };

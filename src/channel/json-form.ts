@@ -183,7 +183,7 @@ function accepts(schema: $ZodType, value: unknown): boolean {
   return safeParse(schema, value).success;
 }
 
-function isFields(value: unknown): value is Fields {
+export function isFields(value: unknown): value is Fields {
   return typeof value === 'object' && value !== null && !Array.isArray(value);
 }
 

@@ -140,11 +140,10 @@ describe.each(Object.entries(BUNDLERS))('%s', (name, bundle) => {
     expect(warnings).toEqual([]);
   });
 
-  test('leaves actors, services and the compiler of zod out of a page that only connects', async () => {
-    const { modules, code } = await bundle(bare, 'client-only.js');
+  test('leaves actors and services out of a page that only connects', async () => {
+    const { modules } = await bundle(bare, 'client-only.js');
     const folders = modules.flatMap((path) => /dist\/browser\/(\w+)\//.exec(path)?.[1] ?? []);
     expect(new Set(folders)).toEqual(new Set(['core', 'channel', 'client', 'vendor']));
-    expect(code).not.toContain('z.compile does not support');
   });
 });
 

@@ -1,0 +1,166 @@
+/*
+ * Most of a parse goes into building a copy, and what the other end has sent was parsed there
+ * already. These tests recognise JSON that zod would accept and copy unchanged. They never refuse:
+ * "no" only leaves the value to zod, so every issue is zod's own, and so is every case of doubt.
+ */
+import { safeParse, type $ZodChecks, type $ZodShape, type $ZodType } from 'zod/v4/core';
+import { isFields } from './json-form.js';
+import { definitionOf, type Definition } from './schema-survey.js';
+
+/** Whether parsing this result of `JSON.parse` is sure to give an equal value. */
+export type Fit = (value: unknown) => boolean;
+
+type Of<Type> = Extract<Definition, { type: Type }>;
+
+const SCALAR = /^(string|number|boolean|null|literal|enum|template_literal)$/;
+const BY_TYPE: Partial<Record<Definition['type'], Fit>> = {
+  string: (value) => typeof value === 'string',
+  number: Number.isFinite,
+  boolean: (value) => typeof value === 'boolean',
+  null: (value) => value === null,
+  any: () => true,
+  unknown: () => true,
+};
+
+const known = /* @__PURE__ */ new WeakMap<$ZodType, Fit | undefined>();
+
+/** Gives nothing for a schema that is recursive, or has a refinement, a conversion or a rare type. */
+export function exactFit(schema: $ZodType): Fit | undefined {
+  // The first entry is what a schema that holds itself will find.
+  if (!known.has(schema)) known.set(schema, undefined).set(schema, build(schema));
+  return known.get(schema);
+}
+
+function build(schema: $ZodType): Fit | undefined {
+  const def = definitionOf(schema);
+  if (isScalar(schema)) return bareFit(schema) ?? askZod(schema);
+  if (def.type === 'array') return arrayFit(def);
+  if (def.checks?.length) return undefined;
+  switch (def.type) {
+    case 'object':
+      return objectFit(def.shape);
+    case 'record':
+      return recordFit(def);
+    case 'union':
+      return unionFit(schema, def);
+    case 'nullable':
+      return anyOf([BY_TYPE.null, exactFit(def.innerType)]);
+    // JSON has no undefined, so these matter only to the object that lacks the field.
+    case 'optional':
+    case 'default':
+      return exactFit(def.innerType);
+    default:
+      return bareFit(schema);
+  }
+}
+
+/** Refinements are left out, so that users' code runs once for a message. */
+function isScalar(schema: $ZodType): boolean {
+  const { type, checks = [] } = definitionOf(schema);
+  const isRefined = checks.some(({ _zod }) => /^(custom|overwrite)$/.test(_zod.def.check));
+  return SCALAR.test(type) && !isRefined;
+}
+
+/** For a type with nothing added, or `z.int()`. Its "no" is zod's too. */
+function bareFit(schema: $ZodType): Fit | undefined {
+  const def = definitionOf(schema);
+  if (def.checks?.length || 'coerce' in def) return undefined;
+  if ('format' in def) return def.format === 'safeint' ? Number.isSafeInteger : undefined;
+  if ('check' in def) return undefined;
+  const { values } = schema._zod;
+  return SCALAR.test(def.type) && values
+    ? (value) => values.has(value as string)
+    : BY_TYPE[def.type];
+}
+
+function askZod(schema: $ZodType): Fit {
+  return (value) => {
+    try {
+      return safeParse(schema, value).data === value;
+    } catch {
+      // A custom format threw. The whole parse will say so.
+      return false;
+    }
+  };
+}
+
+function arrayFit({ element, checks = [] }: Of<'array'>): Fit | undefined {
+  const fits = exactFit(element);
+  let [shortest, longest] = [0, Infinity];
+  for (const check of checks) {
+    const { def } = (check as $ZodChecks)._zod;
+    if (def.check === 'min_length') shortest = Math.max(shortest, def.minimum);
+    else if (def.check === 'max_length') longest = Math.min(longest, def.maximum);
+    else return undefined;
+  }
+  if (!fits) return undefined;
+  return (value) =>
+    Array.isArray(value) &&
+    value.length >= shortest &&
+    value.length <= longest &&
+    value.every(fits);
+}
+
+/** Zod writes fields in the order of the shape, so any other order is a change. */
+function objectFit(shape: $ZodShape): Fit | undefined {
+  const fields: { name: string; fits: Fit; isOptional: boolean }[] = [];
+  for (const [name, field] of Object.entries(shape)) {
+    const fits = exactFit(field);
+    if (!fits || name in Object.prototype) return undefined;
+    const def = definitionOf(field);
+    fields.push({ name, fits, isOptional: def.type === 'optional' && !def.innerType._zod.optin });
+  }
+  const lastRequired = fields.findLastIndex(({ isOptional }) => !isOptional);
+  return (value) => {
+    if (!isFields(value)) return false;
+    let next = 0;
+    for (const name in value) {
+      let field;
+      do field = fields[next++];
+      while (field?.isOptional && field.name !== name);
+      if (field?.name !== name || !field.fits(value[name])) return false;
+    }
+    return next > lastRequired;
+  };
+}
+
+function recordFit({ keyType, valueType }: Of<'record'>): Fit | undefined {
+  // Where the keys can be listed, zod wants them all.
+  const keyFits = definitionOf(keyType).type === 'string' && exactFit(keyType);
+  const fits = exactFit(valueType);
+  if (!keyFits || !fits) return undefined;
+  return (value) => {
+    if (!isFields(value)) return false;
+    for (const key in value) {
+      if (key === '__proto__' || !keyFits(key) || !fits(value[key])) return false;
+    }
+    return true;
+  };
+}
+
+/** Zod takes the first option that accepts, which may strip or change what a later one fits. */
+function unionFit(schema: $ZodType, def: Of<'union'>): Fit | undefined {
+  const { options } = def;
+  if ('discriminator' in def) return taggedFit(def.discriminator as string, options);
+  const bare = def.inclusive === false ? undefined : anyOf(options.map(bareFit));
+  return bare ?? (options.every(isScalar) ? askZod(schema) : undefined);
+}
+
+function taggedFit(field: string, options: readonly $ZodType[]): Fit | undefined {
+  const byTag = new Map<unknown, Fit>();
+  for (const option of options) {
+    const fits = exactFit(option);
+    const tags = fits && option._zod.propValues?.[field];
+    if (!fits || !tags?.size) return undefined;
+    for (const tag of tags) {
+      if (byTag.has(tag)) return undefined;
+      byTag.set(tag, fits);
+    }
+  }
+  return (value) => isFields(value) && (byTag.get(value[field])?.(value) ?? false);
+}
+
+function anyOf(options: readonly (Fit | undefined)[]): Fit | undefined {
+  if (!options.every((fits) => fits !== undefined)) return undefined;
+  return (value) => options.some((fits) => fits(value));
+}
