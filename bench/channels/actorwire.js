@@ -1,14 +1,12 @@
 import { connect, defineChannel } from 'actorwire';
 import { StatusWs } from 'actorwire/node';
 import { filter, firstValueFrom } from 'rxjs';
-import * as z from 'zod';
 import { crash } from '../lib/check.js';
 import { add, Command, Status } from './schemas.js';
 
 const contract = { toClient: Status, toServer: Command, requests: { add } };
 export const events = defineChannel(contract);
 export const states = defineChannel({ ...contract, key: (status) => status.name });
-const anything = defineChannel({ ...contract, toClient: z.unknown() });
 
 /** A server that fails the run on any error, a throttled peer included. */
 export async function listen(channel, limits) {
@@ -37,7 +35,7 @@ export async function serve({ keyed, limits }) {
   };
 }
 
-export async function open(url, onMessage, { keyed, unchecked }) {
-  const client = await dial(url, unchecked ? anything : keyed ? states : events, onMessage);
+export async function open(url, onMessage, { keyed }) {
+  const client = await dial(url, keyed ? states : events, onMessage);
   return { add: (a, b) => client.request('add', { a, b }) };
 }

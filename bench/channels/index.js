@@ -7,7 +7,6 @@ const CHANNELS = {
   actorwire: ['actorwire', 'actorwire'],
   'actorwire v1': ['actorwire', 'actorwire'],
   'actorwire v1 keyed': ['actorwire', 'actorwire', { keyed: true }],
-  'actorwire, unchecked clients': ['actorwire', 'actorwire', { unchecked: true }],
   'actorwire plain': ['actorwire', 'ws'],
   'Socket.IO': ['socket-io', 'socket-io'],
   tRPC: ['trpc', 'trpc'],

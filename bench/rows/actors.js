@@ -24,10 +24,10 @@ export default [
     ...speed,
     name: 'ask',
     title: '`await ask`, one at a time',
-    contenders: ['actorwire', 'nact', 'a bare thenable'],
+    contenders: ['actorwire', 'nact', 'a bare queue'],
     targets: [
       { of: 'actorwire', to: 'nact', must: 12, aim: 30 },
-      { of: 'a bare thenable', to: 'nact' },
+      { of: 'a bare queue', to: 'nact' },
     ],
     measure: ({ contender, size, start }) => start(PROCESS).ask(contender, size),
   },

@@ -34,17 +34,7 @@ const LIBRARIES = {
     };
   },
 
-  // The least that a lazy reply can cost: no mailbox and no Observable, only `then` and one microtask.
-  async 'a bare thenable'() {
-    const resolved = Promise.resolve();
-    return {
-      spawn: () => ({ total: 0 }),
-      ask: (counter, n) => ({
-        then: (onValue, onError) =>
-          resolved.then(() => (counter.total += n)).then(onValue, onError),
-      }),
-    };
-  },
+  'a bare queue': () => import('./actors.bare.js'),
 
   async nact() {
     const { dispatch, query, spawn, start } = (await import('nact')).default;

@@ -26,11 +26,8 @@ export default {
   better: 'higher',
   size: { clients: 1000, duration: 2000, firstRate: 50, precision: 1.05, maxProbes: 14 },
   smoke: { clients: 20, duration: 150, maxProbes: 2 },
-  contenders: ['actorwire', 'actorwire, unchecked clients', 'Socket.IO'],
-  targets: [
-    { of: 'actorwire', to: 'Socket.IO', must: 4, aim: 10 },
-    { of: 'actorwire, unchecked clients', to: 'Socket.IO' },
-  ],
+  contenders: ['actorwire', 'Socket.IO'],
+  targets: [{ of: 'actorwire', to: 'Socket.IO', must: 4, aim: 10 }],
   async measure({ contender, size, start }) {
     const pair = await startPair(start, contender);
     await pair.connect(size.clients);
