@@ -3,7 +3,13 @@
  * already. These tests recognise JSON that zod would accept and copy unchanged. They never refuse:
  * "no" only leaves the value to zod, so every issue is zod's own, and so is every case of doubt.
  */
-import { safeParse, type $ZodChecks, type $ZodShape, type $ZodType } from 'zod/v4/core';
+import {
+  safeParse,
+  type $ZodCheck,
+  type $ZodChecks,
+  type $ZodShape,
+  type $ZodType,
+} from 'zod/v4/core';
 import { isFields } from './json-form.js';
 import { definitionOf, type Definition } from './schema-survey.js';
 
@@ -13,6 +19,7 @@ export type Fit = (value: unknown) => boolean;
 type Of<Type> = Extract<Definition, { type: Type }>;
 
 const SCALAR = /^(string|number|boolean|null|literal|enum|template_literal)$/;
+const BUILT_IN_CHECK = /^(\w+_(than|length|format)|multiple_of|length_equals)$/;
 const BY_TYPE: Partial<Record<Definition['type'], Fit>> = {
   string: (value) => typeof value === 'string',
   number: Number.isFinite,
@@ -25,7 +32,8 @@ const BY_TYPE: Partial<Record<Definition['type'], Fit>> = {
 const known = /* @__PURE__ */ new WeakMap<$ZodType, Fit | undefined>();
 
 /** Gives nothing for a schema that is recursive, or has a refinement, a conversion or a rare type. */
-export function exactFit(schema: $ZodType): Fit | undefined {
+export function exactFit(schema: $ZodType | undefined): Fit | undefined {
+  if (!schema) return undefined;
   // The first entry is what a schema that holds itself will find.
   if (!known.has(schema)) known.set(schema, undefined).set(schema, build(schema));
   return known.get(schema);
@@ -54,18 +62,20 @@ function build(schema: $ZodType): Fit | undefined {
   }
 }
 
-/** Refinements are left out, so that users' code runs once for a message. */
+/** Refinements and custom formats are left out, so that users' code runs once for a message. */
 function isScalar(schema: $ZodType): boolean {
-  const { type, checks = [] } = definitionOf(schema);
-  const isRefined = checks.some(({ _zod }) => /^(custom|overwrite)$/.test(_zod.def.check));
-  return SCALAR.test(type) && !isRefined;
+  const def = definitionOf(schema);
+  const isBuiltIn = ({ _zod }: $ZodCheck): boolean =>
+    BUILT_IN_CHECK.test(_zod.def.check) && !('fn' in _zod.def);
+  return SCALAR.test(def.type) && !('fn' in def) && (def.checks ?? []).every(isBuiltIn);
 }
 
 /** For a type with nothing added, or `z.int()`. Its "no" is zod's too. */
 function bareFit(schema: $ZodType): Fit | undefined {
   const def = definitionOf(schema);
   if (def.checks?.length || 'coerce' in def) return undefined;
-  if ('format' in def) return def.format === 'safeint' ? Number.isSafeInteger : undefined;
+  if (def.type === 'number' && 'format' in def && def.format === 'safeint')
+    return Number.isSafeInteger;
   if ('check' in def) return undefined;
   const { values } = schema._zod;
   return SCALAR.test(def.type) && values
@@ -76,9 +86,10 @@ function bareFit(schema: $ZodType): Fit | undefined {
 function askZod(schema: $ZodType): Fit {
   return (value) => {
     try {
-      return safeParse(schema, value).data === value;
+      const result = safeParse(schema, value);
+      return result.success && result.data === value;
     } catch {
-      // A custom format threw. The whole parse will say so.
+      // A function that words the error threw. The whole parse will say so.
       return false;
     }
   };
@@ -103,6 +114,7 @@ function arrayFit({ element, checks = [] }: Of<'array'>): Fit | undefined {
 
 /** Zod writes fields in the order of the shape, so any other order is a change. */
 function objectFit(shape: $ZodShape): Fit | undefined {
+  if (Object.getOwnPropertySymbols(shape).length > 0) return undefined;
   const fields: { name: string; fits: Fit; isOptional: boolean }[] = [];
   for (const [name, field] of Object.entries(shape)) {
     const fits = exactFit(field);
@@ -125,10 +137,10 @@ function objectFit(shape: $ZodShape): Fit | undefined {
 }
 
 function recordFit({ keyType, valueType }: Of<'record'>): Fit | undefined {
-  // Where the keys can be listed, zod wants them all.
-  const keyFits = definitionOf(keyType).type === 'string' && exactFit(keyType);
+  const keyFits = exactFit(keyType);
   const fits = exactFit(valueType);
-  if (!keyFits || !fits) return undefined;
+  // Where the keys can be listed, zod wants them all.
+  if (!keyFits || !fits || definitionOf(keyType).type !== 'string') return undefined;
   return (value) => {
     if (!isFields(value)) return false;
     for (const key in value) {

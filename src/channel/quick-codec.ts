@@ -17,6 +17,8 @@ export class QuickCodec<Schema extends $ZodType = $ZodType> extends Codec<Schema
     expose: boolean,
     context?: ParseContext<$ZodIssue>,
   ): output<Schema> {
-    return this.#fits?.(data) ? (data as output<Schema>) : super.decode(data, expose, context);
+    // A frame may lack its payload, and the tests know only JSON.
+    const fits = data !== undefined && this.#fits?.(data);
+    return fits ? (data as output<Schema>) : super.decode(data, expose, context);
   }
 }

@@ -220,8 +220,11 @@ export class V1Dialect implements Dialect {
   #onMessages(link: Link, frame: Frame<'msg' | 'msgs'>, payloads: readonly unknown[]): void {
     this.#advanceTo(frame.seq);
     if (frame.time) this.#checkDelay(link, performance.now() - frame.time);
-    const mirror = this.#mirrorOf(frame.topic);
-    if (mirror) for (const data of payloads) deliver(this.#parts, mirror, data);
+    for (const data of payloads) {
+      // A subscriber may leave the topic at any of them.
+      const mirror = this.#mirrorOf(frame.topic);
+      if (mirror) deliver(this.#parts, mirror, data);
+    }
   }
 
   #onGap(reason: string): void {

@@ -81,16 +81,35 @@ describe('is left to zod', () => {
     ['a date', z.object({ at: z.date() }), '{"at":"2026-01-02T03:04:05.006Z"}'],
     ['a recursive schema', Tree, '{"children":[]}'],
     ['a format that throws', throwing, '"a"'],
+    ['a custom format with a known name', z.stringFormat('safeint', /^\d+$/), '5'],
+    ['a field under a symbol', z.object({ [Symbol('s')]: z.string().default('x') }), '{}'],
+    ['a list of no schema', z.array(undefined as never), '[]'],
   ])('%s', (_name, schema, json) => {
     expect(exactFit(schema)?.(JSON.parse(json))).toBeFalsy();
     expectZodsOutcome(schema, json);
   });
 
-  it('a refinement, which runs once', () => {
+  it.each<[string, (check: () => boolean) => z.ZodType]>([
+    ['a refinement', (check) => z.string().refine(check)],
+    ['a custom format', (check) => z.stringFormat('own', check)],
+    [
+      'a refined property',
+      (check) => z.string().check(z.property('length', z.int().refine(check))),
+    ],
+  ])('%s, which runs once', (_name, make) => {
     const isFine = vi.fn(() => true);
-    const codec = new QuickCodec(z.object({ a: z.string().refine(isFine) }), 'it');
+    const codec = new QuickCodec(z.object({ a: make(isFine) }), 'it');
     expect(codec.decode({ a: 'a', extra: 1 }, false)).toEqual({ a: 'a' });
     expect(isFine).toHaveBeenCalledOnce();
+  });
+
+  it('a missing payload', () => {
+    const decode = (schema: z.ZodType) => new QuickCodec(schema, 'it').decode(undefined, false);
+    for (const schema of [z.email(), z.uuid().nullable(), z.union([z.email(), z.int()])]) {
+      expect(() => decode(schema)).toThrow('Invalid it');
+    }
+    expect(decode(z.number().min(1).default(10))).toBe(10);
+    expect(decode(z.unknown().default(1))).toBe(1);
   });
 });
 

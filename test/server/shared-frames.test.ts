@@ -1,9 +1,13 @@
+import { firstValueFrom } from 'rxjs';
 import { describe, expect, it } from 'vitest';
+import * as z from 'zod';
+import { defineChannel } from 'actorwire';
 import {
   codes,
   dial,
   events,
   foreignServer,
+  join,
   numbers,
   rawV1,
   serve,
@@ -95,6 +99,17 @@ describe('the client', () => {
     expect(numbers(messages)).toEqual([1, 4]);
     expect(codes(errors)).toEqual(['INVALID', 'INVALID']);
     expect(errors[0]?.message).toContain('n: ');
+  });
+
+  it('reads no further in a topic that its subscriber has left', async () => {
+    const { server } = await serve(events);
+    const strict = defineChannel({ ...events, toClient: z.object({ n: z.number().max(0) }) });
+    const { client, errors } = await join(server.url, strict);
+    const first = firstValueFrom(client.topic('a'));
+    await client.send({ n: 0 });
+    upTo(3).forEach((n) => server.broadcast({ n }, { topic: 'a' }));
+    expect(await first).toEqual({ n: 0 });
+    expect(errors).toEqual([]);
   });
 
   it.each([undefined, null, 'ab', { n: 1 }])('skips a frame whose list is %j', async (d) => {
