@@ -3,6 +3,7 @@ import { describe, expect, it, vi } from 'vitest';
 import * as z from 'zod';
 import * as mini from 'zod/mini';
 import { Codec } from '../../src/channel/codec.js';
+import { compile } from '../../src/channel/contract.js';
 import { exactFit } from '../../src/channel/exact-fit.js';
 import { QuickCodec } from '../../src/channel/quick-codec.js';
 
@@ -49,6 +50,19 @@ describe('is passed on without a copy', () => {
     expect(new QuickCodec(schema, 'it').decode(data, false)).toBe(data);
     expectZodsOutcome(schema, json);
   });
+});
+
+it('every codec of a channel takes the quick path', () => {
+  const { toClient, toServer, requests } = compile({
+    toClient: Point,
+    toServer: Point,
+    requests: { move: { input: Point, output: Point } },
+  });
+  const { input, output } = requests.get('move')!;
+  const data = { x: 0.5, y: 1 };
+  for (const codec of [toClient, toServer, input, output]) {
+    expect(codec.decode(data, false)).toBe(data);
+  }
 });
 
 describe('is left to zod', () => {
