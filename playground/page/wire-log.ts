@@ -6,7 +6,7 @@ const MAX_LINE_LENGTH = 500;
 const ARROWS = { in: '↓', out: '↑', note: '•' };
 
 // Broadcasts, watchdog commands and their acknowledgements would bury everything else.
-const ROUTINE = /^\{"t":"(msg|at|ack|ping|pong)"|^\{"t":"send",.*?"entryid":0,/;
+const ROUTINE = /^\{"t":"(msgs?|at|ack|ping|pong)"|^\{"t":"send",.*?"entryid":0,/;
 
 /** The frames of this tab's sockets, as they really are. */
 export class WireLog {
@@ -17,6 +17,8 @@ export class WireLog {
 
   constructor() {
     setInterval(() => this.#draw(), 200);
+    // Lines that still wait would otherwise move the log after it was paused.
+    this.#isPaused.addEventListener('change', () => this.#draw());
   }
 
   // #region wire

@@ -155,7 +155,8 @@ describe.skipIf(!chromium)('the playground', { timeout: 90_000 }, () => {
     await eventually(() => control(other, 'turbine', 'Valve').inputValue()).toBe('77');
     await everyCommandSoFarRuns(page);
     expect(await counters(page)).toMatchObject({ missed: 0, gaps: 0, repeated: 0 });
-    expect(await text(page, '#frames')).toContain('"resumed":true');
+    await eventually(() => text(page, '#frames')).toContain('"resumed":true');
+    expect(await text(page, '#frames')).not.toMatch(/"t":"msgs?"/);
     await page.locator('#pulse-strip .replayed + .live').waitFor({ state: 'attached' });
     expect(await text(other, '#frames')).not.toContain('closed');
   });
@@ -274,16 +275,25 @@ describe.skipIf(!chromium)('the playground', { timeout: 90_000 }, () => {
     await eventually(() => page.locator('#frames .out').allTextContents()).toContainEqual(
       expect.stringContaining('{"t":"hello"'),
     );
-    expect(await text(page, '#frames')).not.toContain('"t":"msg"');
+    await everyCommandSoFarRuns(page);
+    expect(await text(page, '#frames')).not.toMatch(/"t":"msgs?"/);
     await page.getByLabel('Routine traffic').check();
     await eventually(() => text(page, '#frames')).not.toContain('"t":"hello"');
     expect(await page.locator('#frames li').count()).toBe(100);
 
-    await page.getByLabel('Pause').check();
+    // Pauses while a frame waits to be drawn: the pulse that has just reached the strip.
+    const paused = await page.evaluate(async () => {
+      const strip = document.getElementById('pulse-strip')!;
+      await new Promise((grown) => new MutationObserver(grown).observe(strip, { childList: true }));
+      document.getElementById('pause')!.click();
+      return document.getElementById('frames')!.textContent;
+    });
     await everyCommandSoFarRuns(page);
-    const paused = await text(page, '#frames');
     await everyCommandSoFarRuns(page);
     expect(await text(page, '#frames')).toBe(paused);
+
+    await page.getByLabel('Pause').uncheck();
+    await eventually(() => text(page, '#frames')).not.toBe(paused);
   });
 
   test('shows, behind every panel, lines of the files that run', async () => {
