@@ -1,6 +1,7 @@
 import type { Subscription } from 'rxjs';
 import { kindOf, pour } from '../core/answer.js';
 import { failure, type ActorwireError } from '../core/errors.js';
+import { discard } from '../core/host-streams.js';
 import { isAbortError, LazySignal } from '../core/lazy-signal.js';
 import type { Sink } from '../core/sink.js';
 import { quote } from '../core/text.js';
@@ -121,7 +122,8 @@ export class Instance {
 
   #answer(mail: Mail, answer: unknown): void {
     if (kindOf(answer) === 'value') mail.resolve(answer);
-    else if (!mail.cancelled) this.#stream(mail, answer);
+    else if (mail.cancelled) discard(answer);
+    else this.#stream(mail, answer);
   }
 
   #stream(mail: Mail, source: unknown): void {
@@ -147,7 +149,8 @@ export class Instance {
       if (!mail.asker) this.#reportCutShort(mail);
       this.#interrupt(mail);
     });
-    if (!task.closed) task.add(pour(source, sink));
+    if (task.closed) discard(source);
+    else task.add(pour(source, sink));
   }
 
   #interrupt(mail: Mail): void {

@@ -1,6 +1,7 @@
 import type { Observable, Subscription } from 'rxjs';
 import { pour } from '../core/answer.js';
 import { failure } from '../core/errors.js';
+import { discard } from '../core/host-streams.js';
 import { checkCount } from '../core/options.js';
 import type { Instance } from './instance.js';
 import { Chore } from './mail.js';
@@ -27,7 +28,10 @@ export function feedStream<T>(
 ): Subscription {
   const maxQueued = checkCount('maxQueued', handler.maxQueued ?? 65_536);
   const task = instance.newTask();
-  if (task.closed) return task;
+  if (task.closed) {
+    discard(source);
+    return task;
+  }
   const queued = new Set<Chore>();
   let ended = false;
   let stopSource: (() => void) | undefined = undefined;

@@ -1,5 +1,6 @@
 import { isObservable, takeWhile, type Observable } from 'rxjs';
 import { logError } from './errors.js';
+import { discard, iteratorOf } from './host-streams.js';
 import { Reply } from './reply.js';
 import type { Cancel, Sink } from './sink.js';
 import { onNextSlice, sliceIsSpent } from './time-slice.js';
@@ -49,7 +50,7 @@ function pourPromise<T>(promise: PromiseLike<Answer<T>>, sink: Sink<T>): Cancel 
   let cancelInner: Cancel | undefined;
   Promise.resolve<unknown>(promise).then(
     (answer) => {
-      if (cancelled) return;
+      if (cancelled) return discard(answer);
       try {
         cancelInner = pour(answer as Answer<T>, sink);
       } catch (error) {
@@ -93,7 +94,7 @@ function pourIterable<T>(source: AsyncIterable<T>, sink: Sink<T>): Cancel {
   let iterator: AsyncIterator<T> | undefined;
 
   const pull = async (): Promise<void> => {
-    iterator = source[Symbol.asyncIterator]();
+    iterator = iteratorOf(source);
     while (!ended) {
       const step = await iterator.next();
       if (step.done || ended) return;

@@ -1,6 +1,7 @@
 import { kindOf } from '../core/answer.js';
 import { logError } from '../core/errors.js';
 import { exposed, type ExposedError } from '../core/exposure.js';
+import { isHostStream } from '../core/host-streams.js';
 import { checkCount } from '../core/options.js';
 import { Reply } from '../core/reply.js';
 import { runHandler, type CallContext } from '../core/to-reply.js';
@@ -70,22 +71,10 @@ function noticingStreams<Input>(
     const kind = kindOf(answer);
     if (kind === 'promise') return Promise.resolve(answer).then(notice);
     // These hold bytes as a rule, but only the first chunk can tell.
-    if (answer instanceof ReadableStream) return chunksOf(answer);
-    if (kind === 'iterable' && 'pipe' in (answer as object)) return answer;
+    if (isHostStream(answer)) return answer;
     if (kind !== 'value' && !(answer instanceof Reply)) exchange.expectStream();
     return answer;
   };
   return (input, sink) =>
     runHandler((_: Input, context) => notice(handler(input, context)), input, sink);
-}
-
-/** The stream's own iterator would put off a cancellation until the next chunk came. */
-function chunksOf(stream: ReadableStream<unknown>): AsyncIterable<unknown> {
-  const reader = stream.getReader();
-  return {
-    [Symbol.asyncIterator]: () => ({
-      next: () => reader.read() as Promise<IteratorResult<unknown>>,
-      return: () => reader.cancel().then(() => ({ done: true, value: undefined })),
-    }),
-  };
 }

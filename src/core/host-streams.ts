@@ -1,0 +1,69 @@
+/*
+ * A web or Node stream holds a file or socket from the moment that it is built, and its own iterator
+ * puts off `return` until the next chunk comes. A silent one would never be released.
+ */
+import { logError } from './errors.js';
+
+interface NodeStream {
+  destroy(): unknown;
+  on(event: 'error', listener: () => void): unknown;
+}
+
+/** The source's iterator, but a stream's `return` releases it even while a read is pending. */
+export function iteratorOf<T>(source: AsyncIterable<T>): AsyncIterator<T> {
+  if (isWebStream(source)) {
+    const reader = source.getReader();
+    return iterator(
+      () => reader.read() as Promise<IteratorResult<T>>,
+      () => reader.cancel(),
+    );
+  }
+  const own = source[Symbol.asyncIterator]();
+  if (!isNodeStream(source)) return own;
+  return iterator(
+    () => own.next(),
+    () => destroy(source),
+  );
+}
+
+/** Releases an answer that nobody will read, if it is a stream. */
+export function discard(answer: unknown): void {
+  try {
+    if (isNodeStream(answer)) destroy(answer);
+    else if (isWebStream(answer) && !answer.locked) answer.cancel().catch(logError);
+  } catch (error) {
+    logError(error);
+  }
+}
+
+export function isHostStream(value: unknown): boolean {
+  return isWebStream(value) || isNodeStream(value);
+}
+
+function iterator<T>(next: AsyncIterator<T>['next'], release: () => unknown): AsyncIterator<T> {
+  return {
+    next,
+    return: async (): Promise<IteratorResult<T>> => {
+      await release();
+      return { done: true, value: undefined };
+    },
+  };
+}
+
+function destroy(stream: NodeStream): void {
+  // A file that is still opening may yet fail, and an error with no listener ends the process.
+  stream.on('error', () => {});
+  stream.destroy();
+}
+
+function isWebStream(value: unknown): value is ReadableStream<unknown> {
+  return hasMethods(value, Symbol.asyncIterator, 'getReader');
+}
+
+function isNodeStream(value: unknown): value is NodeStream {
+  return hasMethods(value, Symbol.asyncIterator, 'pipe', 'destroy', 'on');
+}
+
+function hasMethods(value: unknown, ...names: PropertyKey[]): boolean {
+  return names.every((name) => typeof Reflect.get(Object(value) as object, name) === 'function');
+}
