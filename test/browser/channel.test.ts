@@ -95,7 +95,9 @@ describe.skipIf(!chromium)('in Chromium', () => {
   });
 
   it('a server that ignores the subprotocol is named, though the browser hides why', async () => {
-    const page = await start(await foreignServer(() => {}, { handleProtocols: () => false }));
+    const url = await foreignServer(() => {}, { handleProtocols: () => false });
+    // The trial connection has one pause in which to open, so the pauses must be free to grow.
+    const page = await start(url, { backoff: { initial: 50 } });
     await reaches(page, 'closed');
     expect(await page.evaluate('client.closeReason.message')).toContain("protocol: 'plain'");
   });
