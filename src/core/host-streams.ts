@@ -12,18 +12,11 @@ interface NodeStream {
 /** The source's iterator, but a stream's `return` releases it even while a read is pending. */
 export function iteratorOf<T>(source: AsyncIterable<T>): AsyncIterator<T> {
   if (isWebStream(source)) {
-    const reader = source.getReader();
-    return iterator(
-      () => reader.read() as Promise<IteratorResult<T>>,
-      () => reader.cancel(),
-    );
+    const reader = (source as ReadableStream<T>).getReader();
+    return releasing(chunksOf(reader), () => reader.cancel());
   }
-  const own = source[Symbol.asyncIterator]();
-  if (!isNodeStream(source)) return own;
-  return iterator(
-    () => own.next(),
-    () => destroy(source),
-  );
+  const iterator = source[Symbol.asyncIterator]();
+  return isNodeStream(source) ? releasing(iterator, () => destroy(source)) : iterator;
 }
 
 /** Releases an answer that nobody will read, if it is a stream. */
@@ -40,14 +33,22 @@ export function isHostStream(value: unknown): boolean {
   return isWebStream(value) || isNodeStream(value);
 }
 
-function iterator<T>(next: AsyncIterator<T>['next'], release: () => unknown): AsyncIterator<T> {
+function releasing<T>(iterator: AsyncIterator<T>, release: () => unknown): AsyncIterator<T> {
   return {
-    next,
+    next: () => iterator.next(),
     return: async (): Promise<IteratorResult<T>> => {
-      await release();
+      await Promise.all([release(), iterator.return?.()]);
       return { done: true, value: undefined };
     },
   };
+}
+
+async function* chunksOf<T>(reader: ReadableStreamDefaultReader<T>): AsyncGenerator<T> {
+  try {
+    for (let step; !(step = await reader.read()).done;) yield step.value;
+  } finally {
+    reader.releaseLock();
+  }
 }
 
 function destroy(stream: NodeStream): void {

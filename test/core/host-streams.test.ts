@@ -49,11 +49,14 @@ describe.each([
   ],
 ])('%s is released', (_, build) => {
   function silent(chunk: unknown = 1) {
-    const released = vi.fn();
+    const [released, logged] = [vi.fn(), vi.spyOn(console, 'error')];
+    onTestFinished(() => logged.mockRestore());
     const stream = build(chunk, released);
     const isReleased = async () => {
       await until(() => released.mock.calls.length > 0);
+      await settle();
       expect(released).toHaveBeenCalledOnce();
+      expect(logged).not.toHaveBeenCalled();
     };
     return { stream, released, isReleased };
   }
@@ -141,6 +144,18 @@ describe.each([
     opening.open();
     await isReleased();
   });
+});
+
+it.each(['ends', 'fails', 'is left'])('unlocks a ReadableStream that %s', async (fate) => {
+  let source!: ReadableStreamDefaultController;
+  const stream = new ReadableStream({ start: (controller) => (source = controller) });
+  const call = toReply(() => stream).subscribe({ error: () => {} });
+  expect(stream.locked).toBe(true);
+  if (fate === 'ends') source.close();
+  else if (fate === 'fails') source.error(new Error('broken'));
+  else call.unsubscribe();
+  await settle();
+  expect(stream.locked).toBe(false);
 });
 
 it('hangs up on a silent upstream server when the client does', async () => {
