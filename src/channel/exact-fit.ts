@@ -141,10 +141,11 @@ function recordFit({ keyType, valueType }: Of<'record'>): Fit | undefined {
   const fits = exactFit(valueType);
   // Where the keys can be listed, zod wants them all.
   if (!keyFits || !fits || definitionOf(keyType).type !== 'string') return undefined;
+  const takesAnyKey = keyFits === BY_TYPE.string;
   return (value) => {
     if (!isFields(value)) return false;
     for (const key in value) {
-      if (key === '__proto__' || !keyFits(key) || !fits(value[key])) return false;
+      if (key === '__proto__' || !(takesAnyKey || keyFits(key)) || !fits(value[key])) return false;
     }
     return true;
   };
@@ -173,6 +174,16 @@ function taggedFit(field: string, options: readonly $ZodType[]): Fit | undefined
 }
 
 function anyOf(options: readonly (Fit | undefined)[]): Fit | undefined {
+  // Unions of these fill most statuses, and a call for each option costs more than the test in it.
+  const takesString = options.includes(BY_TYPE.string);
+  const takesNumber = options.includes(BY_TYPE.number);
+  const takesBoolean = options.includes(BY_TYPE.boolean);
   if (!options.every((fits) => fits !== undefined)) return undefined;
-  return (value) => options.some((fits) => fits(value));
+  return (value) => {
+    if (takesString && typeof value === 'string') return true;
+    if (takesNumber && Number.isFinite(value)) return true;
+    if (takesBoolean && typeof value === 'boolean') return true;
+    for (const fits of options) if (fits(value)) return true;
+    return false;
+  };
 }
