@@ -1,6 +1,6 @@
 // A pool of connections, which other actors find in the registry.
 import { once } from 'node:events';
-import { connect, createServer, type AddressInfo, type Socket } from 'node:net';
+import { createServer, Socket, type AddressInfo } from 'node:net';
 import { createInterface } from 'node:readline';
 import { Actor, ActorSystem, defineKey } from 'actorwire';
 
@@ -13,11 +13,11 @@ await once(server.listen(0, '127.0.0.1'), 'listening');
 const { port } = server.address() as AddressInfo;
 
 class Connection extends Actor<Connection> {
-  readonly #socket: Socket = connect(port, '127.0.0.1');
+  readonly #socket = new Socket();
   readonly #lines = createInterface(this.#socket)[Symbol.asyncIterator]();
 
   protected override async started() {
-    await once(this.#socket, 'connect');
+    await once(this.#socket.connect(port, '127.0.0.1'), 'connect');
   }
 
   // A promise holds the mailbox, so the pool gives the next query to another connection.
