@@ -9,6 +9,8 @@ interface NodeStream {
   on(event: 'error', listener: () => void): unknown;
 }
 
+const destroyed = /* @__PURE__ */ new WeakSet<NodeStream>();
+
 /** The source's iterator, but a stream's `return` releases it even while a read is pending. */
 export function iteratorOf<T>(source: AsyncIterable<T>): AsyncIterator<T> {
   if (isWebStream(source)) {
@@ -52,6 +54,8 @@ async function* chunksOf<T>(reader: ReadableStreamDefaultReader<T>): AsyncGenera
 }
 
 function destroy(stream: NodeStream): void {
+  if (destroyed.has(stream)) return;
+  destroyed.add(stream);
   // A file that is still opening may yet fail, and an error with no listener ends the process.
   stream.on('error', () => {});
   stream.destroy();

@@ -187,3 +187,11 @@ it('survives a file that fails to open after its reader has left', async () => {
   await until(() => stream.closed);
   expect(stream.errored).toMatchObject({ code: 'ENOENT' });
 });
+
+it('leaves one listener on a stream, however many cancelled calls gave it', async () => {
+  const stream = new PassThrough();
+  const reply = toReply(async () => stream);
+  for (let call = 0; call < 3; call++) reply.subscribe().unsubscribe();
+  await settle();
+  expect(stream.listenerCount('error')).toBe(1);
+});
