@@ -71,7 +71,7 @@ function noticingStreams<Input>(
     const kind = kindOf(answer);
     if (kind === 'promise') return Promise.resolve(answer).then(notice);
     // These hold bytes as a rule, but only the first chunk can tell.
-    if (isHostStream(answer)) return answer;
+    if (kind === 'iterable' && isHostStream(answer)) return answer;
     if (kind !== 'value' && !(answer instanceof Reply)) exchange.expectStream();
     return answer;
   };

@@ -60,3 +60,12 @@ it('refuses bytes as an event', async () => {
   expect(await response.text()).toMatch(/^event: error\n/);
   expect(onError.mock.calls).toMatchObject([[{ code: 'INVALID' }, {}]]);
 });
+
+it('cancels a silent stream when the client leaves', async () => {
+  const cancel = vi.fn();
+  const source = new ReadableStream({ start: (c) => c.enqueue(bytes('a')), cancel });
+  const response = await fetchHandler({}, () => source)(get());
+  await turn();
+  await response.body!.cancel();
+  expect(cancel).toHaveBeenCalledOnce();
+});
