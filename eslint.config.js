@@ -6,7 +6,9 @@ import tseslint from 'typescript-eslint';
 
 // A folder may import only from those before it.
 const FOLDERS =
-  'core service actor channel client http server worker redis game react testing'.split(' ');
+  'core service actor channel client http transport server sockets worker entities redis game react otel testing'.split(
+    ' ',
+  );
 const BROWSER_FOLDERS = ['core', 'service', 'actor', 'channel', 'client', 'http', 'react'];
 const OPTIONAL_PEERS = ['redis', 'react'];
 
@@ -23,7 +25,8 @@ const onlyZodCore = {
 function importRules(folder, index) {
   const forbidden = FOLDERS.slice(index + 1);
   if (folder === 'server') forbidden.push('client');
-  if (BROWSER_FOLDERS.includes(folder)) forbidden.push('server', 'worker', 'redis', 'game');
+  if (BROWSER_FOLDERS.includes(folder))
+    forbidden.push('transport', 'server', 'sockets', 'worker', 'redis', 'game');
   const patterns = [
     {
       regex: `^(\\.\\./)+((${forbidden.join('|')})/|(index|node)\\.js$)|^actorwire`,

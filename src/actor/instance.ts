@@ -1,5 +1,5 @@
 import type { Subscription } from 'rxjs';
-import { kindOf, pour } from '../core/answer.js';
+import { kindOf, pipeAnswer } from '../core/answer.js';
 import { failure, type ActorwireError } from '../core/errors.js';
 import { discard } from '../core/host-streams.js';
 import { isAbortError, LazySignal } from '../core/lazy-signal.js';
@@ -150,7 +150,7 @@ export class Instance {
       this.#interrupt(mail);
     });
     if (task.closed) discard(source);
-    else task.add(pour(source, sink));
+    else task.add(pipeAnswer(source, sink));
   }
 
   #interrupt(mail: Mail): void {

@@ -1,11 +1,11 @@
 import { Deadlines, type Deadline } from '../core/deadlines.js';
 import type { ActorwireError } from '../core/errors.js';
-import { soon } from '../core/event-loop.js';
-import { InLine, Line } from '../core/line.js';
+import { microtask } from '../core/event-loop.js';
+import { ListNode, LinkedList } from '../core/linked-list.js';
 import { awaitByName, currentAwaiter, type Awaiter, type Settle } from './await-chain.js';
 import type { MailboxOwner } from './mailbox.js';
 
-export class Section extends InLine {
+export class Section extends ListNode {
   deadline: Deadline<Section> | undefined;
   refuse: (error: ActorwireError) => void = () => {};
   settle: Settle = () => {};
@@ -25,7 +25,7 @@ interface Hold {
   readonly label: string;
   readonly isWait: boolean;
   awaiter: Awaiter | undefined;
-  nested: Line<Section> | undefined;
+  nested: LinkedList<Section> | undefined;
   settled: boolean;
 }
 
@@ -34,7 +34,7 @@ export class Lock {
   readonly #owner: MailboxOwner;
   /** The outermost first. */
   readonly #holds: Hold[] = [];
-  #waiting: Line<Section> | undefined;
+  #waiting: LinkedList<Section> | undefined;
   #deadlines: Deadlines<Section> | undefined;
   /** The section whose function is on the call stack. */
   #entering: Hold | undefined;
@@ -68,7 +68,7 @@ export class Lock {
     settle: Settle,
   ): void {
     const hold = this.#push(label, false);
-    for (let own; (own = earlier ? earlier.behind : this.#waiting?.first);) {
+    for (let own; (own = earlier ? earlier.nextNode : this.#waiting?.first);) {
       this.#stopWaiting(own);
       this.#nest(own, hold);
     }
@@ -114,7 +114,7 @@ export class Lock {
   #enqueue(section: Section): void {
     const asker = this.#entering ?? this.#awaitingHold();
     if (asker) return this.#nest(section, asker);
-    (this.#waiting ??= new Line()).push(section);
+    (this.#waiting ??= new LinkedList()).push(section);
     if (!section.isWait) section.deadline = this.#sectionDeadlines().add(section);
     this.#owner.wake();
   }
@@ -127,8 +127,8 @@ export class Lock {
   }
 
   #nest(section: Section, hold: Hold): void {
-    (hold.nested ??= new Line()).push(section);
-    soon(() => this.#advance());
+    (hold.nested ??= new LinkedList()).push(section);
+    microtask(() => this.#advance());
   }
 
   #stopWaiting(section: Section): void {

@@ -1,14 +1,14 @@
 import type { Deadline } from '../core/deadlines.js';
 import { LazySignal } from '../core/lazy-signal.js';
-import type { InLine } from '../core/line.js';
+import type { ListNode } from '../core/linked-list.js';
 import type { Cancel, Sink } from '../core/sink.js';
 import type { Mailbox } from './mailbox.js';
 
 /** One turn for an actor to take: a message, or a {@link Chore}. */
-export class Mail implements InLine {
+export class Mail implements ListNode {
   // Not inherited, since calling a base constructor costs a tenth of a message.
-  ahead: this | undefined = undefined;
-  behind: this | undefined = undefined;
+  prevNode: this | undefined = undefined;
+  nextNode: this | undefined = undefined;
   /** Where it waits, until its turn begins. */
   mailbox: Mailbox | undefined = undefined;
   /** `null` once the mailbox has seen that it needs none. */

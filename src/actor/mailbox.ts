@@ -1,9 +1,9 @@
 import { Subject } from 'rxjs';
-import { pour } from '../core/answer.js';
+import { pipeAnswer } from '../core/answer.js';
 import { Deadlines } from '../core/deadlines.js';
 import type { ActorwireError } from '../core/errors.js';
-import { soon } from '../core/event-loop.js';
-import { Line } from '../core/line.js';
+import { microtask } from '../core/event-loop.js';
+import { LinkedList } from '../core/linked-list.js';
 import type { Cancel, Sink } from '../core/sink.js';
 import { quote } from '../core/text.js';
 import type { Mail } from './mail.js';
@@ -21,7 +21,7 @@ export interface MailboxOwner {
 
 /** The Subject that feeds an actor. What it is given waits in order; observers see it arrive. */
 export class Mailbox extends Subject<Mail> {
-  readonly #queue = new Line<Mail>();
+  readonly #queue = new LinkedList<Mail>();
   readonly #owner: MailboxOwner;
   #capacity: number;
   #deadlines: Deadlines<Mail> | undefined;
@@ -94,8 +94,8 @@ export class Mailbox extends Subject<Mail> {
   startDeadlines(): void {
     let mail = this.#queue.last;
     if (!mail || mail.deadline !== undefined) return;
-    while (mail.ahead && mail.ahead.deadline === undefined) mail = mail.ahead;
-    for (; mail; mail = mail.behind) {
+    while (mail.prevNode && mail.prevNode.deadline === undefined) mail = mail.prevNode;
+    for (; mail; mail = mail.nextNode) {
       mail.deadline = mail.isAsk ? this.#askDeadlines().add(mail) : null;
     }
   }
@@ -126,7 +126,7 @@ export class Mailbox extends Subject<Mail> {
   #shrink(): void {
     this.size--;
     // Later, so that those who waited do not send in the middle of the actor's step.
-    if (this.#waitingForRoom && this.hasRoom) soon(() => this.#offerRoom());
+    if (this.#waitingForRoom && this.hasRoom) microtask(() => this.#offerRoom());
   }
 
   #askDeadlines(): Deadlines<Mail> {
@@ -143,7 +143,7 @@ export class Mailbox extends Subject<Mail> {
       if (!this.refusal && !this.hasRoom) return;
       waiting.delete(sink);
       if (this.refusal) sink.error(this.refusal());
-      else pour(undefined, sink);
+      else pipeAnswer(undefined, sink);
     }
     if (this.#waitingForRoom?.size === 0) this.#waitingForRoom = undefined;
   }

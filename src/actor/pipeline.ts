@@ -4,9 +4,9 @@
  * mailbox, so a write that waits for the peer to be read cannot block them.
  */
 import type { Observable } from 'rxjs';
-import { pour } from '../core/answer.js';
+import { pipeAnswer } from '../core/answer.js';
 import { failure } from '../core/errors.js';
-import { InLine, Line } from '../core/line.js';
+import { ListNode, LinkedList } from '../core/linked-list.js';
 import { checkCount } from '../core/options.js';
 import { Reply } from '../core/reply.js';
 import type { Cancel, Sink } from '../core/sink.js';
@@ -51,7 +51,7 @@ export function pipelineService<Request, Response>(
   return Object.assign(service, { close, [Symbol.asyncDispose]: close });
 }
 
-class Slot extends InLine {
+class Slot extends ListNode {
   /** @param caller - Gone once it has cancelled or was answered. */
   constructor(public caller: Sink<unknown> | undefined) {
     super();
@@ -61,7 +61,7 @@ class Slot extends InLine {
 class Pipeline extends Actor<Pipeline> {
   readonly #options: PipelineOptions<unknown, unknown>;
   readonly #maxInFlight: number;
-  readonly #slots = new Line<Slot>();
+  readonly #slots = new LinkedList<Slot>();
   #onRoom: (() => void) | undefined;
   #stopReading: Cancel | undefined;
 
@@ -85,7 +85,7 @@ class Pipeline extends Actor<Pipeline> {
   }
 
   protected override started(): void {
-    this.#stopReading = pour(this.#options.answers, {
+    this.#stopReading = pipeAnswer(this.#options.answers, {
       next: (answer) => this.#match(answer),
       error: (error) => this.#close(error),
       complete: () => this.#close(),

@@ -1,16 +1,16 @@
 import { logError } from '../core/errors.js';
-import { soon } from '../core/event-loop.js';
-import { InLine, Line } from '../core/line.js';
+import { microtask } from '../core/event-loop.js';
+import { ListNode, LinkedList } from '../core/linked-list.js';
 import { onNextSlice, sliceIsSpent } from '../core/time-slice.js';
 
 // Enough turns in a row to keep an actor's state in the cache, few enough to be fair to the rest.
 const STEPS_IN_A_ROW = 64;
 
-const awake = /* @__PURE__ */ new Line<Scheduled>();
+const awake = /* @__PURE__ */ new LinkedList<Scheduled>();
 let running = false;
 
 /** Takes steps after whoever woke it has returned, in turn with all others, and never for long. */
-export abstract class Scheduled extends InLine {
+export abstract class Scheduled extends ListNode {
   isAwake = false;
 
   /** Does one piece of work, and returns false if there was none. It must not throw. */
@@ -25,7 +25,7 @@ export abstract class Scheduled extends InLine {
     awake.push(this);
     if (running) return;
     running = true;
-    soon(run);
+    microtask(run);
   }
 }
 

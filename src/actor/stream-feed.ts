@@ -1,5 +1,5 @@
 import type { Observable, Subscription } from 'rxjs';
-import { pour } from '../core/answer.js';
+import { pipeAnswer } from '../core/answer.js';
 import { failure } from '../core/errors.js';
 import { discard } from '../core/host-streams.js';
 import { checkCount } from '../core/options.js';
@@ -56,7 +56,7 @@ export function feedStream<T>(
 
   task.add(() => queued.forEach((chore) => chore.cancel()));
   if (handler.started) post(() => handler.started?.());
-  stopSource = pour<T>(source, {
+  stopSource = pipeAnswer<T>(source, {
     get closed() {
       return ended || task.closed;
     },

@@ -1,6 +1,6 @@
 import type { Observable, Subscription } from 'rxjs';
-import { kindOf, pour } from '../core/answer.js';
-import { soon } from '../core/event-loop.js';
+import { kindOf, pipeAnswer } from '../core/answer.js';
+import { microtask } from '../core/event-loop.js';
 import { LazySignal } from '../core/lazy-signal.js';
 import type { CallContext } from '../core/to-reply.js';
 import type { Instance } from './instance.js';
@@ -15,7 +15,7 @@ export type ActorWork =
 export function spawnWork(instance: Instance, work: ActorWork): Subscription {
   const [task, adopted] = [instance.newTask(), adopt(work)];
   // Starting later keeps a critical section of this work from counting as the caller's own.
-  soon(() => void run(instance, task, 'spawn', adopted));
+  microtask(() => void run(instance, task, 'spawn', adopted));
   return task;
 }
 
@@ -59,7 +59,7 @@ async function run(
     if (task.closed) return;
     await new Promise<void>((complete, error) => {
       task.add(() => complete());
-      task.add(pour(answer, { next: () => {}, error, complete }));
+      task.add(pipeAnswer(answer, { next: () => {}, error, complete }));
     });
   } catch (error) {
     if (task.closed) return;

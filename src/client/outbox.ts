@@ -1,6 +1,6 @@
 import { SEND_WINDOW } from '../channel/protocol.js';
 import { failure, type ActorwireError } from '../core/errors.js';
-import { soon } from '../core/event-loop.js';
+import { microtask } from '../core/event-loop.js';
 import { checkCount, checkTimeout } from '../core/options.js';
 import type { Sink } from '../core/sink.js';
 import type { ConnectOptions } from './options.js';
@@ -167,7 +167,7 @@ export class Outbox {
       const message = `The message is over the server's maxMessageSize (${limit}).`;
       // Later, or what its caller sends next would overtake the rest, and have them ignored.
       this.remove(item.id);
-      soon(() => item.sink.error(failure('TOO_LARGE', message)));
+      microtask(() => item.sink.error(failure('TOO_LARGE', message)));
       return false;
     }
     item.wasSent = true;

@@ -1,7 +1,7 @@
 import { parseJson } from '../channel/json.js';
 import { CLOSE_NORMAL } from '../channel/protocol.js';
 import type { ActorwireError } from '../core/errors.js';
-import { soon } from '../core/event-loop.js';
+import { microtask } from '../core/event-loop.js';
 import { deliver, type ClientParts } from './client-parts.js';
 import type { Dialect } from './connection.js';
 import type { ClientSocket } from './socket.js';
@@ -28,7 +28,7 @@ export class PlainDialect implements Dialect {
     const transmit = (text: string, id: number): void => {
       socket.send(text);
       this.#lastSent = id;
-      soon(this.#acknowledge);
+      microtask(this.#acknowledge);
     };
     const isReconnect = this.#wasOpen;
     this.#socket = socket;

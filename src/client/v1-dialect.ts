@@ -4,7 +4,7 @@ import { parseJson } from '../channel/json.js';
 import { batchFrames, SUBPROTOCOL } from '../channel/protocol.js';
 import { SERVER_FRAMES, type ServerFrame } from '../channel/server-frames.js';
 import { failure, type ActorwireError } from '../core/errors.js';
-import { soon } from '../core/event-loop.js';
+import { microtask } from '../core/event-loop.js';
 import { deliver, type ClientParts } from './client-parts.js';
 import type { Dialect } from './connection.js';
 import type { Mirror } from './mirror.js';
@@ -205,7 +205,7 @@ export class V1Dialect implements Dialect {
     if (!resumed) this.#replies = this.#acknowledgedReplies = 0;
     link.stage = 'welcome';
     link.batchLength = Math.min(MAX_BATCH_LENGTH, maxMessageSize / 3);
-    soon(this.#flush);
+    microtask(this.#flush);
     this.#parts.outbox.connect({ maxMessageSize, transmit: (text) => this.#queue(text) }, resumed);
     // On a slow link the server's pings queue behind its messages, so do not wait for one.
     const beat = (): void => {
@@ -271,7 +271,7 @@ export class V1Dialect implements Dialect {
 
   #queue(text: string): void {
     const count = this.#link?.frames.push(text);
-    if (count === 1) soon(this.#flush);
+    if (count === 1) microtask(this.#flush);
     // The server can work on these while the rest are being made.
     if (count === EARLY_FLUSH) this.#flush();
   }

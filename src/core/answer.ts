@@ -29,7 +29,7 @@ export function kindOf(answer: unknown): 'value' | 'promise' | 'observable' | 'i
 }
 
 /** Sends any kind of answer into a sink. */
-export function pour<T>(answer: Answer<T>, sink: Sink<T>): Cancel | undefined {
+export function pipeAnswer<T>(answer: Answer<T>, sink: Sink<T>): Cancel | undefined {
   switch (kindOf(answer)) {
     case 'value':
       sink.finishing?.();
@@ -37,22 +37,22 @@ export function pour<T>(answer: Answer<T>, sink: Sink<T>): Cancel | undefined {
       if (!sink.closed) sink.complete();
       return undefined;
     case 'promise':
-      return pourPromise(answer as PromiseLike<Answer<T>>, sink);
+      return forwardPromise(answer as PromiseLike<Answer<T>>, sink);
     case 'observable':
-      return pourObservable(answer as Observable<T>, sink);
+      return forwardObservable(answer as Observable<T>, sink);
     case 'iterable':
-      return pourIterable(answer as AsyncIterable<T>, sink);
+      return forwardIterable(answer as AsyncIterable<T>, sink);
   }
 }
 
-function pourPromise<T>(promise: PromiseLike<Answer<T>>, sink: Sink<T>): Cancel {
+function forwardPromise<T>(promise: PromiseLike<Answer<T>>, sink: Sink<T>): Cancel {
   let cancelled = false;
   let cancelInner: Cancel | undefined;
   Promise.resolve<unknown>(promise).then(
     (answer) => {
       if (cancelled) return discard(answer);
       try {
-        cancelInner = pour(answer as Answer<T>, sink);
+        cancelInner = pipeAnswer(answer as Answer<T>, sink);
       } catch (error) {
         // It only looked like a stream.
         sink.error(error);
@@ -70,7 +70,7 @@ function pourPromise<T>(promise: PromiseLike<Answer<T>>, sink: Sink<T>): Cancel 
   };
 }
 
-function pourObservable<T>(source: Observable<T>, sink: Sink<T>): Cancel | undefined {
+function forwardObservable<T>(source: Observable<T>, sink: Sink<T>): Cancel | undefined {
   if (source instanceof Reply) return (source as Reply<T>).start(sink);
   sink.streaming?.();
   const subscription = source.pipe(takeWhile(() => !sink.closed)).subscribe({
@@ -89,7 +89,7 @@ function pourObservable<T>(source: Observable<T>, sink: Sink<T>): Cancel | undef
   };
 }
 
-function pourIterable<T>(source: AsyncIterable<T>, sink: Sink<T>): Cancel {
+function forwardIterable<T>(source: AsyncIterable<T>, sink: Sink<T>): Cancel {
   let ended = false;
   let iterator: AsyncIterator<T> | undefined;
 

@@ -1,11 +1,11 @@
-import { nextTurn } from './event-loop.js';
-import { InLine, Line } from './line.js';
+import { macrotask } from './event-loop.js';
+import { ListNode, LinkedList } from './linked-list.js';
 
 // A loop is tight after this many waits in a row, each begun this few milliseconds after the last.
 const TIGHT_STREAK = 64;
 const TIGHT_GAP = 0.1;
 
-export class Deadline<T> extends InLine {
+export class Deadline<T> extends ListNode {
   constructor(
     readonly subject: T,
     readonly due: number,
@@ -20,7 +20,7 @@ export class Deadline<T> extends InLine {
  * waits keeps its timer until the event loop turns: setting one costs as much as the rest of a call.
  */
 export class Deadlines<T> {
-  readonly #waits = new Line<Deadline<T>>();
+  readonly #waits = new LinkedList<Deadline<T>>();
   readonly #expire: (subject: T) => void;
   #timer: ReturnType<typeof setTimeout> | undefined;
   #lastDue = 0;
@@ -54,7 +54,7 @@ export class Deadlines<T> {
 
   #linger(): void {
     this.#lingering = true;
-    nextTurn(() => {
+    macrotask(() => {
       this.#lingering = false;
       this.#streak = 0;
       if (this.#waits.size === 0) this.#disarm();
@@ -74,7 +74,7 @@ export class Deadlines<T> {
   #fire(now: number): void {
     const waits = this.#waits;
     const due = [];
-    for (let wait = waits.first; wait && wait.due <= now; wait = wait.behind) due.push(wait);
+    for (let wait = waits.first; wait && wait.due <= now; wait = wait.nextNode) due.push(wait);
     // Newest first, or the room that each frees would start the next, which is as late.
     for (const wait of due.reverse()) if (waits.remove(wait)) this.#expire(wait.subject);
     this.#disarm();

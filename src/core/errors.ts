@@ -23,6 +23,8 @@ export interface ActorwireErrorOptions {
   readonly cause?: unknown;
   /** What zod found, for `INVALID`. */
   readonly issues?: readonly $ZodIssue[];
+  /** Details for the client. They are sent only if the request lists the code in its `errors`. */
+  readonly data?: unknown;
   /**
    * Whether a client may see the code and the message when a handler throws this error.
    * @default true
@@ -40,6 +42,10 @@ export class ActorwireError extends Error {
   readonly code: ErrorCode;
   /** What zod found, for `INVALID`. */
   declare readonly issues?: readonly $ZodIssue[];
+  /** The details of an error that a request lists in its `errors`. */
+  declare readonly data?: unknown;
+  /** The name of the request that failed, on an error from `client.request` or from its handler. */
+  declare readonly request?: string;
   /** Whether a client may see the code and the message. */
   readonly expose: boolean;
 
@@ -48,6 +54,7 @@ export class ActorwireError extends Error {
     this.code = code;
     this.expose = options.expose ?? true;
     if (options.issues) this.issues = options.issues;
+    if (options.data !== undefined) this.data = options.data;
     Object.defineProperty(this, BRAND, { value: true });
   }
 

@@ -5,12 +5,12 @@ const immediate = /* @__PURE__ */ Reflect.get(globalThis, 'setImmediate') as
 const resolved = /* @__PURE__ */ Promise.resolve();
 
 /** Runs `task` in a microtask. In Node this is cheaper than `queueMicrotask`. */
-export function soon(task: () => void): void {
+export function microtask(task: () => void): void {
   void resolved.then(task);
 }
 
 /** Runs `task` once the event loop has turned. Unlike a timer, a hidden tab does not delay it. */
-export function nextTurn(task: () => void): void {
+export function macrotask(task: () => void): void {
   if (immediate) {
     immediate(task);
     return;

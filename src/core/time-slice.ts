@@ -2,7 +2,7 @@
  * Work that chains through microtasks never lets timers or sockets run. Such work asks here before
  * each step, and all of it shares one slice of time per turn of the event loop.
  */
-import { nextTurn } from './event-loop.js';
+import { macrotask } from './event-loop.js';
 
 const SLICE = 8;
 const MAX_STRIDE = 32;
@@ -20,7 +20,7 @@ export function sliceIsSpent(): boolean {
   const now = performance.now();
   if (startedAt === undefined) {
     startedAt = now;
-    nextTurn(endSlice);
+    macrotask(endSlice);
   }
   if (now - startedAt >= SLICE) return true;
   stride = now - checkedAt < 1 ? Math.min(stride * 2, MAX_STRIDE) : 1;

@@ -1,4 +1,4 @@
-import { pour, type Answer, type Answered } from './answer.js';
+import { pipeAnswer, type Answer, type Answered } from './answer.js';
 import { LazySignal } from './lazy-signal.js';
 import { Reply } from './reply.js';
 import type { Cancel, Sink } from './sink.js';
@@ -32,7 +32,7 @@ export function runHandler<Request, Result>(
     sink.error(error);
     return undefined;
   }
-  const cancel = pour(answer, call);
+  const cancel = pipeAnswer(answer, call);
   return () => {
     if (call.ended) return;
     call.ended = true;

@@ -3,7 +3,7 @@
  * end of the reply, so the first value is held for a microtask to see. A stream that begins with
  * bytes is sent as bytes, unless events were promised before it began.
  */
-import { nextTurn } from '../core/event-loop.js';
+import { macrotask } from '../core/event-loop.js';
 import type { ExposedError } from '../core/exposure.js';
 import type { Sink } from '../core/sink.js';
 import { Relay } from '../service/relay.js';
@@ -41,7 +41,7 @@ export class Exchange implements Sink<unknown> {
 
   /** Sends the headers without waiting for a value. A refusal in this turn keeps its own status. */
   expectStream(): void {
-    if ((this.#isStream ??= true)) nextTurn(() => void this.#openIfRunning());
+    if ((this.#isStream ??= true)) macrotask(() => void this.#openIfRunning());
   }
 
   next(value: unknown): Promise<void> | void {

@@ -3,7 +3,7 @@ import type { Channel, RequestSchemas } from '../channel/contract.js';
 import { connect, type Client } from '../client/client.js';
 import type { ConnectOptions } from '../client/options.js';
 import { openSocket } from '../client/socket.js';
-import { soon } from '../core/event-loop.js';
+import { microtask } from '../core/event-loop.js';
 
 export type AnyChannel = Channel<$ZodType, $ZodType, RequestSchemas>;
 
@@ -43,7 +43,7 @@ export function hold(channel: AnyChannel, id: string, url: string, holder: Holde
   return () => {
     shared.holders.delete(holder);
     // StrictMode, and a page that replaces another, take hold again before this runs.
-    soon(() => {
+    microtask(() => {
       if (shared.holders.size > 0 || byId.get(id) !== shared) return;
       byId.delete(id);
       void shared.client.close();

@@ -1,3 +1,4 @@
+import { failure } from '../core/errors.js';
 import { checkPeriod } from '../core/options.js';
 import type { Backplane, BackplaneLink, BackplaneNode } from '../server/backplane.js';
 import { Decoder } from './decoder.js';
@@ -42,13 +43,17 @@ async function open(
     throw error;
   }
 
-  const echoed = (): Promise<void> => writer.settled().then(() => reader.passed(writer.position));
+  const flushed = (): Promise<void> => writer.settled().then(() => reader.passed(writer.position));
   return {
     publish: (publication) => writer.publish(publication),
     presenceChanged: (change) => ownPeers.change(change),
-    echoed,
+    isUp: true,
+    unflushed: 0,
+    changeAccess: () =>
+      Promise.reject(failure('UNAVAILABLE', 'Redis carries no change of access.')),
+    flushed,
     async close(timeout) {
-      await within(timeout, Promise.all([echoed(), ownPeers.leave()]));
+      await within(timeout, Promise.all([flushed(), ownPeers.leave()]));
       dialer.close();
       reader.close();
       writer.abandon();

@@ -1,6 +1,6 @@
 import { isIP } from 'node:net';
 import { createClient, ErrorReply } from 'redis';
-import { nextTurn } from '../core/event-loop.js';
+import { macrotask } from '../core/event-loop.js';
 import { MAX_DELAY } from '../core/options.js';
 import type { Keys } from './keys.js';
 import type { Script } from './scripts/script.js';
@@ -95,7 +95,7 @@ export class Connection {
         if (this.#waits.has(fail)) this.end(new Error(`no answer within ${timeout} ms`));
       };
       // If this process was the one that stalled, the answer is read before the next turn.
-      const timer = setTimeout(nextTurn, Math.min(timeout, MAX_DELAY), giveUp);
+      const timer = setTimeout(macrotask, Math.min(timeout, MAX_DELAY), giveUp);
       const release = (): void => {
         clearTimeout(timer);
         this.#waits.delete(fail);

@@ -59,7 +59,7 @@ export class Decoder {
         return toEntry(seq + index, publication);
       } catch (error) {
         this.fault(`message ${seq + index}`, error);
-        return toEntry(seq + index, unreadable(topic, to));
+        return toEntry(seq + index, unreadable({ topic, to, key: undefined, json: undefined }));
       }
     });
   }

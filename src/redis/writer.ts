@@ -1,5 +1,5 @@
 import { failure, type ActorwireError, type Report } from '../core/errors.js';
-import { soon } from '../core/event-loop.js';
+import { microtask } from '../core/event-loop.js';
 import type { Publication } from '../server/feed/entry.js';
 import { isRefusal, type Connection } from './connection.js';
 import type { Settings } from './options.js';
@@ -33,7 +33,7 @@ export class Writer {
   publish(publication: Publication): void {
     this.#outbox.add(publication);
     // The rest of the caller's turn joins this write.
-    if (this.#wake) soon(this.#wake);
+    if (this.#wake) microtask(this.#wake);
     this.#wake = undefined;
   }
 

@@ -16,6 +16,8 @@ export interface Backplane {
 export interface BackplaneNode {
   readonly replay: ReplayLimits;
   readonly maxKeys: number;
+  /** The bound on all streams' history together, in characters of JSON. */
+  readonly maxHistoryBytes: number;
   readonly report: Report;
   /** Throws `INVALID` if an entry from outside this process does not fit the channel. */
   check(publication: Publication): void;
@@ -29,14 +31,28 @@ export interface BackplaneNode {
   states(): Iterable<Entry>;
   /** A change on another node. */
   presenceChanged(node: string, change: PresenceChange): void;
+  /** Applies another node's change of access. It rejects if some peer could not be checked. */
+  changeAccess(change: AccessChange): Promise<void>;
+}
+
+/** A call of `recheck` or `revoke`. */
+export interface AccessChange {
+  readonly type: 'recheck' | 'revoke';
+  readonly identityKey: string;
 }
 
 /** A backplane, as one node sees it. */
 export interface BackplaneLink {
   /** Gives a publication its place in the order. Throws `OVERLOADED` if it can neither send nor keep it. */
   publish(publication: Publication): void;
+  /** False from when an outage is noticed until it is over. */
+  readonly isUp: boolean;
+  /** How many of this node's publications have not yet come back through `append`. */
+  readonly unflushed: number;
+  /** Resolves once every other node has applied it, and rejects if one may not have. */
+  changeAccess(change: AccessChange): Promise<void>;
   /** Resolves when all that was published so far has come back through `append`, or never will. */
-  echoed(): Promise<void>;
+  flushed(): Promise<void>;
   presenceChanged(change: PresenceChange): void;
   /** Gives what waits up to `timeout` to be published and to come back, and reports what did not. */
   close(timeout: number): Promise<void>;
@@ -47,7 +63,10 @@ export function localLink(append: (entry: Entry) => void): BackplaneLink {
   let seq = 0;
   return {
     publish: (publication) => append(toEntry(++seq, publication)),
-    echoed: () => Promise.resolve(),
+    isUp: true,
+    unflushed: 0,
+    changeAccess: () => Promise.resolve(),
+    flushed: () => Promise.resolve(),
     presenceChanged: () => {},
     close: () => Promise.resolve(),
   };

@@ -43,6 +43,8 @@ export class ChannelNode {
     this.backplane = await backplane.open({
       replay: this.limits.replay,
       maxKeys: this.limits.maxKeys,
+      maxHistoryBytes: 2 ** 26,
+      changeAccess: () => Promise.reject(failure('UNAVAILABLE', 'This node cannot change access.')),
       report: this.errors.report,
       check: (publication) => checkPublication(this.contract, publication),
       restore: (history) => {

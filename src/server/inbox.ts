@@ -1,6 +1,6 @@
 import { Subject, type Observable } from 'rxjs';
 import type { Report } from '../core/errors.js';
-import { soon } from '../core/event-loop.js';
+import { microtask } from '../core/event-loop.js';
 import { Guarded } from '../core/guarded.js';
 import { Queue } from '../core/queue.js';
 
@@ -36,7 +36,7 @@ export class Inbox<T> {
     this.items$ = new Guarded((subscriber) => {
       this.#subject.subscribe(subscriber);
       // Later, so that all who subscribe in one go get what has been waiting.
-      soon(() => this.#dispatch());
+      microtask(() => this.#dispatch());
     }, report);
   }
 

@@ -11,5 +11,4 @@ export type { Peer, PeerEvent, Received } from './peer.js';
 export type { Presence } from './presence.js';
 export type { BroadcastOptions } from './publications.js';
 export { StatusWs } from './status-ws.js';
-export type { ListenOptions } from './transport/listen-options.js';
-export * from './sockets/index.js';
+export type { ListenOptions } from '../transport/listen-options.js';

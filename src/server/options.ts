@@ -9,7 +9,7 @@ import type { CallContext } from '../core/to-reply.js';
 import type { Backplane } from './backplane.js';
 import type { ReplayLimits, ReplayOptions } from './feed/replay-log.js';
 import type { Peer } from './peer.js';
-import type { ListenOptions } from './transport/listen-options.js';
+import type { ListenOptions } from '../transport/listen-options.js';
 
 /** What `authenticate` decides on. */
 export interface AuthContext {

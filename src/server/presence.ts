@@ -1,6 +1,6 @@
 import type { Observable, Subscriber } from 'rxjs';
 import type { Report } from '../core/errors.js';
-import { nextTurn } from '../core/event-loop.js';
+import { macrotask } from '../core/event-loop.js';
 import { Guarded } from '../core/guarded.js';
 
 /** Someone who is connected, to any node. */
@@ -12,6 +12,8 @@ export interface Presence<Identity = unknown> {
 }
 
 export interface PresenceChange extends Presence {
+  /** The name of the stream whose params `topic` holds, if it is not a topic of `toClient`. */
+  readonly stream?: string | undefined;
   /** `undefined` stands for being connected at all. */
   readonly topic: string | undefined;
   readonly isPresent: boolean;
@@ -36,7 +38,7 @@ export class Roster {
     else this.#members.delete(topic);
 
     if (!this.#observers.has(topic)) return;
-    if (this.#changed.size === 0) nextTurn(() => this.#announce());
+    if (this.#changed.size === 0) macrotask(() => this.#announce());
     this.#changed.add(topic);
   }
 

@@ -14,7 +14,7 @@ import { authenticator } from './session/access.js';
 import { shakeHands } from './session/handshake.js';
 import { Link } from './session/link.js';
 import { Sessions } from './session/sessions.js';
-import { CLOSING, Endpoint } from './transport/endpoint.js';
+import { CLOSING, Endpoint } from '../transport/endpoint.js';
 
 /** The server's end of a channel: it broadcasts to clients, and receives their commands. */
 export class StatusWs<
@@ -129,7 +129,7 @@ export class StatusWs<
   async #close(): Promise<void> {
     const node = this.#node;
     node.isClosing = true;
-    const published = node.backplane.echoed();
+    const published = node.backplane.flushed();
     const disconnected = this.#endpoint.close((wire) => {
       if (wire.listener instanceof Link) wire.listener.finish(CLOSE_GOING_AWAY, CLOSING, published);
       else wire.close(CLOSE_GOING_AWAY, CLOSING);

@@ -3,7 +3,7 @@
  * in one line with those who wait for `ready()`, and one watch on its readiness serves them all. A
  * single loop moves the line, so calls that answer at once never deepen the stack.
  */
-import { Line } from '../core/line.js';
+import { LinkedList } from '../core/linked-list.js';
 import { Reply } from '../core/reply.js';
 import type { Cancel, Sink } from '../core/sink.js';
 import { answerReady, Waiter, Watch, type Readiness } from './readiness.js';
@@ -36,8 +36,8 @@ class WaitingCall<Request, Response> extends Relay<Response> {
 
 export class Gate<Request, Response> implements Readiness {
   /** The calls that fill the capacity, or with none, the one that is next. */
-  readonly #front = new Line<WaitingCall<Request, Response>>();
-  readonly #rest = new Line<WaitingCall<Request, Response> | Waiter>();
+  readonly #front = new LinkedList<WaitingCall<Request, Response>>();
+  readonly #rest = new LinkedList<WaitingCall<Request, Response> | Waiter>();
   /** While a waiter is being answered, one call may take its place. */
   #offering = false;
   #watch: Watch | undefined;

@@ -1,5 +1,5 @@
-import { pour } from '../core/answer.js';
-import { InLine, Line } from '../core/line.js';
+import { pipeAnswer } from '../core/answer.js';
+import { ListNode, LinkedList } from '../core/linked-list.js';
 import { Reply } from '../core/reply.js';
 import type { Cancel, Sink } from '../core/sink.js';
 import { Relay } from './relay.js';
@@ -10,14 +10,14 @@ import { refuse } from './start.js';
 export type Readiness = Pick<Service<never, unknown>, 'isReady' | 'ready'>;
 
 export function answerReady(sink: Sink<void>): undefined {
-  pour(undefined, sink);
+  pipeAnswer(undefined, sink);
   return undefined;
 }
 
 export const ALWAYS_READY: Readiness = { isReady: true, ready: () => Reply.from(answerReady) };
 
 /** Whoever waits in a line for `ready()` to answer. */
-export class Waiter extends InLine {
+export class Waiter extends ListNode {
   constructor(readonly sink: Sink<void>) {
     super();
   }
@@ -63,12 +63,12 @@ function askReady(readiness: Readiness, sink: Sink<void>): Cancel | undefined {
   } catch (error) {
     return refuse(sink, error);
   }
-  return pour(reply, sink);
+  return pipeAnswer(reply, sink);
 }
 
 /** Readiness that follows a test. Its owner calls `notify` whenever the test may have come true. */
 export class Condition implements Readiness {
-  readonly #waiters = new Line<Waiter>();
+  readonly #waiters = new LinkedList<Waiter>();
   readonly #holds: () => boolean;
   #failure: { readonly error: unknown } | undefined;
   #notifying = false;

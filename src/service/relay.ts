@@ -1,4 +1,4 @@
-import { InLine } from '../core/line.js';
+import { ListNode } from '../core/linked-list.js';
 import type { Cancel, Sink } from '../core/sink.js';
 import type { Start } from './start.js';
 
@@ -6,7 +6,7 @@ import type { Start } from './start.js';
  * One call's passage through one layer. It hands the inner answer on, and ends exactly once,
  * whether by completion, error or cancellation, even while the inner call is still starting.
  */
-export class Relay<Inner, Outer = Inner> extends InLine implements Sink<Inner> {
+export class Relay<Inner, Outer = Inner> extends ListNode implements Sink<Inner> {
   ended = false;
   #cancelInner: Cancel | undefined = undefined;
 

@@ -1,4 +1,4 @@
-import { pour } from '../core/answer.js';
+import { pipeAnswer } from '../core/answer.js';
 import { Reply } from '../core/reply.js';
 import type { Cancel, Sink } from '../core/sink.js';
 import type { Readiness } from './readiness.js';
@@ -50,7 +50,7 @@ export function startOf<Request, Response>(
       } catch (error) {
         return refuse(sink, error);
       }
-      return pour(reply, sink);
+      return pipeAnswer(reply, sink);
     })
   );
 }

@@ -1,5 +1,5 @@
 import { Duplex } from 'node:stream';
-import { soon } from '../core/event-loop.js';
+import { microtask } from '../core/event-loop.js';
 
 /** One end of a connection in memory. What is written to it is read from the other. */
 class End extends Duplex {
@@ -17,7 +17,7 @@ class End extends Duplex {
     const { other } = this;
     const copy = Buffer.from(chunk);
     // As on a network, the reader never runs inside the writer's call.
-    soon(() => {
+    microtask(() => {
       if (this.destroyed || other.destroyed || other.push(copy)) done();
       else other.#onRead = done;
     });

@@ -1,6 +1,6 @@
 import { of, range, Subject, throwError } from 'rxjs';
 import { expect, test } from 'vitest';
-import { pour } from '../../src/core/answer.js';
+import { pipeAnswer } from '../../src/core/answer.js';
 import { gate, settle } from '../actor/support.js';
 
 function recorder(onNext: () => Promise<void> | void = () => {}) {
@@ -43,7 +43,7 @@ test.each([
   ],
 ])('pours %s', async (_, answer, expected) => {
   const { log, sink } = recorder();
-  pour<unknown>(answer(), sink);
+  pipeAnswer<unknown>(answer(), sink);
   await settle();
   expect(log).toEqual(expected);
 });
@@ -52,7 +52,7 @@ test('says nothing more once cancelled', async () => {
   const { log, sink } = recorder();
   const source = new Subject();
   for (const answer of [Promise.resolve(1), Promise.reject(0), source, Promise.resolve(source)]) {
-    pour<unknown>(answer, sink)?.();
+    pipeAnswer<unknown>(answer, sink)?.();
   }
   await settle();
   expect([log, source.observed]).toEqual([[], false]);
@@ -61,7 +61,7 @@ test('says nothing more once cancelled', async () => {
 test('an iterable obeys a pause, and is returned when cancelled during one', async () => {
   let pause = gate();
   const { log, sink } = recorder(() => (pause = gate()).passed);
-  const cancel = pour(counting(log), sink);
+  const cancel = pipeAnswer(counting(log), sink);
   await settle();
   pause.open();
   await settle();
@@ -73,6 +73,6 @@ test('an iterable obeys a pause, and is returned when cancelled during one', asy
 
 test('a closed sink stops a synchronous stream', () => {
   const { log, sink } = recorder(() => void (sink.closed = log.length === 2));
-  pour(range(1, Infinity), sink);
+  pipeAnswer(range(1, Infinity), sink);
   expect(log).toEqual([1, 2]);
 });

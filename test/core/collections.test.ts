@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { InLine, Line } from '../../src/core/line.js';
+import { ListNode, LinkedList } from '../../src/core/linked-list.js';
 import { Queue } from '../../src/core/queue.js';
 
 test('a line behaves as an array does', () => {
@@ -8,9 +8,9 @@ test('a line behaves as an array does', () => {
     size: 'medium',
   });
   const property = fc.property(steps, (steps) => {
-    const members = Array.from({ length: 5 }, () => new InLine());
-    const line = new Line<InLine>();
-    let model: InLine[] = [];
+    const members = Array.from({ length: 5 }, () => new ListNode());
+    const line = new LinkedList<ListNode>();
+    let model: ListNode[] = [];
     for (const [step, index] of steps) {
       const member = members[index]!;
       if (step === 'shift') expect(line.shift()).toBe(model.shift());

@@ -1,6 +1,6 @@
 import { it } from 'vitest';
 import { serveExample } from '../http/serve-example.js';
-import { dial, until } from '../server/sockets/support.js';
+import { dial, until } from '../sockets/support.js';
 
 it('welcomes each visitor, then echoes text and bytes', async () => {
   const url = await serveExample('echo-server');

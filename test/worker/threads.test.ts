@@ -19,7 +19,7 @@ import {
   vi,
 } from 'vitest';
 import { gate, testSystem, watch } from '../actor/support.js';
-import { dial, serve } from '../server/sockets/support.js';
+import { dial, serve } from '../sockets/support.js';
 import { Subject } from './fixtures/subject.js';
 
 let folder: string;

@@ -1,5 +1,5 @@
 /* The two ends of an answer that crosses between threads, with its back-pressure and cancellation. */
-import { soon } from '../../core/event-loop.js';
+import { microtask } from '../../core/event-loop.js';
 import type { Cancel, Producer, Sink } from '../../core/sink.js';
 import { BATCH, send, uncloneable, type Answering, type Port, type Request } from './frames.js';
 import { packError, unpackError } from './packed-error.js';
@@ -120,7 +120,7 @@ export class IncomingCall implements Sink<unknown> {
     this.#isFirst = false;
     // A copy, since its producer may go on to change it.
     this.#held = [structuredClone(value)];
-    soon(() => this.#sendHeld('next'));
+    microtask(() => this.#sendHeld('next'));
   }
 
   #sendHeld(kind: 'next' | 'last'): void {

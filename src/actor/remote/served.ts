@@ -1,6 +1,6 @@
-import { pour } from '../../core/answer.js';
+import { pipeAnswer } from '../../core/answer.js';
 import { failure } from '../../core/errors.js';
-import { soon } from '../../core/event-loop.js';
+import { microtask } from '../../core/event-loop.js';
 import type { Cancel, Sink } from '../../core/sink.js';
 import { HOST, type AnyActor } from '../actor.js';
 import type { Cell } from '../cell.js';
@@ -56,11 +56,11 @@ class Served {
       }
       // The deadlines are kept on the other side, which can end the thread.
       case 'stop':
-        return pour(this.#cell?.stop(false, request.mayRefuse, Infinity), sink);
+        return pipeAnswer(this.#cell?.stop(false, request.mayRefuse, Infinity), sink);
       case 'terminate':
         // At once, to show that this thread is not stuck.
         void sink.next(undefined);
-        return pour(this.#cell?.terminate(), sink);
+        return pipeAnswer(this.#cell?.terminate(), sink);
     }
   }
 
@@ -94,14 +94,14 @@ class Served {
 
   #supervise(error: unknown): SupervisionDirective {
     // Later, so that the asker has the error before a restart can fail it with another.
-    soon(() => this.#tell({ kind: 'supervise', error: packError(error) }));
+    microtask(() => this.#tell({ kind: 'supervise', error: packError(error) }));
     return 'resume';
   }
 
   #deliver(mail: Mail): void {
     this.#cell?.mailbox.next(mail);
     // Later too, so that a restart comes before the next message.
-    this.#cell?.afterQueuedMail(() => soon(() => this.#tell({ kind: 'free' })));
+    this.#cell?.afterQueuedMail(() => microtask(() => this.#tell({ kind: 'free' })));
   }
 
   #tell(news: News): void {

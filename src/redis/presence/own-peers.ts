@@ -1,5 +1,5 @@
 import { failure, type Report } from '../../core/errors.js';
-import { nextTurn } from '../../core/event-loop.js';
+import { macrotask } from '../../core/event-loop.js';
 import type { PresenceChange } from '../../server/presence.js';
 import type { Connection } from '../connection.js';
 import { toColumn } from '../lines.js';
@@ -68,7 +68,7 @@ export class OwnPeers {
   }
 
   async #write(): Promise<void> {
-    await new Promise<void>(nextTurn);
+    await new Promise<void>(macrotask);
     while (this.#connection?.isOpen && (this.#mustSendWhole || this.#changed.size > 0)) {
       const connection = this.#connection;
       try {

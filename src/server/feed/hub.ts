@@ -1,4 +1,4 @@
-import { nextTurn } from '../../core/event-loop.js';
+import { macrotask } from '../../core/event-loop.js';
 import type { Journal } from './journal.js';
 
 /** A connection with something to write. */
@@ -31,7 +31,7 @@ export class Hub {
   schedule(): void {
     if (this.#isScheduled) return;
     this.#isScheduled = true;
-    nextTurn(this.flush);
+    macrotask(this.flush);
   }
 
   close(): void {

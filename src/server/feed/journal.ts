@@ -14,6 +14,8 @@ export interface History {
   readonly log: readonly Entry[];
   /** The latest entry of each key that is not retired, as of `head`. */
   readonly states: readonly Entry[];
+  /** The events that streams keep for newcomers as of `head`, oldest first, each with its age in ms. */
+  readonly retained?: readonly { readonly entry: Entry; readonly age: number }[];
 }
 
 /**

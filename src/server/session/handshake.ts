@@ -9,9 +9,9 @@ import {
   SUBPROTOCOL,
 } from '../../channel/protocol.js';
 import { failure, type ActorwireError } from '../../core/errors.js';
-import type { Upgrade } from '../transport/upgrade.js';
-import type { Wire, WireListener } from '../transport/wire.js';
-import { textFrames } from '../transport/ws-frames.js';
+import type { Upgrade } from '../../transport/upgrade.js';
+import type { Socket, SocketListener } from '../../transport/socket.js';
+import { textFrames } from '../../transport/ws-frames.js';
 import { Denial, type Authenticator } from './access.js';
 import { PlainLink } from './plain-link.js';
 import { Renewal } from './renewal.js';
@@ -40,13 +40,13 @@ export async function shakeHands(
 }
 
 /** Listens to a wire from the greeting to the welcome. A client may send one hello, and nothing else. */
-class V1Handshake implements WireListener {
+class V1Handshake implements SocketListener {
   readonly #deadline: NodeJS.Timeout;
   readonly #attempt: number;
   #hasHello = false;
 
   constructor(
-    private readonly wire: Wire,
+    private readonly wire: Socket,
     private readonly request: IncomingMessage,
     private readonly sessions: Sessions,
     private readonly authenticate: Authenticator,

@@ -6,7 +6,7 @@ import type { Entry } from '../feed/entry.js';
 import type { Outlet } from '../feed/feed.js';
 import type { Flushable, Hub } from '../feed/hub.js';
 import type { Notice } from '../feed/seat.js';
-import type { Wire, WireListener } from '../transport/wire.js';
+import type { Socket, SocketListener } from '../../transport/socket.js';
 import { Lease } from './lease.js';
 import type { Session } from './session.js';
 
@@ -18,7 +18,7 @@ interface Farewell {
 }
 
 /** One connection of a session. Each dialect says how it reads and what it writes. */
-export abstract class Link implements WireListener, Outlet, Flushable {
+export abstract class Link implements SocketListener, Outlet, Flushable {
   readonly #hub: Hub;
   #farewell: Farewell | undefined;
   #flushedEarly = false;
@@ -26,7 +26,7 @@ export abstract class Link implements WireListener, Outlet, Flushable {
   isDirty = false;
 
   constructor(
-    readonly wire: Wire,
+    readonly wire: Socket,
     protected readonly session: Session,
     expiresAt: number,
   ) {

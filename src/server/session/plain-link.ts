@@ -4,8 +4,8 @@ import { failure, type ActorwireError } from '../../core/errors.js';
 import type { Run } from '../feed/audience.js';
 import { isUnreadable, type Entry } from '../feed/entry.js';
 import type { Notice } from '../feed/seat.js';
-import { HIGH_WATER } from '../transport/wire.js';
-import { textFrames } from '../transport/ws-frames.js';
+import { HIGH_WATER } from '../../transport/socket.js';
+import { textFrames } from '../../transport/ws-frames.js';
 import { Link } from './link.js';
 
 // How much of its backlog one client is sent in one turn, so that it delays no other.

@@ -1,4 +1,4 @@
-import { kindOf, pour } from '../../core/answer.js';
+import { kindOf, pipeAnswer } from '../../core/answer.js';
 import type { Deadline, Deadlines } from '../../core/deadlines.js';
 import { ActorwireError } from '../../core/errors.js';
 import { LazySignal } from '../../core/lazy-signal.js';
@@ -36,7 +36,7 @@ export class RequestCall implements Sink<unknown> {
       let answer = this.handler.run(input, this.#context);
       if (kindOf(answer) === 'promise' && !this.closed)
         answer = this.#withDeadline(answer as PromiseLike<unknown>);
-      this.#stopAnswer = pour(answer, this);
+      this.#stopAnswer = pipeAnswer(answer, this);
       if (this.closed) this.#stopAnswer?.();
     } catch (error) {
       this.error(error);
@@ -83,7 +83,7 @@ export class RequestCall implements Sink<unknown> {
   #withDeadline(promise: PromiseLike<unknown>): Promise<unknown> {
     const deadline = (this.#deadline = this.deadlines.add(this));
     const answer = Promise.resolve(promise);
-    // The promise may give a stream, which has no deadline. Its rejection is handled by `pour`.
+    // The promise may give a stream, which has no deadline. Its rejection is handled by `pipeAnswer`.
     answer.then(
       () => this.deadlines.remove(deadline),
       () => {},

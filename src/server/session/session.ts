@@ -111,7 +111,7 @@ export class Session {
     this.isOver = true;
     this.host.noteDismissal(this, reason);
     this.usedRequests?.abortAll();
-    if (this.link) this.link.finish(CLOSE_DISMISSED, reason, this.host.node.backplane.echoed());
+    if (this.link) this.link.finish(CLOSE_DISMISSED, reason, this.host.node.backplane.flushed());
     else this.end();
   }
 

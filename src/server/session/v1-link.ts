@@ -8,7 +8,7 @@ import type { Run } from '../feed/audience.js';
 import { sizeOf, type Entry } from '../feed/entry.js';
 import type { Notice } from '../feed/seat.js';
 import { SendWindow } from '../feed/send-window.js';
-import type { Wire } from '../transport/wire.js';
+import type { Socket } from '../../transport/socket.js';
 import { Denial } from './access.js';
 import { entryFrame } from './entry-frames.js';
 import { Link } from './link.js';
@@ -29,7 +29,7 @@ export class V1Link extends Link {
   #unreadControl = 0;
 
   constructor(
-    wire: Wire,
+    wire: Socket,
     session: Session,
     expiresAt: number,
     renewal: Renewal | undefined,

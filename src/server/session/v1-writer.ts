@@ -1,7 +1,7 @@
 import { batchFrames } from '../../channel/protocol.js';
 import type { Run } from '../feed/audience.js';
-import type { Wire } from '../transport/wire.js';
-import { textFrames } from '../transport/ws-frames.js';
+import type { Socket } from '../../transport/socket.js';
+import { textFrames } from '../../transport/ws-frames.js';
 import { MAX_BATCH_LENGTH, runFrames, sharedFrames } from './entry-frames.js';
 
 function pack(frames: readonly string[]): Buffer {
@@ -10,12 +10,12 @@ function pack(frames: readonly string[]): Buffer {
 
 /** Puts one client's own frames and the runs that it shares with others on a wire, in order. */
 export class V1Writer {
-  readonly #wire: Wire;
+  readonly #wire: Socket;
   readonly #readsMsgs: boolean;
   #frames: string[] = [];
 
   /** @param readsMsgs - Whether the client asked for `msgs` frames. */
-  constructor(wire: Wire, readsMsgs: boolean) {
+  constructor(wire: Socket, readsMsgs: boolean) {
     this.#wire = wire;
     this.#readsMsgs = readsMsgs;
   }

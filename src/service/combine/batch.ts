@@ -1,5 +1,5 @@
 import { isObservable, type Observable } from 'rxjs';
-import { pour } from '../../core/answer.js';
+import { pipeAnswer } from '../../core/answer.js';
 import { Queue } from '../../core/queue.js';
 import type { Cancel, Sink } from '../../core/sink.js';
 import { backlogError, Brake, MAX_BACKLOG } from '../backlog.js';
@@ -77,7 +77,10 @@ export class Batch<Request, Response> extends Relay<Request, Response> {
 
   #open(): void {
     this.#input = 'wanted';
-    this.send<Requests<Request>>((requests, sink) => pour(pullable(requests), sink), this.requests);
+    this.send<Requests<Request>>(
+      (requests, sink) => pipeAnswer(pullable(requests), sink),
+      this.requests,
+    );
   }
 
   #deliver(value: Response): Promise<void> | void {

@@ -1,4 +1,4 @@
-import { Line } from '../../core/line.js';
+import { LinkedList } from '../../core/linked-list.js';
 import type { Sink } from '../../core/sink.js';
 import { backlogError, Brake, MAX_BACKLOG } from '../backlog.js';
 import { Relay } from '../relay.js';
@@ -11,7 +11,7 @@ export interface MergeOutput<T> extends Omit<Sink<T>, 'complete'> {
 
 /** Joins the replies of many calls into one, in the order of the calls or as values come. */
 export class Merge<T> {
-  readonly #calls = new Line<MergedCall<T>>();
+  readonly #calls = new LinkedList<MergedCall<T>>();
   #held = 0;
 
   constructor(

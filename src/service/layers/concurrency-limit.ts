@@ -1,4 +1,4 @@
-import { Line } from '../../core/line.js';
+import { LinkedList } from '../../core/linked-list.js';
 import { checkCount } from '../../core/options.js';
 import { Reply } from '../../core/reply.js';
 import type { Cancel, Sink } from '../../core/sink.js';
@@ -44,7 +44,7 @@ export class ConcurrencyLimit {
 }
 
 class Permits implements Readiness {
-  readonly line = new Line<LimitedCall<unknown> | Waiter>();
+  readonly line = new LinkedList<LimitedCall<unknown> | Waiter>();
   /** How many in the line wait for `ready()`. */
   waiters = 0;
   taken = 0;

@@ -1,6 +1,6 @@
 import { createBackoff, type Backoff, type BackoffOptions } from '../../core/backoff.js';
 import { ActorwireError } from '../../core/errors.js';
-import { soon } from '../../core/event-loop.js';
+import { microtask } from '../../core/event-loop.js';
 import { checkCount, checkOption, MAX_DELAY } from '../../core/options.js';
 import type { Sink } from '../../core/sink.js';
 import { onNextSlice, sliceIsSpent } from '../../core/time-slice.js';
@@ -123,7 +123,7 @@ class RetriedCall<Request, Response> {
     const again = (): void => this.attempt();
     if (delay > 0) this.#timer = setTimeout(again, Math.min(delay, MAX_DELAY));
     // Even with no delay, endless retries must let a timeout fire.
-    else soon(() => (sliceIsSpent() ? onNextSlice(again) : again()));
+    else microtask(() => (sliceIsSpent() ? onNextSlice(again) : again()));
   }
 
   /** The delay before the next attempt, if there is to be one. */

@@ -1,12 +1,12 @@
 import type { Duplex } from 'node:stream';
 import { WebSocket } from 'ws';
-import { SILENT_BEATS } from '../../channel/protocol.js';
-import { failure, type ActorwireError, type Report } from '../../core/errors.js';
+import { SILENT_BEATS } from '../channel/protocol.js';
+import { failure, type ActorwireError, type Report } from '../core/errors.js';
 import type { EndpointLimits } from './listen-options.js';
 import { RateMeter } from './rate-meter.js';
 
 /** Whoever speaks over a wire. */
-export interface WireListener {
+export interface SocketListener {
   message(data: Buffer, isBinary: boolean): void;
   /** The socket has taken all that was written. */
   drained(): void;
@@ -17,10 +17,10 @@ export interface WireListener {
   closed(code: number, reason: string): void;
 }
 
-export interface WireOwner {
+export interface SocketOwner {
   readonly limits: EndpointLimits;
   readonly report: Report;
-  release(wire: Wire): void;
+  release(wire: Socket): void;
 }
 
 /** Past this many unsent bytes a wire is congested. */
@@ -31,9 +31,9 @@ const MAX_REASON_BYTES = 123;
  * One accepted socket. Ready-made frames are written to it directly. With compression off, ws also
  * writes its pings and closes at once, so the two never interleave within a frame.
  */
-export class Wire {
+export class Socket {
   readonly #socket: Duplex;
-  readonly #owner: WireOwner;
+  readonly #owner: SocketOwner;
   readonly #meter: RateMeter;
   /** Most writes are of one buffer, and a list for each would keep the collector busy in a crowd. */
   #queued: Buffer | Buffer[] | undefined;
@@ -44,12 +44,12 @@ export class Wire {
   #closeDeadline: NodeJS.Timeout | undefined;
   /** What was queued since the last flush. */
   queuedBytes = 0;
-  listener: WireListener | undefined;
+  listener: SocketListener | undefined;
 
   constructor(
     readonly ws: WebSocket,
     socket: Duplex,
-    owner: WireOwner,
+    owner: SocketOwner,
   ) {
     this.#socket = socket;
     this.#owner = owner;

@@ -1,7 +1,7 @@
 import type { Observable } from 'rxjs';
-import { failure, type ActorwireError } from '../../core/errors.js';
-import { exposed, httpStatusOf } from '../../core/exposure.js';
-import { ErrorStream } from '../../core/error-stream.js';
+import { failure, type ActorwireError } from '../core/errors.js';
+import { exposed, httpStatusOf } from '../core/exposure.js';
+import { ErrorStream } from '../core/error-stream.js';
 import { Endpoint } from '../transport/endpoint.js';
 import type { Upgrade } from '../transport/upgrade.js';
 import { handlerOf, type Handler } from './handler.js';

@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { createServer, type Server } from 'node:http';
 import { Server as TlsServer } from 'node:tls';
-import { failure, type Report } from '../../core/errors.js';
+import { failure, type Report } from '../core/errors.js';
 
 /** Starts an HTTP server that serves nothing but upgrades. */
 export async function listenForUpgrades(

@@ -1,7 +1,7 @@
-import { CLOSE_NORMAL, CLOSE_TRY_LATER } from '../../channel/protocol.js';
-import { failure, type ActorwireError, type Report } from '../../core/errors.js';
-import { checkOption } from '../../core/options.js';
-import type { Wire } from '../transport/wire.js';
+import { CLOSE_NORMAL, CLOSE_TRY_LATER } from '../channel/protocol.js';
+import { failure, type ActorwireError, type Report } from '../core/errors.js';
+import { checkOption } from '../core/options.js';
+import type { Socket } from '../transport/socket.js';
 import type { SocketSender } from './events.js';
 
 // RFC 6455, sections 5.5 and 7.4.
@@ -19,7 +19,7 @@ export interface OutletOwner {
 
 /** The writing side of a connection, which keeps only so much for a peer that does not read. */
 export class Outlet {
-  readonly #wire: Wire;
+  readonly #wire: Socket;
   readonly #maxBufferedBytes: number;
   readonly #owner: OutletOwner;
   #room: Promise<void> | undefined;
@@ -27,7 +27,7 @@ export class Outlet {
   #closedError: ActorwireError | undefined;
   readonly sender: SocketSender;
 
-  constructor(wire: Wire, maxBufferedBytes: number, owner: OutletOwner) {
+  constructor(wire: Socket, maxBufferedBytes: number, owner: OutletOwner) {
     this.#wire = wire;
     this.#maxBufferedBytes = maxBufferedBytes;
     this.#owner = owner;

@@ -1,5 +1,5 @@
-import { Queue } from '../../core/queue.js';
-import type { Wire } from '../transport/wire.js';
+import { Queue } from '../core/queue.js';
+import type { Socket } from '../transport/socket.js';
 import type { SocketEvent } from './events.js';
 import type { SocketLimits } from './options.js';
 
@@ -10,7 +10,7 @@ export class Backlog {
   #isPaused = false;
 
   constructor(
-    private readonly wire: Wire,
+    private readonly wire: Socket,
     private readonly limits: SocketLimits,
   ) {}
 

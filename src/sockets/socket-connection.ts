@@ -1,9 +1,9 @@
 import type { Subscription } from 'rxjs';
-import { CLOSE_NORMAL } from '../../channel/protocol.js';
-import { failure, type ActorwireError, type Report } from '../../core/errors.js';
-import { soon } from '../../core/event-loop.js';
-import { onNextSlice, sliceIsSpent } from '../../core/time-slice.js';
-import type { Wire, WireListener } from '../transport/wire.js';
+import { CLOSE_NORMAL } from '../channel/protocol.js';
+import { failure, type ActorwireError, type Report } from '../core/errors.js';
+import { microtask } from '../core/event-loop.js';
+import { onNextSlice, sliceIsSpent } from '../core/time-slice.js';
+import type { Socket, SocketListener } from '../transport/socket.js';
 import { Backlog } from './backlog.js';
 import type { SocketEvent } from './events.js';
 import type { Handler } from './handler.js';
@@ -26,7 +26,7 @@ export interface ConnectionHost {
 }
 
 /** Gives the events of one wire to its handler, one at a time. */
-export class SocketConnection implements WireListener, OutletOwner, TurnOwner {
+export class SocketConnection implements SocketListener, OutletOwner, TurnOwner {
   readonly #backlog: Backlog;
   readonly #streams = new Set<Turn>();
   readonly #life: Subscription | undefined;
@@ -44,7 +44,7 @@ export class SocketConnection implements WireListener, OutletOwner, TurnOwner {
   readonly report: Report;
 
   constructor(
-    private readonly wire: Wire,
+    private readonly wire: Socket,
     private readonly handler: Handler,
     private readonly host: ConnectionHost,
   ) {
@@ -143,7 +143,7 @@ export class SocketConnection implements WireListener, OutletOwner, TurnOwner {
   #schedule(): void {
     if (this.#isScheduled) return;
     this.#isScheduled = true;
-    soon(this.#pump);
+    microtask(this.#pump);
   }
 
   readonly #pump = (): void => {

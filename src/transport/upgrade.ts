@@ -1,13 +1,13 @@
 import type { IncomingMessage } from 'node:http';
 import type { Duplex } from 'node:stream';
 import type { WebSocketServer } from 'ws';
-import { failure } from '../../core/errors.js';
+import { failure } from '../core/errors.js';
 import { refuseUpgrade } from './upgrade-routes.js';
-import { Wire, type WireOwner } from './wire.js';
+import { Socket, type SocketOwner } from './socket.js';
 
-export interface UpgradeOwner extends WireOwner {
+export interface UpgradeOwner extends SocketOwner {
   readonly handshaker: WebSocketServer;
-  decided(upgrade: Upgrade, wire: Wire | undefined): void;
+  decided(upgrade: Upgrade, wire: Socket | undefined): void;
 }
 
 /** A request for a WebSocket that waits for a decision, at most until `handshakeTimeout`. */
@@ -44,15 +44,15 @@ export class Upgrade {
    * Completes the handshake, unless it is too late or the request is malformed.
    * What `onWire` writes travels with the answer to the upgrade.
    */
-  accept(onWire: (wire: Wire) => void): boolean {
+  accept(onWire: (wire: Socket) => void): boolean {
     if (!this.#decide()) return false;
     const socket = this.#socket;
     const owner = this.#owner;
-    let wire: Wire | undefined;
+    let wire: Socket | undefined;
     socket.cork();
     // With no verifyClient, ws calls back before it returns, or refuses the request itself.
     owner.handshaker.handleUpgrade(this.request, socket, this.#head, (ws) => {
-      wire = new Wire(ws, socket, owner);
+      wire = new Socket(ws, socket, owner);
     });
     owner.decided(this, wire);
     if (wire) onWire(wire);

@@ -1,5 +1,5 @@
 import type { IncomingMessage } from 'node:http';
-import { checkCount, checkPeriod } from '../../core/options.js';
+import { checkCount, checkPeriod } from '../core/options.js';
 import type { ListenOptions } from '../transport/listen-options.js';
 import type { SocketEvent, SocketHandler } from './events.js';
 

@@ -1,7 +1,7 @@
 import type { Observable } from 'rxjs';
-import type { Addr } from '../../actor/addr.js';
-import { ActorwireError, failure } from '../../core/errors.js';
-import type { CallContext } from '../../core/to-reply.js';
+import type { Addr } from '../actor/addr.js';
+import { ActorwireError, failure } from '../core/errors.js';
+import type { CallContext } from '../core/to-reply.js';
 import type { SocketEvent, SocketHandler } from './events.js';
 
 /** A function, a service or an actor, behind one face. */

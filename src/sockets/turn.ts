@@ -1,5 +1,5 @@
-import type { Cancel, Sink } from '../../core/sink.js';
-import { runHandler } from '../../core/to-reply.js';
+import type { Cancel, Sink } from '../core/sink.js';
+import { runHandler } from '../core/to-reply.js';
 import type { SocketEvent } from './events.js';
 import type { Handler } from './handler.js';
 import type { Outlet } from './outlet.js';

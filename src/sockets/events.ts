@@ -1,8 +1,8 @@
-import type { Addr } from '../../actor/addr.js';
-import type { Answer } from '../../core/answer.js';
-import type { ActorwireError } from '../../core/errors.js';
-import type { Reply } from '../../core/reply.js';
-import type { CallContext } from '../../core/to-reply.js';
+import type { Addr } from '../actor/addr.js';
+import type { Answer } from '../core/answer.js';
+import type { ActorwireError } from '../core/errors.js';
+import type { Reply } from '../core/reply.js';
+import type { CallContext } from '../core/to-reply.js';
 
 /** Writes to one connection. It may be kept, and its promises may be ignored. */
 export interface SocketSender {

@@ -1,13 +1,13 @@
 import type { Server } from 'node:http';
 import { WebSocketServer } from 'ws';
-import { CLOSE_DENIED, CLOSE_GOING_AWAY } from '../../channel/protocol.js';
-import { failure, type Report } from '../../core/errors.js';
+import { CLOSE_DENIED, CLOSE_GOING_AWAY } from '../channel/protocol.js';
+import { failure, type Report } from '../core/errors.js';
 import { endpointLimits, type EndpointLimits, type ListenOptions } from './listen-options.js';
 import { listenForUpgrades, urlOf } from './http-host.js';
 import { originRefusal } from './origin.js';
 import { Upgrade, type UpgradeOwner } from './upgrade.js';
 import { refuseUpgrade, routeUpgrades, type UpgradeHandler } from './upgrade-routes.js';
-import type { Wire } from './wire.js';
+import type { Socket } from './socket.js';
 
 /** What is served at an endpoint. */
 export interface EndpointService {
@@ -30,7 +30,7 @@ export class Endpoint implements UpgradeOwner {
   readonly #options: ListenOptions;
   readonly #service: EndpointService;
   readonly #upgrades = new Set<Upgrade>();
-  readonly #wires = new Set<Wire>();
+  readonly #wires = new Set<Socket>();
   #server: Server | undefined;
   #url: string | undefined;
   #unroute: (() => void) | undefined;
@@ -84,7 +84,7 @@ export class Endpoint implements UpgradeOwner {
    * @param farewell - Leads to closing one wire. By default it says 1001 at once.
    */
   async close(
-    farewell = (wire: Wire): void => wire.close(CLOSE_GOING_AWAY, CLOSING),
+    farewell = (wire: Socket): void => wire.close(CLOSE_GOING_AWAY, CLOSING),
   ): Promise<void> {
     const own = this.#options.server ? undefined : this.#server;
     const stopped = new Promise((resolve) => (own ? own.close(resolve) : resolve(undefined)));
@@ -106,12 +106,12 @@ export class Endpoint implements UpgradeOwner {
     await stopped;
   }
 
-  decided(upgrade: Upgrade, wire: Wire | undefined): void {
+  decided(upgrade: Upgrade, wire: Socket | undefined): void {
     this.#upgrades.delete(upgrade);
     if (wire) this.#wires.add(wire);
   }
 
-  release(wire: Wire): void {
+  release(wire: Socket): void {
     this.#wires.delete(wire);
     if (this.#wires.size === 0) this.#onEmpty?.();
   }

@@ -6,7 +6,7 @@ import { describe, expect, it, onTestFinished } from 'vitest';
 import * as z from 'zod';
 import { ActorwireError, connect, defineChannel } from 'actorwire';
 import { SocketServer, StatusWs, type SocketSender } from 'actorwire/node';
-import { listen } from '../../support/listen.js';
+import { listen } from '../support/listen.js';
 import { describeEvent, dial, gate, refusalOf, serve, until } from './support.js';
 
 const silent = () => {};

@@ -1,5 +1,5 @@
 import type { Server } from 'node:http';
-import { checkCount, checkOption, checkPeriod } from '../../core/options.js';
+import { checkCount, checkOption, checkPeriod } from '../core/options.js';
 
 /** Where to listen, whom to let in, and the limits on each socket. */
 export interface ListenOptions {

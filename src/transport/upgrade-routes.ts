@@ -1,7 +1,7 @@
 import { STATUS_CODES, type IncomingMessage, type Server } from 'node:http';
 import type { Duplex } from 'node:stream';
-import { failure } from '../../core/errors.js';
-import { quote } from '../../core/text.js';
+import { failure } from '../core/errors.js';
+import { quote } from '../core/text.js';
 
 export type UpgradeHandler = (request: IncomingMessage, socket: Duplex, head: Buffer) => void;
 

@@ -1,6 +1,6 @@
 import type { IncomingMessage } from 'node:http';
-import { failure, type ActorwireError } from '../../core/errors.js';
-import { quote } from '../../core/text.js';
+import { failure, type ActorwireError } from '../core/errors.js';
+import { quote } from '../core/text.js';
 import type { ListenOptions } from './listen-options.js';
 
 const LOOPBACK = /^(localhost|127(\.\d+){3}|\[::1\])$/;
