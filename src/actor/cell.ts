@@ -1,7 +1,7 @@
 import { failure, type ActorwireError } from '../core/errors.js';
 import { checkCount, checkTimeout } from '../core/options.js';
 import { quote } from '../core/text.js';
-import type { AnyActor } from './actor.js';
+import { dispatch, type AnyActor } from './actor.js';
 import { Addr } from './addr.js';
 import { Instance } from './instance.js';
 import { Chore, type Mail } from './mail.js';
@@ -87,6 +87,16 @@ export class Cell extends Profile implements MailboxOwner {
     if (mail) instance.handle(mail);
     else this.parent?.childIsIdle();
     return mail !== undefined;
+  }
+
+  /** Runs the actor's code for one turn. The cell of an entity makes each turn a transaction. */
+  runTurn({ actor }: Instance, mail: Mail): unknown {
+    return mail instanceof Chore ? mail.work() : dispatch(actor, mail.message, mail.args);
+  }
+
+  /** Runs the function of a critical section, which an entity makes a transaction too. */
+  runSection<T>(_instance: Instance, run: () => T): T {
+    return run();
   }
 
   /** Whether mail given now would be handled next. */

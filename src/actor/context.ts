@@ -103,7 +103,8 @@ export class ActorContext<Self> {
    * starts until it ends. Sections run in the order asked.
    */
   criticalSection<T>(run: () => T): Promise<Awaited<T>> {
-    return this.#instance.lock.section('criticalSection', run);
+    const instance = this.#instance;
+    return instance.lock.section('criticalSection', () => instance.cell.runSection(instance, run));
   }
 
   /** Spawns an actor that stops when this one stops or restarts. */

@@ -5,7 +5,7 @@ import { discard } from '../core/host-streams.js';
 import { isAbortError, LazySignal } from '../core/lazy-signal.js';
 import type { Sink } from '../core/sink.js';
 import { quote } from '../core/text.js';
-import { dispatch, FORWARD, HOST, type AnyActor } from './actor.js';
+import { FORWARD, HOST, type AnyActor } from './actor.js';
 import type { Cell } from './cell.js';
 import { ActorContext } from './context.js';
 import { Lock, type Section } from './lock.js';
@@ -88,8 +88,7 @@ export class Instance {
     this.#current = mail;
     const earlier = this.#lock?.lastWaiting;
     try {
-      const answer =
-        mail instanceof Chore ? mail.work() : dispatch(this.actor, mail.message, mail.args);
+      const answer = this.cell.runTurn(this, mail);
       if (kindOf(answer) !== 'promise') this.#answer(mail, answer);
       else return this.#hold(mail, answer as PromiseLike<unknown>, earlier);
     } catch (error) {
