@@ -3,6 +3,7 @@
  * Every queue therefore captures its caller's context here, and runs the work in it. Browsers have
  * no such context, so there the work is simply called.
  */
+import { nodeModule } from './event-loop.js';
 
 /** A captured async context. Node's `AsyncResource` is one. */
 export interface AsyncContext {
@@ -13,22 +14,25 @@ export interface AsyncContext {
   ): Result;
 }
 
-interface Host {
-  readonly process?: {
-    getBuiltinModule?(name: string): { AsyncResource?: new (type: string) => AsyncContext };
-  };
-}
-
 const NO_CONTEXT: AsyncContext = {
   runInAsyncScope: (work, self, ...args) => work.apply(self as never, args),
 };
 
-// An import of a Node built-in would break the bundlers that build this module for a page.
-const Resource = (globalThis as Host).process?.getBuiltinModule?.(
-  'node:async_hooks',
+const Resource = nodeModule<{ AsyncResource: new (type: string) => AsyncContext }>(
+  'async_hooks',
 )?.AsyncResource;
+
+const atImport = /* @__PURE__ */ captureContext();
 
 /** The context of the code that is running now. */
 export function captureContext(): AsyncContext {
   return Resource ? new Resource('actorwire') : NO_CONTEXT;
+}
+
+/**
+ * A context that belongs to no caller, for hooks and timers. Each is a fresh copy of the one in
+ * which the library was loaded, so that one hook's `enterWith` does not reach another.
+ */
+export function detachedContext(): AsyncContext {
+  return atImport.runInAsyncScope(captureContext);
 }

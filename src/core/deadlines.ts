@@ -1,28 +1,33 @@
-import { macrotask } from './event-loop.js';
+import { captureContext, type AsyncContext } from './async-context.js';
+import { macrotask, startTimer } from './event-loop.js';
 import { ListNode, LinkedList } from './linked-list.js';
+import type { Cancel } from './sink.js';
 
-// A loop is tight after this many waits in a row, each begun this few milliseconds after the last.
+// A loop counts as tight after this many waits in a row, each begun within this many milliseconds.
 const TIGHT_STREAK = 64;
 const TIGHT_GAP = 0.1;
 
 export class Deadline<T> extends ListNode {
   constructor(
     readonly subject: T,
-    readonly due: number,
+    public due: number,
+    readonly context: AsyncContext,
   ) {
     super();
   }
 }
 
 /**
- * Many waits of one length on one timer. Equal lengths expire in the order they began, so a line
+ * Many waits of one length on one timer. Equal lengths expire in the order they began, so a list
  * does the work of a heap. No timer is left once nothing waits, except that a tight loop of short
  * waits keeps its timer until the event loop turns: setting one costs as much as the rest of a call.
  */
 export class Deadlines<T> {
   readonly #waits = new LinkedList<Deadline<T>>();
   readonly #expire: (subject: T) => void;
-  #timer: ReturnType<typeof setTimeout> | undefined;
+  #cancelTimer: Cancel | undefined;
+  /** The `setTimeout` of the clock that the waits are timed by. A test may swap that clock. */
+  #clock: unknown;
   #lastDue = 0;
   #streak = 0;
   #lingering = false;
@@ -35,13 +40,15 @@ export class Deadlines<T> {
     this.#expire = expire;
   }
 
-  add(subject: T): Deadline<T> {
-    const deadline = new Deadline(subject, performance.now() + this.length);
+  /** @param context - The async context that `expire` runs in. It is the caller's by default. */
+  add(subject: T, context: AsyncContext = captureContext()): Deadline<T> {
+    const deadline = new Deadline(subject, performance.now() + this.length, context);
     this.#waits.push(deadline);
     const gap = deadline.due - this.#lastDue;
     this.#streak = gap > 0 && gap < TIGHT_GAP ? this.#streak + 1 : 0;
     this.#lastDue = deadline.due;
-    if (this.#timer === undefined && this.length !== Infinity) this.#arm(deadline.due, this.length);
+    if (this.#clock !== setTimeout) this.#restartWaits(deadline.due);
+    else if (!this.#cancelTimer) this.#arm(deadline.due, this.length);
     return deadline;
   }
 
@@ -61,23 +68,37 @@ export class Deadlines<T> {
     });
   }
 
+  /** The times of two clocks cannot be compared, so every wait begins again on the current one. */
+  #restartWaits(due: number): void {
+    this.#clock = setTimeout;
+    for (let wait = this.#waits.first; wait; wait = wait.nextNode) wait.due = due;
+    this.#arm(due, this.length);
+  }
+
   #arm(due: number, delay: number): void {
-    // Timers may fire a little early by this clock, so the firing itself vouches for `due`.
-    this.#timer = setTimeout(() => this.#fire(Math.max(due, performance.now())), delay);
+    this.#disarm();
+    if (this.length === Infinity) return;
+    this.#cancelTimer = startTimer(Math.min(delay, this.length), () => this.#fire(due));
   }
 
   #disarm(): void {
-    clearTimeout(this.#timer);
-    this.#timer = undefined;
+    this.#cancelTimer?.();
+    this.#cancelTimer = undefined;
   }
 
-  #fire(now: number): void {
+  #fire(due: number): void {
+    // A timer may fire a little early by `performance.now`, so its firing proves that `due` has come.
+    const now = this.#clock === setTimeout ? Math.max(due, performance.now()) : due;
     const waits = this.#waits;
-    const due = [];
-    for (let wait = waits.first; wait && wait.due <= now; wait = wait.nextNode) due.push(wait);
-    // Newest first, or the room that each frees would start the next, which is as late.
-    for (const wait of due.reverse()) if (waits.remove(wait)) this.#expire(wait.subject);
-    this.#disarm();
-    if (waits.first) this.#arm(waits.first.due, Math.ceil(waits.first.due - now));
+    const overdue = [];
+    for (let wait = waits.first; wait && wait.due <= now; wait = wait.nextNode) overdue.push(wait);
+    // Expire the newest call first. Expiring the oldest would free a permit and start a call that
+    // is already overdue.
+    for (const wait of overdue.reverse()) {
+      if (waits.remove(wait)) wait.context.runInAsyncScope(this.#expire, undefined, wait.subject);
+    }
+    if (!waits.first) this.#disarm();
+    else if (this.#clock !== setTimeout) this.#restartWaits(performance.now() + this.length);
+    else this.#arm(waits.first.due, Math.ceil(waits.first.due - now));
   }
 }

@@ -1,5 +1,5 @@
-import { Observable, Subscriber } from 'rxjs';
-import type { Observer, Operator, Subscription, TeardownLogic } from 'rxjs';
+import { isObservable, Observable, Subscriber } from 'rxjs';
+import type { Observer, Operator, OperatorFunction, Subscription, TeardownLogic } from 'rxjs';
 import { ActorwireError, failure, logError, type Report } from './errors.js';
 
 type Callback<T> = ((value: T) => void) | null;
@@ -16,9 +16,17 @@ export class Guarded<T> extends Observable<T> {
     this.#report = report;
   }
 
-  /** @internal Every operator of RxJS 7 builds its result through this. */
+  /** @internal Most operators of RxJS 7 build their result through this. */
   override lift<R>(operator?: Operator<T, R>): Observable<R> {
     return Object.assign(new Guarded<R>(undefined, this.#report), { source: this, operator });
+  }
+
+  /** @internal Some operators, such as `endWith` and users' own, build a plain Observable instead. */
+  override pipe(...operators: OperatorFunction<never, unknown>[]): Observable<never> {
+    const piped = super.pipe(...(operators as [])) as Observable<never>;
+    // Wrapping the result of `publish` would hide its `connect` method.
+    const needsGuard = isObservable(piped) && !(piped instanceof Guarded || 'connect' in piped);
+    return (needsGuard ? guarded(piped, this.#report) : piped) as Observable<never>;
   }
 
   /** @internal */
@@ -43,7 +51,7 @@ export class Guarded<T> extends Observable<T> {
         }
       };
     const unhandled = (cause: unknown): void => {
-      // Streams end with CLOSED at every orderly shutdown, which is no news to whoever asked for it.
+      // Streams end with CLOSED at every orderly shutdown, so that error is not worth a report.
       if (!(cause instanceof ActorwireError && cause.code === 'CLOSED')) report(cause);
     };
     return super.subscribe({
@@ -88,7 +96,7 @@ function subscriberFailed(cause: unknown): ActorwireError {
   return failure('FAILED', 'A subscriber threw or left an error unhandled.', cause);
 }
 
-/** The read-only, guarded face of a Subject or any other source. */
+/** A read-only, guarded view of a Subject or any other source. */
 export function guarded<T>(source: Observable<T>, report?: Report): Observable<T> {
   return new Guarded((subscriber) => source.subscribe(subscriber), report);
 }

@@ -1,11 +1,18 @@
 import { failure } from './errors.js';
+import { quote, reasonOf } from './text.js';
 
 /** `setTimeout` fires at once when given more than this. */
 export const MAX_DELAY = 2 ** 31 - 1;
 
 /** Throws `INVALID` unless `holds`. Comparisons are false for NaN, so they refuse it too. */
 export function checkOption(name: string, value: unknown, holds: boolean, expected: string): void {
-  if (!holds) throw failure('INVALID', `${name} must be ${expected}, but is ${String(value)}.`);
+  if (!holds) throw failure('INVALID', `${name} must be ${expected}, but is ${describe(value)}.`);
+}
+
+/** A number from the environment is a string, which would look right unless its type is shown. */
+function describe(value: unknown): string {
+  const isPlain = typeof value === 'number' || value === undefined || value === null;
+  return isPlain ? String(value) : `the ${typeof value} ${quote(reasonOf(value))}`;
 }
 
 /** A limit on a number of things: a whole number from 1, or `Infinity`. */

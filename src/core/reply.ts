@@ -1,6 +1,21 @@
+import { captureContext } from './async-context.js';
 import { failure } from './errors.js';
+import { startTimer } from './event-loop.js';
 import { Guarded } from './guarded.js';
-import type { Producer, Sink } from './sink.js';
+import { checkOption, checkTimeout } from './options.js';
+import type { Cancel, Producer, Sink } from './sink.js';
+
+/** When to give up on a {@link Reply}. Either way its work is cancelled, as by unsubscribing. */
+export interface ReplyOptions {
+  /** Fails the reply with the signal's `reason`. If it is aborted already, nothing is sent. */
+  readonly signal?: AbortSignal | undefined;
+  /**
+   * Fails the reply with `TIMEOUT` this many milliseconds after it is sent, unless the caller has its
+   * answer by then: the first value if it subscribes, and the last if it awaits.
+   * @default Infinity
+   */
+  readonly timeout?: number | undefined;
+}
 
 /**
  * A cold Observable that can also be awaited. Each subscription sends the request, and
@@ -24,6 +39,13 @@ export class Reply<T> extends Guarded<T> implements Promise<T> {
   /** Lets a reply stand wherever a `Promise` is asked for. */
   get [Symbol.toStringTag](): string {
     return 'Reply';
+  }
+
+  /** The same request with a signal or a timeout, as a new reply. Nothing is sent yet. */
+  with({ signal, timeout = Infinity }: ReplyOptions): Reply<T> {
+    checkTimeout('timeout', timeout);
+    checkOption('signal', signal, !signal || !!signal.addEventListener, 'an AbortSignal');
+    return new Reply((sink) => startLimited(this.start, sink, signal, timeout));
   }
 
   /** Sends the request if it was not awaited before. Rejects with `EMPTY` if no value comes. */
@@ -50,6 +72,54 @@ export class Reply<T> extends Guarded<T> implements Promise<T> {
   }
 }
 
+/** Starts the work, and gives up on it when the signal is aborted or the time is up. */
+function startLimited<T>(
+  start: Producer<T>,
+  sink: Sink<T>,
+  signal: AbortSignal | undefined,
+  timeout: number,
+): Cancel | undefined {
+  if (signal?.aborted) return void sink.error(signal.reason);
+  const context = captureContext();
+  let ended = false;
+  let cancelWork: Cancel | undefined = undefined;
+
+  /** Returns false if the call had ended already. */
+  const end = (): boolean => {
+    cancelTimer?.();
+    signal?.removeEventListener('abort', onAbort);
+    return !ended && (ended = true);
+  };
+  const giveUp = (error: unknown): void => {
+    if (!end()) return;
+    cancelWork?.();
+    sink.error(error);
+  };
+  const onAbort = (): void => context.runInAsyncScope(giveUp, undefined, signal?.reason);
+  const onTimeout = (): void => giveUp(failure('TIMEOUT', `No answer came within ${timeout} ms.`));
+
+  const cancelTimer = timeout < Infinity ? startTimer(timeout, onTimeout) : undefined;
+  signal?.addEventListener('abort', onAbort);
+  cancelWork = start({
+    get closed() {
+      return ended || sink.closed;
+    },
+    isAwaited: sink.isAwaited,
+    finishing: () => sink.finishing?.(),
+    streaming: () => sink.streaming?.(),
+    next: (value) => {
+      if (!sink.isAwaited) cancelTimer?.();
+      return ended ? undefined : sink.next(value);
+    },
+    error: (error) => end() && sink.error(error),
+    complete: () => end() && sink.complete(),
+  });
+  // The signal may have been aborted, or the sink closed, while the work was starting.
+  const cancel = (): void => (end(), cancelWork?.());
+  if (ended || sink.closed) cancel();
+  return cancel;
+}
+
 class LastValue<T> implements Sink<T> {
   #hasValue = false;
   #value: T | undefined;
@@ -58,6 +128,10 @@ class LastValue<T> implements Sink<T> {
     private readonly resolve: (value: T) => void,
     readonly error: (error: unknown) => void,
   ) {}
+
+  get isAwaited(): boolean {
+    return true;
+  }
 
   next(value: T): void {
     this.#hasValue = true;

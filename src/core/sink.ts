@@ -5,17 +5,19 @@
 export interface Sink<T> {
   /**
    * Returns a promise, which never rejects, to ask for a pause until it resolves. Iterables obey;
-   * an Observable cannot. Whoever stands between a producer and a sink passes it back.
+   * an Observable cannot. A sink that wraps another must return that one's promise.
    */
   next(value: T): Promise<void> | void;
   error(error: unknown): void;
   complete(): void;
   /** The work is done, and only its one value and `complete` are still to come. */
   finishing?(): void;
-  /** The answer is a stream, which may stay silent. It can be said twice, or not at all. */
+  /** The answer is a stream, which may stay silent. A producer may call this twice, or not at all. */
   streaming?(): void;
   /** True once the sink wants no more. It stops a source that emits before it can be cancelled. */
   readonly closed?: boolean;
+  /** True if the caller awaits the answer, and so gets nothing before the last value. */
+  readonly isAwaited?: boolean;
 }
 
 /** Stops the work. Harmless when repeated, and after the work has ended. */

@@ -2,13 +2,17 @@
  * Work that chains through microtasks never lets timers or sockets run. Such work asks here before
  * each step, and all of it shares one slice of time per turn of the event loop.
  */
+import { captureContext } from './async-context.js';
 import { macrotask } from './event-loop.js';
 
 const SLICE = 8;
 const MAX_STRIDE = 32;
+// A fake clock stands still, so a slice also ends after this many readings of the clock.
+const MAX_READINGS = 20_000;
 
 let startedAt: number | undefined;
 let checkedAt = 0;
+let readings = 0;
 // Reading the clock costs as much as a small step, so quick steps read it only every so often.
 let stride = 1;
 let stepsToCheck = 0;
@@ -22,21 +26,22 @@ export function sliceIsSpent(): boolean {
     startedAt = now;
     macrotask(endSlice);
   }
-  if (now - startedAt >= SLICE) return true;
+  if (now - startedAt >= SLICE || ++readings > MAX_READINGS) return true;
   stride = now - checkedAt < 1 ? Math.min(stride * 2, MAX_STRIDE) : 1;
   stepsToCheck = stride;
   checkedAt = now;
   return false;
 }
 
-/** Only valid right after {@link sliceIsSpent} returned true. */
+/** Resumes in the caller's async context. Call it only right after {@link sliceIsSpent} returned true. */
 export function onNextSlice(resume: () => void): void {
-  waiting.push(resume);
+  const context = captureContext();
+  waiting.push(() => context.runInAsyncScope(resume));
 }
 
 function endSlice(): void {
   startedAt = undefined;
-  stepsToCheck = 0;
+  stepsToCheck = readings = 0;
   stride = 1;
   const resumes = waiting;
   waiting = [];

@@ -1,4 +1,5 @@
-import { finalize, map, Subject, take } from 'rxjs';
+import { endWith, finalize, map, NEVER, Observable, onErrorResumeNextWith } from 'rxjs';
+import { publish, Subject, take, type ConnectableObservable, type OperatorFunction } from 'rxjs';
 import { afterEach, expect, test, vi } from 'vitest';
 import { failure, type ActorwireError } from '../../src/core/errors.js';
 import { ErrorStream } from '../../src/core/error-stream.js';
@@ -83,4 +84,26 @@ test('an ordered subject finishes one value before the next', () => {
   const seen = watch(subject);
   subject.next(1);
   expect([seen.values, subject.latest]).toEqual([[1, 2, 3], [3]]);
+});
+
+test.each<[string, OperatorFunction<number, number>]>([
+  ['endWith', endWith(0)],
+  ['onErrorResumeNextWith', onErrorResumeNextWith(NEVER)],
+  ["a user's operator", (source) => new Observable((subscriber) => source.subscribe(subscriber))],
+])('a throw is reported after %s, and after what follows it', (_name, operator) => {
+  const { source, stream, reports } = setUp();
+  stream.pipe(operator).subscribe(raise);
+  stream.pipe(operator, map(String)).subscribe(raise);
+  stream.pipe(operator).pipe(operator).subscribe(raise);
+  source.next(1);
+  expect(reports.map(({ cause }) => cause)).toEqual([boom, boom, boom]);
+});
+
+test('a published stream can still be connected', () => {
+  const { source, stream } = setUp();
+  const published = stream.pipe(publish()) as ConnectableObservable<number>;
+  const seen = watch(published);
+  published.connect();
+  source.next(1);
+  expect(seen.values).toEqual([1]);
 });

@@ -1,6 +1,7 @@
-import { toReply } from 'actorwire';
-import { EMPTY, firstValueFrom, map, NEVER, of, retry } from 'rxjs';
-import { expect, test, vi } from 'vitest';
+import { getEventListeners } from 'node:events';
+import { Reply, toReply } from 'actorwire';
+import { EMPTY, firstValueFrom, map, NEVER, of, retry, Subject } from 'rxjs';
+import { afterEach, beforeEach, describe, expect, test, vi } from 'vitest';
 import { gate, settle, watch } from '../actor/support.js';
 
 const boom = new Error('boom');
@@ -64,4 +65,77 @@ test('leaves the signal quiet when a caller takes the only value and goes', asyn
 test('stands where a Promise is asked for', async () => {
   const promise: Promise<number> = toReply(() => 1);
   expect(await promise).toBe(1);
+});
+
+describe('with', () => {
+  beforeEach(() => void vi.useFakeTimers());
+  afterEach(() => void vi.useRealTimers());
+
+  /** A reply that answers with what the test emits. */
+  function pending() {
+    const values = new Subject<number>();
+    const signals: AbortSignal[] = [];
+    return { values, signals, reply: toReply(({ signal }) => (signals.push(signal), values)) };
+  }
+
+  test('is a cold reply, whose time runs from each sending', async () => {
+    const { reply, signals } = pending();
+    const limited = reply.with({ timeout: 100 });
+    vi.advanceTimersByTime(500);
+    expect([limited instanceof Reply, signals]).toEqual([true, []]);
+    const outcome = limited.catch((error) => error);
+    vi.advanceTimersByTime(99);
+    expect(signals).toMatchObject([{ aborted: false }]);
+    vi.advanceTimersByTime(1);
+    expect([await outcome, signals]).toMatchObject([{ code: 'TIMEOUT' }, [{ aborted: true }]]);
+  });
+
+  test("times a subscriber's first value, and an awaiter's last", async () => {
+    const { reply, values } = pending();
+    const limited = reply.with({ timeout: 100 }).with({});
+    const [seen, outcome] = [watch(limited), limited.catch((error) => error)];
+    values.next(1);
+    vi.advanceTimersByTime(100);
+    values.next(2);
+    expect(seen).toMatchObject({ values: [1, 2], error: undefined });
+    expect(await outcome).toMatchObject({ code: 'TIMEOUT' });
+  });
+
+  test("an abort cancels the work and fails with the signal's reason, also in mid-stream", () => {
+    const { reply, values, signals } = pending();
+    const controller = new AbortController();
+    const seen = watch(reply.with({ signal: controller.signal }));
+    values.next(1);
+    controller.abort(boom);
+    expect(seen).toMatchObject({ values: [1], error: boom });
+    expect([signals[0]?.aborted, values.observed]).toEqual([true, false]);
+  });
+
+  test('sends nothing if the signal is aborted already', async () => {
+    const { reply, signals } = pending();
+    await expect(reply.with({ signal: AbortSignal.abort(boom) })).rejects.toBe(boom);
+    expect(signals).toEqual([]);
+  });
+
+  test('cancels work that aborts the signal while it starts', () => {
+    const controller = new AbortController();
+    const values = new Subject();
+    const reply = toReply(() => (controller.abort(boom), values));
+    expect(watch(reply.with({ signal: controller.signal })).error).toBe(boom);
+    expect(values.observed).toBe(false);
+  });
+
+  test('leaves no timer or listener, however the call ends', async () => {
+    const options = { signal: new AbortController().signal, timeout: 100 };
+    expect(await toReply(() => 1).with(options)).toBe(1);
+    await expect(toReply(() => Promise.reject(boom)).with(options)).rejects.toBe(boom);
+    watch(pending().reply.with(options)).cancel();
+    expect([vi.getTimerCount(), getEventListeners(options.signal, 'abort')]).toEqual([0, []]);
+  });
+
+  test('refuses bad options at once', () => {
+    const { reply } = pending();
+    expect(() => reply.with({ timeout: 0 })).toThrow('timeout must be above 0');
+    expect(() => reply.with({ signal: new AbortController() as never })).toThrow('an AbortSignal');
+  });
 });

@@ -1,0 +1,72 @@
+import { mock } from 'node:test';
+import { install } from '@sinonjs/fake-timers';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { Deadlines } from '../../src/core/deadlines.js';
+import { gate } from '../actor/support.js';
+
+const realDelay = setTimeout;
+
+/** Each installs a fake clock. Jest's is sinon's. */
+const CLOCKS = {
+  vitest() {
+    vi.useFakeTimers();
+    return { tick: (time: number) => vi.advanceTimersByTime(time), remove: vi.useRealTimers };
+  },
+  sinon() {
+    const clock = install({ toNotFake: ['nextTick', 'queueMicrotask'] });
+    return { tick: (time: number) => clock.tick(time), remove: () => clock.uninstall() };
+  },
+  'node:test'() {
+    mock.timers.enable();
+    return { tick: (time: number) => mock.timers.tick(time), remove: () => mock.timers.reset() };
+  },
+};
+
+describe.each(Object.entries(CLOCKS))("%s's clock", (_name, installClock) => {
+  function fakeClock() {
+    const { tick, remove } = installClock();
+    let isInstalled = true;
+    const removeOnce = () => void (isInstalled && ((isInstalled = false), remove()));
+    onTestFinished(removeOnce);
+    return { tick, remove: removeOnce };
+  }
+
+  test('installed before the import, stalls neither macrotasks nor the time slice', async () => {
+    vi.resetModules();
+    const clock = fakeClock();
+    const { macrotask } = await import('../../src/core/event-loop.js');
+    const { onNextSlice, sliceIsSpent } = await import('../../src/core/time-slice.js');
+    const turn = async () => {
+      await new Promise<void>(macrotask);
+      while (!sliceIsSpent());
+      await new Promise<void>(onNextSlice);
+      return sliceIsSpent();
+    };
+    expect(await turn()).toBe(false);
+    clock.remove();
+    expect(await turn()).toBe(false);
+  });
+
+  test('removed with a wait pending, lets that wait and later ones expire', async () => {
+    const [before, after] = [gate<string>(), gate<string>()];
+    const deadlines = new Deadlines<typeof before>(5, (wait) => wait.open('expired'));
+    const clock = fakeClock();
+    deadlines.add(before);
+    clock.remove();
+    deadlines.add(after);
+    expect(await Promise.all([before.passed, after.passed])).toEqual(['expired', 'expired']);
+  });
+
+  test('installed with a wait pending, times later waits and that one', async () => {
+    const expired: string[] = [];
+    const deadlines = new Deadlines<string>(5, (name) => expired.push(name));
+    deadlines.add('before');
+    const clock = fakeClock();
+    deadlines.add('after');
+    await new Promise((resolve) => realDelay(resolve, 10));
+    clock.tick(4);
+    expect(expired).toEqual([]);
+    clock.tick(1);
+    expect(expired).toEqual(['after', 'before']);
+  });
+});
