@@ -7,6 +7,8 @@ import { settingsOf, type RedisBackplaneOptions, type Settings } from './options
 import { OwnPeers } from './presence/own-peers.js';
 import { RemotePeers } from './presence/remote-peers.js';
 import { Reader } from './reader.js';
+import { Keys } from './keys.js';
+import { Store } from './store.js';
 import { within } from './within.js';
 import { Writer } from './writer.js';
 
@@ -26,17 +28,19 @@ async function open(
   lease: number,
 ): Promise<BackplaneLink> {
   const dialer = new Dialer(settings, node.report);
-  const decoder = new Decoder(node, dialer.keys.self);
+  const keys = new Keys(settings.hashTag);
+  const decoder = new Decoder(node, keys.self);
   const ownPeers = new OwnPeers(lease, node.report);
   const remotePeers = new RemotePeers(node, decoder, lease, () => ownPeers.resend());
   const reader = new Reader(node, decoder, remotePeers);
   const writer = new Writer(settings, node.report);
   try {
     // A blocking read holds its connection, so writes have another.
-    await dialer.start((connection, working) => reader.run(connection, working));
+    await dialer.start((connection, working) => reader.run(new Store(connection, keys), working));
     await dialer.start((connection, working) => {
-      ownPeers.attach(connection);
-      return writer.run(connection, working);
+      const store = new Store(connection, keys);
+      ownPeers.attach(store);
+      return writer.run(store, working);
     });
   } catch (error) {
     dialer.close();

@@ -2,8 +2,8 @@ import { isIP } from 'node:net';
 import { createClient, ErrorReply } from 'redis';
 import { macrotask } from '../core/event-loop.js';
 import { MAX_DELAY } from '../core/options.js';
-import type { Keys } from './keys.js';
-import type { Script } from './scripts/script.js';
+import type { ConnectionSettings } from './options.js';
+import type { Script } from './script.js';
 
 interface Client {
   connect(): Promise<unknown>;
@@ -11,7 +11,7 @@ interface Client {
   destroy(): void;
 }
 
-/** Whether Redis itself said no, so that the command is known not to have run. */
+/** Whether Redis answered with an error. A script that did may still have written something. */
 export function isRefusal(error: unknown): boolean {
   return error instanceof ErrorReply;
 }
@@ -30,6 +30,7 @@ function tlsOptions(url: string): { tls: true; servername: string } | undefined 
 export class Connection {
   /** Gives the reason, once the connection has ended. */
   readonly ended: Promise<unknown>;
+  readonly timeout: number;
   /** For commands that carry all of a channel's states or history. */
   readonly bulkTimeout: number;
   readonly #client: Client;
@@ -37,11 +38,8 @@ export class Connection {
   /** For each wait, the function that ends it. */
   readonly #waits = new Set<(reason: unknown) => void>();
 
-  constructor(
-    url: string,
-    readonly keys: Keys,
-    readonly timeout: number,
-  ) {
+  constructor(url: string, { timeout }: ConnectionSettings) {
+    this.timeout = timeout;
     const { signal } = this.#abort;
     this.bulkTimeout = timeout * 6;
     this.ended = new Promise((resolve) => this.#waits.add(resolve));
@@ -71,9 +69,13 @@ export class Connection {
     return this.#within(timeout, this.#client.sendCommand(args) as Promise<Reply>);
   }
 
-  async run<Reply>(script: Script, args: readonly string[], timeout?: number): Promise<Reply> {
-    const { keyCount } = script;
-    const rest = [String(keyCount), ...this.keys.forScripts.slice(0, keyCount), ...args];
+  async run<Reply>(
+    script: Script,
+    keys: readonly string[],
+    args: readonly string[],
+    timeout?: number,
+  ): Promise<Reply> {
+    const rest = [String(keys.length), ...keys, ...args];
     try {
       return await this.send(['EVALSHA', script.sha, ...rest], timeout);
     } catch (error) {

@@ -1,26 +1,22 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { failure, type Report } from '../core/errors.js';
 import { Connection } from './connection.js';
-import { Keys } from './keys.js';
-import type { Settings } from './options.js';
+import type { ConnectionSettings } from './options.js';
 
 /** Uses a connection until it ends. It calls `working` once it has shown that Redis serves it. */
 export type Job = (connection: Connection, working: () => void) => Promise<unknown>;
 
 /** Keeps jobs supplied with connections, and reports each outage once. */
 export class Dialer {
-  readonly keys: Keys;
   readonly #connections = new Set<Connection>();
   readonly #closing = new AbortController();
   /** The code of each job's failure, until it works again. */
   readonly #failing = new Map<Job, string>();
 
   constructor(
-    private readonly settings: Settings,
+    private readonly settings: ConnectionSettings,
     private readonly report: Report,
-  ) {
-    this.keys = new Keys(settings.prefix);
-  }
+  ) {}
 
   /** Resolves once the job works. If its first attempt fails, it rejects and tries no more. */
   start(job: Job): Promise<void> {
@@ -64,7 +60,7 @@ export class Dialer {
 
   /** Gives the reason why it ended. */
   async #attempt(job: Job, url: string, working: () => void): Promise<unknown> {
-    const connection = new Connection(url, this.keys, this.settings.timeout);
+    const connection = new Connection(url, this.settings);
     this.#connections.add(connection);
     try {
       await connection.open();

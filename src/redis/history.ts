@@ -1,5 +1,5 @@
 import type { History } from '../server/feed/journal.js';
-import type { Connection } from './connection.js';
+import type { Store } from './store.js';
 import { toCount, type Decoder, type StreamEntry } from './decoder.js';
 
 type Snapshot = [meta: (string | null)[], states: string[], stream: StreamEntry[]];
@@ -11,11 +11,12 @@ export interface StoredHistory extends History {
 
 /** Reads all of a channel as of one moment. Gives `undefined` if `epoch` is over. */
 export async function loadHistory(
-  connection: Connection,
+  store: Store,
   decoder: Decoder,
   epoch: string,
 ): Promise<StoredHistory | undefined> {
-  const { keys, bulkTimeout } = connection;
+  const { keys } = store;
+  const { bulkTimeout } = store.connection;
   const commands = [
     ['MULTI'],
     ['HMGET', keys.meta, 'epoch', 'head'],
@@ -23,7 +24,9 @@ export async function loadHistory(
     ['XREVRANGE', keys.stream, '+', '-'],
     ['EXEC'],
   ];
-  const replies = await Promise.all(commands.map((args) => connection.send(args, bulkTimeout)));
+  const replies = await Promise.all(
+    commands.map((args) => store.connection.send(args, bulkTimeout)),
+  );
   const snapshot = replies.at(-1) as Snapshot;
   for (const part of snapshot) if (part instanceof Error) throw part;
   const [meta, states, stream] = snapshot;

@@ -1,3 +1,8 @@
 export { redisBackplane } from './backplane.js';
-export type { RedisBackplaneOptions, RedisOptions, RedisPublisherOptions } from './options.js';
+export type {
+  RedisBackplaneOptions,
+  RedisConnectionOptions,
+  RedisOptions,
+  RedisPublisherOptions,
+} from './options.js';
 export { redisPublisher, type RedisPublisher } from './publisher.js';

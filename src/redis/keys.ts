@@ -12,9 +12,7 @@ export class Keys {
   readonly forScripts: readonly string[];
   readonly #base: string;
 
-  constructor(prefix: string) {
-    // The braces put all keys in one slot of a cluster, so the prefix must bring none of its own.
-    const tag = `{${prefix.replace(/[{}%]/g, encodeURIComponent)}}`;
+  constructor(tag: string) {
     const base = (this.#base = `${tag}:v1:`);
     this.forScripts = [
       (this.meta = `${base}meta`),

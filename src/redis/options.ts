@@ -2,8 +2,8 @@ import { createBackoff, type Backoff, type BackoffOptions } from '../core/backof
 import { checkCount, checkOption, checkPeriod } from '../core/options.js';
 import { Address } from './address.js';
 
-/** How to reach a channel in Redis. */
-export interface RedisOptions {
+/** How to reach Redis. */
+export interface RedisConnectionOptions {
   /** `redis://user:password@host:port/database`, or `rediss://` for TLS. */
   readonly url: string;
   /**
@@ -21,6 +21,10 @@ export interface RedisOptions {
    * @default { initial: 50, max: 1000 }
    */
   readonly backoff?: BackoffOptions;
+}
+
+/** How to reach a channel in Redis. */
+export interface RedisOptions extends RedisConnectionOptions {
   /**
    * How many messages may wait for Redis. More are refused with `OVERLOADED`.
    * @default 50_000
@@ -51,19 +55,34 @@ export interface RedisPublisherOptions extends RedisOptions {
   readonly closeTimeout?: number;
 }
 
-export interface Settings extends Required<Omit<RedisOptions, 'url' | 'backoff'>> {
+export interface ConnectionSettings {
   readonly address: Address;
+  /** The prefix in braces. Keys that begin with it share one slot of a Redis Cluster. */
+  readonly hashTag: string;
+  readonly timeout: number;
   readonly backoff: Backoff;
 }
 
-export function settingsOf(options: RedisOptions): Settings {
+export interface Settings extends ConnectionSettings {
+  readonly maxQueued: number;
+  readonly maxQueuedBytes: number;
+}
+
+export function connectionSettingsOf(options: RedisConnectionOptions): ConnectionSettings {
   const { prefix = 'actorwire' } = options;
   checkOption('prefix', prefix, typeof prefix === 'string' && prefix !== '', 'a non-empty string');
   return {
     address: new Address(options.url),
-    prefix,
+    // A brace in the prefix would end the tag early, so braces are percent-encoded.
+    hashTag: `{${prefix.replace(/[{}%]/g, encodeURIComponent)}}`,
     timeout: checkPeriod('timeout', options.timeout ?? 5000),
     backoff: createBackoff(options.backoff, { initial: 50, max: 1000 }),
+  };
+}
+
+export function settingsOf(options: RedisOptions): Settings {
+  return {
+    ...connectionSettingsOf(options),
     maxQueued: checkCount('maxQueued', options.maxQueued ?? 50_000),
     maxQueuedBytes: checkCount('maxQueuedBytes', options.maxQueuedBytes ?? 2 ** 24),
   };

@@ -9,6 +9,8 @@ import type { Publication } from '../server/feed/entry.js';
 import { messageOf, retirementOf, type BroadcastOptions } from '../server/publications.js';
 import { Dialer } from './dialer.js';
 import { settingsOf, type RedisPublisherOptions } from './options.js';
+import { Keys } from './keys.js';
+import { Store } from './store.js';
 import { within } from './within.js';
 import { Writer } from './writer.js';
 
@@ -27,6 +29,7 @@ export class RedisPublisher<Send extends $ZodType = $ZodType> {
   readonly #contract: Contract;
   readonly #errors = new ErrorStream();
   readonly #dialer: Dialer;
+  readonly #keys: Keys;
   readonly #writer: Writer;
   readonly #closeTimeout: number;
   #closing: Promise<void> | undefined;
@@ -39,13 +42,16 @@ export class RedisPublisher<Send extends $ZodType = $ZodType> {
     const settings = settingsOf(options);
     this.#contract = contract;
     this.#closeTimeout = checkPeriod('closeTimeout', options.closeTimeout ?? 2000);
+    this.#keys = new Keys(settings.hashTag);
     this.#dialer = new Dialer(settings, this.#errors.report);
     this.#writer = new Writer(settings, this.#errors.report);
   }
 
   /** @internal */
   start(): Promise<void> {
-    return this.#dialer.start((connection, working) => this.#writer.run(connection, working));
+    return this.#dialer.start((connection, working) =>
+      this.#writer.run(new Store(connection, this.#keys), working),
+    );
   }
 
   /** Sends to every client, or to a topic. Throws `INVALID`, `OVERLOADED` at a limit, or `CLOSED`. */

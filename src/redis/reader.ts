@@ -1,6 +1,6 @@
 import { failure } from '../core/errors.js';
 import type { BackplaneNode } from '../server/backplane.js';
-import type { Connection } from './connection.js';
+import type { Store } from './store.js';
 import type { Decoder, StreamEntry } from './decoder.js';
 import { loadHistory } from './history.js';
 import { hasPassed, NOWHERE, type Position } from './position.js';
@@ -41,25 +41,25 @@ export class Reader {
     for (const { resolve } of this.#waiters.splice(0)) resolve();
   }
 
-  async run(connection: Connection, working: () => void): Promise<never> {
+  async run(store: Store, working: () => void): Promise<never> {
     for (let why: Break | undefined; ;) {
       const seen = why === 'rolled back' ? { ...this.#position, seq: Infinity } : this.#position;
-      const epoch = await join(connection, seen, this.node);
+      const epoch = await join(store, seen, this.node);
       const canGoOn = !why && epoch === this.#position.epoch;
-      if (!canGoOn && !(await this.#restore(connection, epoch))) continue;
+      if (!canGoOn && !(await this.#restore(store, epoch))) continue;
       this.peers.rejoined();
-      why = await this.#follow(connection, working);
+      why = await this.#follow(store, working);
     }
   }
 
   /** Gives false if the epoch ended meanwhile. */
-  async #restore(connection: Connection, epoch: string): Promise<boolean> {
+  async #restore(store: Store, epoch: string): Promise<boolean> {
     const { node } = this;
     const before = this.#position;
     const hasLostData = before !== NOWHERE && before.epoch !== epoch;
     // The states go back first, so that this node's clients never see them missing.
-    const outcome = hasLostData ? await putBack(connection, epoch, before, node.states()) : 'done';
-    const history = outcome && (await loadHistory(connection, this.decoder, epoch));
+    const outcome = hasLostData ? await putBack(store, epoch, before, node.states()) : 'done';
+    const history = outcome && (await loadHistory(store, this.decoder, epoch));
     if (!history) return false;
     const hadStates = [...node.states()].length > 0;
     node.restore(history);
@@ -75,36 +75,37 @@ export class Reader {
     return true;
   }
 
-  async #follow(connection: Connection, working: () => void): Promise<Break> {
+  async #follow(store: Store, working: () => void): Promise<Break> {
     const { peers } = this;
     const period = Math.ceil(Math.min(1000, peers.lease / 4));
     for (;;) {
-      const pulse = await beat(connection, this.#position.epoch, peers.lease);
+      const pulse = await beat(store, this.#position.epoch, peers.lease);
       if (!pulse) return 'new epoch';
       if (pulse.head < this.#position.seq) return 'rolled back';
-      await peers.rollCall(connection, pulse.nodes);
+      await peers.rollCall(store, pulse.nodes);
       working();
 
       const nextBeat = performance.now() + period;
       for (let wait = period; wait > 0; wait = Math.ceil(nextBeat - performance.now())) {
-        const streams = new Map(await this.#read(connection, wait));
-        const entries = streams.get(connection.keys.stream);
+        const streams = new Map(await this.#read(store, wait));
+        const entries = streams.get(store.keys.stream);
         if (!entries && this.#position.seq < pulse.head) return 'behind';
         const why = entries && this.#append(entries);
         if (why) return why;
-        const changes = streams.get(connection.keys.presence);
-        if (changes) await peers.apply(connection, changes);
+        const changes = streams.get(store.keys.presence);
+        if (changes) await peers.apply(store, changes);
       }
       // Not sooner, or faults found during `listen` would come before anyone can subscribe.
       this.decoder.reportFaults();
     }
   }
 
-  #read(connection: Connection, wait: number): Promise<[string, StreamEntry[]][] | null> {
-    const { keys, timeout } = connection;
+  #read(store: Store, wait: number): Promise<[string, StreamEntry[]][] | null> {
+    const { keys } = store;
+    const { timeout } = store.connection;
     const from = [keys.stream, keys.presence, this.#cursor, this.peers.cursor];
     const args = ['XREAD', 'COUNT', '256', 'BLOCK', String(wait), 'STREAMS', ...from];
-    return connection.send(args, wait + timeout);
+    return store.connection.send(args, wait + timeout);
   }
 
   #append(stored: readonly StreamEntry[]): Break | undefined {

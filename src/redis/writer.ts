@@ -1,7 +1,8 @@
 import { failure, type ActorwireError, type Report } from '../core/errors.js';
 import { microtask } from '../core/event-loop.js';
 import type { Publication } from '../server/feed/entry.js';
-import { isRefusal, type Connection } from './connection.js';
+import { isRefusal } from './connection.js';
+import type { Store } from './store.js';
 import type { Settings } from './options.js';
 import { Outbox } from './outbox.js';
 import { NOWHERE, type Position } from './position.js';
@@ -42,15 +43,15 @@ export class Writer {
     return this.#outbox.settled();
   }
 
-  async run(connection: Connection, working: () => void): Promise<void> {
+  async run(store: Store, working: () => void): Promise<void> {
     let wake: (() => void) | undefined;
-    void connection.ended.then(() => wake?.());
-    await this.#join(connection);
-    while (connection.isOpen) {
+    void store.connection.ended.then(() => wake?.());
+    await this.#join(store);
+    while (store.connection.isOpen) {
       const write = this.#outbox.next();
-      if (write) await this.#send(connection, write);
+      if (write) await this.#send(store, write);
       working();
-      if (this.#outbox.size > 0 || !connection.isOpen) continue;
+      if (this.#outbox.size > 0 || !store.connection.isOpen) continue;
       await new Promise<void>((resolve) => (this.#wake = wake = resolve));
     }
   }
@@ -67,8 +68,8 @@ export class Writer {
     this.report(error);
   }
 
-  async #join(connection: Connection): Promise<void> {
-    const epoch = await join(connection, this.position);
+  async #join(store: Store): Promise<void> {
+    const epoch = await join(store, this.position);
     const isSameEpoch = epoch === this.position.epoch;
     if (!isSameEpoch) this.position = { epoch, seq: 0 };
     if (this.#doubtedSince === undefined) return;
@@ -85,17 +86,17 @@ export class Writer {
     );
   }
 
-  async #send(connection: Connection, write: Write): Promise<void> {
+  async #send(store: Store, write: Write): Promise<void> {
     const { epoch } = this.position;
     const sentAt = Date.now();
     let receipt;
     try {
-      receipt = await publish(connection, epoch, write);
+      receipt = await publish(store, epoch, write);
     } catch (error) {
       if (!isRefusal(error)) this.#doubtedSince ??= sentAt;
       throw error;
     }
-    if (!receipt) return this.#join(connection);
+    if (!receipt) return this.#join(store);
     this.position = { epoch, seq: receipt.head };
     if (receipt.refused === 0) return this.#settle();
     this.#settle(

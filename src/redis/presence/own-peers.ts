@@ -1,7 +1,7 @@
 import { failure, type Report } from '../../core/errors.js';
 import { macrotask } from '../../core/event-loop.js';
 import type { PresenceChange } from '../../server/presence.js';
-import type { Connection } from '../connection.js';
+import type { Store } from '../store.js';
 import { toColumn } from '../lines.js';
 import { announce, type Announcement } from '../scripts/announce.js';
 
@@ -12,7 +12,7 @@ export class OwnPeers {
   /** Each value is `{ identity }` in JSON. */
   readonly #present = new Map<string, string>();
   readonly #changed = new Set<string>();
-  #connection: Connection | undefined;
+  #store: Store | undefined;
   #writing: Promise<void> | undefined;
   #version = 0;
   #mustSendWhole = true;
@@ -29,13 +29,13 @@ export class OwnPeers {
     if (isPresent) this.#present.set(slot, this.#serialise(id, identity));
     else this.#present.delete(slot);
     // With no connection, noting every peer that came and went would have no bound.
-    if (!this.#connection?.isOpen) return;
+    if (!this.#store?.connection.isOpen) return;
     this.#changed.add(slot);
     this.#schedule();
   }
 
-  attach(connection: Connection): void {
-    this.#connection = connection;
+  attach(store: Store): void {
+    this.#store = store;
     this.resend();
   }
 
@@ -69,12 +69,12 @@ export class OwnPeers {
 
   async #write(): Promise<void> {
     await new Promise<void>(macrotask);
-    while (this.#connection?.isOpen && (this.#mustSendWhole || this.#changed.size > 0)) {
-      const connection = this.#connection;
+    while (this.#store?.connection.isOpen && (this.#mustSendWhole || this.#changed.size > 0)) {
+      const store = this.#store;
       try {
-        if (!(await announce(connection, this.lease, this.#take()))) this.#mustSendWhole = true;
+        if (!(await announce(store, this.lease, this.#take()))) this.#mustSendWhole = true;
       } catch (error) {
-        connection.end(error);
+        store.connection.end(error);
       }
     }
     this.#writing = undefined;

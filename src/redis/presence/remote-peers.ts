@@ -2,7 +2,7 @@ import { parseJson } from '../../channel/json.js';
 import { failure } from '../../core/errors.js';
 import { quote } from '../../core/text.js';
 import type { BackplaneNode } from '../../server/backplane.js';
-import type { Connection } from '../connection.js';
+import type { Store } from '../store.js';
 import { toCount, toMap, type Decoder, type StreamEntry } from '../decoder.js';
 import { fromColumn } from '../lines.js';
 
@@ -35,13 +35,13 @@ export class RemotePeers {
     this.cursor = '0-0';
   }
 
-  async rollCall(connection: Connection, alive: ReadonlyMap<string, number>): Promise<void> {
-    if (!alive.has(connection.keys.self)) this.onUnlisted();
+  async rollCall(store: Store, alive: ReadonlyMap<string, number>): Promise<void> {
+    if (!alive.has(store.keys.self)) this.onUnlisted();
     for (const [name, version] of alive) {
       const known = this.#nodes.get(name);
       // The stream has had a whole beat to bring what the last roll call listed.
       if (known && known.version >= known.listed) known.listed = version;
-      else await this.#load(connection, name);
+      else await this.#load(store, name);
     }
     for (const [name, { peers }] of this.#nodes) {
       if (alive.has(name) || performance.now() < this.#graceEnd) continue;
@@ -50,7 +50,7 @@ export class RemotePeers {
     }
   }
 
-  async apply(connection: Connection, entries: readonly StreamEntry[]): Promise<void> {
+  async apply(store: Store, entries: readonly StreamEntry[]): Promise<void> {
     const outdated = new Set<string>();
     for (const [id, fields] of entries) {
       this.cursor = id;
@@ -71,13 +71,14 @@ export class RemotePeers {
         }
       } else if (!known || known.version < version) outdated.add(name);
     }
-    for (const name of outdated) await this.#load(connection, name);
+    for (const name of outdated) await this.#load(store, name);
   }
 
-  async #load(connection: Connection, name: string): Promise<void> {
-    const { keys, bulkTimeout } = connection;
+  async #load(store: Store, name: string): Promise<void> {
+    const { keys } = store;
+    const { bulkTimeout } = store.connection;
     if (name === keys.self) return;
-    const stored = toMap(await connection.send(['HGETALL', keys.peersOf(name)], bulkTimeout));
+    const stored = toMap(await store.connection.send(['HGETALL', keys.peersOf(name)], bulkTimeout));
     const version = toCount(stored.get('version'));
     if (Number.isNaN(version)) return;
     stored.delete('version');

@@ -1,7 +1,7 @@
-import type { Connection } from '../connection.js';
-import { CHECK_FORMAT, CLOCK, Script } from './script.js';
+import type { Store } from '../store.js';
+import { CHECK_FORMAT, CLOCK, ChannelScript } from './script.js';
 
-const ANNOUNCE = new Script(String.raw`${CHECK_FORMAT}${CLOCK}
+const ANNOUNCE = new ChannelScript(String.raw`${CHECK_FORMAT}${CLOCK}
 local self, lease, number, isWhole, text = ARGV[1], ARGV[2], tonumber(ARGV[3]), ARGV[4] == 'true', ARGV[5]
 local kept = tonumber(redis.call('HGET', peers, 'version')) or -1
 if kept >= number or not isWhole and kept ~= number - 1 then return 0 end
@@ -29,11 +29,11 @@ export interface Announcement {
 
 /** Stores a version of this node's peers. Gives false if Redis lacks the one before it. */
 export async function announce(
-  connection: Connection,
+  store: Store,
   lease: number,
   { version, isWhole, lines }: Announcement,
 ): Promise<boolean> {
-  const args = [connection.keys.self, String(lease), String(version), String(isWhole), lines];
-  const timeout = isWhole && lines.length > 2 ** 20 ? connection.bulkTimeout : undefined;
-  return (await connection.run<number>(ANNOUNCE, args, timeout)) === 1;
+  const args = [store.keys.self, String(lease), String(version), String(isWhole), lines];
+  const timeout = isWhole && lines.length > 2 ** 20 ? store.connection.bulkTimeout : undefined;
+  return (await store.run<number>(ANNOUNCE, args, timeout)) === 1;
 }

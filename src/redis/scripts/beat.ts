@@ -1,8 +1,8 @@
-import type { Connection } from '../connection.js';
+import type { Store } from '../store.js';
 import { LOG, TRIM } from './log.js';
-import { CHECK_FORMAT, Script } from './script.js';
+import { CHECK_FORMAT, ChannelScript } from './script.js';
 
-const BEAT = new Script(
+const BEAT = new ChannelScript(
   `${CHECK_FORMAT}${LOG}${TRIM}
 local self, lease = ARGV[2], ARGV[3]
 if redis.call('PEXPIRE', peers, lease) == 1 then
@@ -29,12 +29,8 @@ export interface Pulse {
 }
 
 /** Renews this node's lease and trims a quiet stream. Gives `undefined` if the epoch is over. */
-export async function beat(
-  connection: Connection,
-  epoch: string,
-  lease: number,
-): Promise<Pulse | undefined> {
-  const args = [epoch, connection.keys.self, String(lease)];
-  const reply = await connection.run<[number, [string, number][]] | null>(BEAT, args);
+export async function beat(store: Store, epoch: string, lease: number): Promise<Pulse | undefined> {
+  const args = [epoch, store.keys.self, String(lease)];
+  const reply = await store.run<[number, [string, number][]] | null>(BEAT, args);
   return reply ? { head: reply[0], nodes: new Map(reply[1]) } : undefined;
 }

@@ -1,14 +1,14 @@
 import { randomBytes } from 'node:crypto';
 import type { BackplaneNode } from '../../server/backplane.js';
 import { channelLimits } from '../../server/options.js';
-import type { Connection } from '../connection.js';
+import type { Store } from '../store.js';
 import type { Position } from '../position.js';
-import { CHECK_FORMAT, CLOCK, Script } from './script.js';
+import { CHECK_FORMAT, CLOCK, ChannelScript } from './script.js';
 
 /** How long after a loss nodes may put their states back. */
 const PUT_BACK_PERIOD = 3_600_000;
 
-const JOIN = new Script(`${CHECK_FORMAT}${CLOCK}
+const JOIN = new ChannelScript(`${CHECK_FORMAT}${CLOCK}
 local random, known, seen, setLimit = ARGV[1], ARGV[2], tonumber(ARGV[3]), ARGV[4]
 local run = string.match(redis.call('INFO', 'server'), 'run_id:(%w+)')
 local epoch, head, nextSeq, lastRun = unpack(redis.call('HMGET', meta, 'epoch', 'head', 'next', 'run'))
@@ -62,14 +62,10 @@ export type StoreLimits = Pick<BackplaneNode, 'replay' | 'maxKeys'>;
  * The first call on every connection. It gives the epoch, and begins a new one if Redis is empty or
  * has lost what the caller has `seen`. A node sets the limits, and a publisher leaves them.
  */
-export function join(
-  connection: Connection,
-  seen: Position,
-  limits?: StoreLimits,
-): Promise<string> {
+export function join(store: Store, seen: Position, limits?: StoreLimits): Promise<string> {
   const { replay, maxKeys } = limits ?? channelLimits({});
   const finite = (value: number): string => String(Math.min(value, Number.MAX_SAFE_INTEGER));
-  return connection.run(JOIN, [
+  return store.run(JOIN, [
     randomBytes(4).toString('hex'),
     seen.epoch,
     finite(seen.seq),

@@ -1,7 +1,7 @@
-import type { Connection } from '../connection.js';
+import type { Store } from '../store.js';
 import type { Batch } from '../lines.js';
 import { COMMIT, LOG } from './log.js';
-import { Script } from './script.js';
+import { ChannelScript } from './script.js';
 import { STATES } from './states.js';
 
 /** How long Redis remembers the last write of a process, so that a repeat of it does nothing. */
@@ -19,14 +19,14 @@ redis.call('SET', receipt, number .. ' ' .. outcome, 'PX', '${RECEIPT_LIFETIME}'
 return outcome
 `;
 
-const PUBLISH_EVENTS = new Script(
+const PUBLISH_EVENTS = new ChannelScript(
   `${BEGIN}
 for i = 4, #ARGV, 2 do append(from, ARGV[i], tonumber(ARGV[i + 1])) end
 ${END}`,
   4,
 );
 
-const PUBLISH_STATES = new Script(
+const PUBLISH_STATES = new ChannelScript(
   `${BEGIN}${STATES}
 -- Redis checks its memory only at a script's first write, so that must be one that it can refuse.
 redis.call('HSET', meta, 'head', head)
@@ -58,13 +58,13 @@ export interface Receipt {
 
 /** Numbers and appends a write. Gives `undefined`, and does nothing, if the epoch is over. */
 export async function publish(
-  connection: Connection,
+  store: Store,
   epoch: string,
   { number, batches, isKeyed }: Write,
 ): Promise<Receipt | undefined> {
-  const args = [epoch, connection.keys.self, String(number)];
+  const args = [epoch, store.keys.self, String(number)];
   for (const { text, count } of batches) args.push(text, String(count));
   const script = isKeyed ? PUBLISH_STATES : PUBLISH_EVENTS;
-  const reply = (await connection.run<string | null>(script, args))?.split(' ');
+  const reply = (await store.run<string | null>(script, args))?.split(' ');
   return reply && { head: Number(reply[0]), refused: Number(reply[1]) };
 }

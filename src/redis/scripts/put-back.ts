@@ -1,14 +1,14 @@
 import type { Publication } from '../../server/feed/entry.js';
-import type { Connection } from '../connection.js';
+import type { Store } from '../store.js';
 import { Batch, toLine } from '../lines.js';
 import type { Position } from '../position.js';
 import { COMMIT, LOG } from './log.js';
-import { CLOCK, Script } from './script.js';
+import { CLOCK, ChannelScript } from './script.js';
 import { STATES } from './states.js';
 
 // Nodes read one order, so the one that read furthest knows best, also of what was retired. Its
 // states replace all others, except those that were published or retired since the loss.
-const PUT_BACK = new Script(
+const PUT_BACK = new ChannelScript(
   String.raw`${LOG}${STATES}${CLOCK}
 local known, seen = ARGV[2], tonumber(ARGV[3])
 local statesEpoch, statesHead, skipEpoch, skipTo =
@@ -49,13 +49,13 @@ export type PutBackOutcome = 'done' | 'late' | 'full';
 
 /** Offers the states that a node had at `seen`. Gives `null` if `epoch` is over too. */
 export async function putBack(
-  connection: Connection,
+  store: Store,
   epoch: string,
   seen: Position,
   states: Iterable<Publication>,
 ): Promise<PutBackOutcome | null> {
   const offer = [epoch, seen.epoch, String(seen.seq)];
-  const answer = await connection.run<PutBackOutcome | 'wanted' | null>(PUT_BACK, offer);
+  const answer = await store.run<PutBackOutcome | 'wanted' | null>(PUT_BACK, offer);
   if (answer !== 'wanted') return answer;
   let batch = new Batch();
   const batches = [batch];
@@ -64,5 +64,5 @@ export async function putBack(
     batch.add(toLine(state));
   }
   const args = [...offer, ...batches.map(({ text }) => text)];
-  return connection.run(PUT_BACK, args, connection.bulkTimeout);
+  return store.run(PUT_BACK, args, store.connection.bulkTimeout);
 }
