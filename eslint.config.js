@@ -76,6 +76,16 @@ export default defineConfig(
   },
   FOLDERS.map(importRules),
   {
+    files: ['src/**/*.ts'],
+    ignores: ['src/core/zod.ts', 'src/http/query.ts'],
+    rules: {
+      'no-restricted-properties': [
+        'error',
+        { property: '_zod', message: "Read zod's internals through core/zod.ts." },
+      ],
+    },
+  },
+  {
     files: ['src/index.ts'],
     rules: {
       'no-restricted-imports': [

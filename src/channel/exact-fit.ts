@@ -3,20 +3,20 @@
  * already. These tests recognise JSON that zod would accept and copy unchanged. They never refuse:
  * "no" only leaves the value to zod, so every issue is zod's own, and so is every case of doubt.
  */
+import { safeParse, type $ZodShape, type $ZodType } from 'zod/v4/core';
 import {
-  safeParse,
-  type $ZodCheck,
-  type $ZodChecks,
-  type $ZodShape,
-  type $ZodType,
-} from 'zod/v4/core';
+  checksOf,
+  definitionOf,
+  mayBeAbsent,
+  tagsOf,
+  valuesOf,
+  type Definition,
+  type DefinitionOf,
+} from '../core/zod.js';
 import { isFields } from './json-form.js';
-import { definitionOf, type Definition } from './schema-survey.js';
 
 /** Whether parsing this result of `JSON.parse` is sure to give an equal value. */
 export type Fit = (value: unknown) => boolean;
-
-type Of<Type> = Extract<Definition, { type: Type }>;
 
 const SCALAR = /^(string|number|boolean|null|literal|enum|template_literal)$/;
 const BUILT_IN_CHECK = /^(\w+_(than|length|format)|multiple_of|length_equals)$/;
@@ -42,7 +42,7 @@ export function exactFit(schema: $ZodType | undefined): Fit | undefined {
 function build(schema: $ZodType): Fit | undefined {
   const def = definitionOf(schema);
   if (isScalar(schema)) return bareFit(schema) ?? askZod(schema);
-  if (def.type === 'array') return arrayFit(def);
+  if (def.type === 'array') return arrayFit(schema, def.element);
   if (def.checks?.length) return undefined;
   switch (def.type) {
     case 'object':
@@ -65,9 +65,9 @@ function build(schema: $ZodType): Fit | undefined {
 /** Refinements and custom formats are left out, so that users' code runs once for a message. */
 function isScalar(schema: $ZodType): boolean {
   const def = definitionOf(schema);
-  const isBuiltIn = ({ _zod }: $ZodCheck): boolean =>
-    BUILT_IN_CHECK.test(_zod.def.check) && !('fn' in _zod.def);
-  return SCALAR.test(def.type) && !('fn' in def) && (def.checks ?? []).every(isBuiltIn);
+  const isBuiltIn = (check: { check: string }): boolean =>
+    BUILT_IN_CHECK.test(check.check) && !('fn' in check);
+  return SCALAR.test(def.type) && !('fn' in def) && checksOf(schema).every(isBuiltIn);
 }
 
 /** For a type with nothing added, or `z.int()`. Its "no" is zod's too. */
@@ -77,10 +77,8 @@ function bareFit(schema: $ZodType): Fit | undefined {
   if (def.type === 'number' && 'format' in def && def.format === 'safeint')
     return Number.isSafeInteger;
   if ('check' in def) return undefined;
-  const { values } = schema._zod;
-  return SCALAR.test(def.type) && values
-    ? (value) => values.has(value as string)
-    : BY_TYPE[def.type];
+  const values = valuesOf(schema);
+  return SCALAR.test(def.type) && values ? (value) => values.has(value) : BY_TYPE[def.type];
 }
 
 function askZod(schema: $ZodType): Fit {
@@ -95,11 +93,10 @@ function askZod(schema: $ZodType): Fit {
   };
 }
 
-function arrayFit({ element, checks = [] }: Of<'array'>): Fit | undefined {
+function arrayFit(schema: $ZodType, element: $ZodType): Fit | undefined {
   const fits = exactFit(element);
   let [shortest, longest] = [0, Infinity];
-  for (const check of checks) {
-    const { def } = (check as $ZodChecks)._zod;
+  for (const def of checksOf(schema)) {
     if (def.check === 'min_length') shortest = Math.max(shortest, def.minimum);
     else if (def.check === 'max_length') longest = Math.min(longest, def.maximum);
     else return undefined;
@@ -120,7 +117,7 @@ function objectFit(shape: $ZodShape): Fit | undefined {
     const fits = exactFit(field);
     if (!fits || name in Object.prototype) return undefined;
     const def = definitionOf(field);
-    fields.push({ name, fits, isOptional: def.type === 'optional' && !def.innerType._zod.optin });
+    fields.push({ name, fits, isOptional: def.type === 'optional' && !mayBeAbsent(def.innerType) });
   }
   const lastRequired = fields.findLastIndex(({ isOptional }) => !isOptional);
   return (value) => {
@@ -136,7 +133,7 @@ function objectFit(shape: $ZodShape): Fit | undefined {
   };
 }
 
-function recordFit({ keyType, valueType }: Of<'record'>): Fit | undefined {
+function recordFit({ keyType, valueType }: DefinitionOf<'record'>): Fit | undefined {
   const keyFits = exactFit(keyType);
   const fits = exactFit(valueType);
   // Where the keys can be listed, zod wants them all.
@@ -152,7 +149,7 @@ function recordFit({ keyType, valueType }: Of<'record'>): Fit | undefined {
 }
 
 /** Zod takes the first option that accepts, which may strip or change what a later one fits. */
-function unionFit(schema: $ZodType, def: Of<'union'>): Fit | undefined {
+function unionFit(schema: $ZodType, def: DefinitionOf<'union'>): Fit | undefined {
   const { options } = def;
   if ('discriminator' in def) return taggedFit(def.discriminator as string, options);
   const bare = def.inclusive === false ? undefined : anyOf(options.map(bareFit));
@@ -163,7 +160,7 @@ function taggedFit(field: string, options: readonly $ZodType[]): Fit | undefined
   const byTag = new Map<unknown, Fit>();
   for (const option of options) {
     const fits = exactFit(option);
-    const tags = fits && option._zod.propValues?.[field];
+    const tags = fits && tagsOf(option, field);
     if (!fits || !tags?.size) return undefined;
     for (const tag of tags) {
       if (byTag.has(tag)) return undefined;

@@ -4,7 +4,8 @@
  */
 import { safeEncode, safeParse, type $ZodType } from 'zod/v4/core';
 import { failure } from '../core/errors.js';
-import { definitionOf, survey, wrappedBy, type Definition } from './schema-survey.js';
+import { definitionOf, mayBeAbsent, optionsFor, type Definition } from '../core/zod.js';
+import { survey, wrappedBy } from './schema-survey.js';
 
 type Convert = (schema: $ZodType, value: unknown) => unknown;
 type Union = Definition & { type: 'union' };
@@ -140,7 +141,9 @@ function convertParts(
         const part = Object.hasOwn(shape, key) ? shape[key] : others;
         const field = part ? convert(part, fields[key]) : fields[key];
         // JSON drops a field that is undefined, which zod allows only for an optional one.
-        return field === undefined && !(key in fields) && part?._zod.optin ? [] : [[key, field]];
+        return field === undefined && !(key in fields) && part && mayBeAbsent(part)
+          ? []
+          : [[key, field]];
       }),
     );
   }
@@ -171,12 +174,6 @@ function readUnion(def: Union, value: unknown): [$ZodType | undefined, unknown] 
     if (options.length === 1 || accepts(option, rebuilt)) return [option, rebuilt];
   }
   return [undefined, value];
-}
-
-function optionsFor(def: Union, value: unknown): readonly $ZodType[] {
-  const { discriminator: tag } = def as { discriminator?: string };
-  if (tag === undefined || !isFields(value)) return def.options;
-  return def.options.filter((option) => option._zod.propValues?.[tag]?.has(value[tag] as string));
 }
 
 function accepts(schema: $ZodType, value: unknown): boolean {

@@ -1,19 +1,12 @@
-import type { $ZodType, $ZodTypes } from 'zod/v4/core';
+import type { $ZodType } from 'zod/v4/core';
 import { failure } from '../core/errors.js';
 import { oneLine } from '../core/text.js';
-
-export type Definition = $ZodTypes['_zod']['def'];
-
-export function definitionOf(schema: $ZodType): Definition {
-  return (schema as $ZodTypes)._zod.def;
-}
+import { assertSchema, checksOf, definitionOf, innerOf, mayBeAbsent } from '../core/zod.js';
 
 /** The schema that a wrapper or a pipe takes its input by, if `schema` is one. */
 export function wrappedBy(schema: $ZodType): $ZodType | undefined {
   const def = definitionOf(schema);
-  if ('innerType' in def) return def.innerType;
-  if (def.type === 'lazy') return (schema._zod as { innerType?: $ZodType }).innerType;
-  if (def.type !== 'pipe') return undefined;
+  if (def.type !== 'pipe') return innerOf(schema);
   // Where a pipe takes anything, as z.preprocess does, its output is the best guide to the fields.
   const takesAnything = /^(transform|any|unknown)$/.test(definitionOf(def.in).type);
   return takesAnything && !def.reverseTransform && definitionOf(def.out).type !== 'transform'
@@ -52,17 +45,16 @@ export function survey(root: $ZodType, name: string): Survey {
         `${oneLine(path)} is ${what}, which cannot cross JSON. Use z.codec().`,
       );
     };
-    const def = (schema as $ZodType | undefined)?._zod
-      ? definitionOf(schema)
-      : refuse('no zod 4 schema');
+    assertSchema(schema, path);
+    const def = definitionOf(schema);
     if (seen.has(schema)) return;
     seen.add(schema);
     const each = (step: string, ...parts: readonly ($ZodType | null | undefined)[]): void =>
       parts.forEach((part) => part && visit(part, path + step));
     // In a list, JSON writes null for undefined.
     const items = (...parts: readonly ($ZodType | null)[]): void => {
-      found.converts ||= parts.some((part) => part?._zod.optin);
       each('[]', ...parts);
+      found.converts ||= parts.some((part) => part && mayBeAbsent(part));
     };
 
     if (UNFIT.test(def.type)) refuse(`of type ${def.type}`);
@@ -70,7 +62,7 @@ export function survey(root: $ZodType, name: string): Survey {
     found.converts ||= isCodec || CONVERTED.test(def.type);
     found.transforms ||=
       (!isCodec && /^(pipe|transform|success)$/.test(def.type)) ||
-      (def.checks ?? []).some((check) => check._zod.def.check === 'overwrite');
+      checksOf(schema).some(({ check }) => (check as string) === 'overwrite');
 
     switch (def.type) {
       case 'object':

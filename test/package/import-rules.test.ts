@@ -51,6 +51,15 @@ test.each([
   expect(await complaints(file, `export * from '${from}';`)).toEqual([]);
 });
 
+test.each(['schema._zod.def', "schema['_zod']", '(({ _zod: all }) => all)(schema)'])(
+  "only the adapter may read zod's internals, as %s does",
+  async (read) => {
+    const code = `export const read = (schema: never): unknown => ${read};`;
+    expect(await complaints('server/a.ts', code)).toEqual(['no-restricted-properties']);
+    expect(await complaints('core/zod.ts', code)).toEqual([]);
+  },
+);
+
 test.each([
   ["Buffer.from('')", 'no-restricted-globals'],
   ['process.env', 'no-restricted-globals'],

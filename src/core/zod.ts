@@ -1,0 +1,97 @@
+/*
+ * Every read of zod's internals, which all lie under `_zod`. They differ between the versions of zod
+ * that are supported, so a lint rule keeps them in this file.
+ */
+import type { $ZodChecks, $ZodType, $ZodTypes } from 'zod/v4/core';
+import { failure } from './errors.js';
+import { oneLine } from './text.js';
+
+/** What a schema was built from. Its `type` says which other fields it has. */
+export type Definition = $ZodTypes['_zod']['def'];
+
+export type DefinitionOf<Type> = Extract<Definition, { type: Type }>;
+
+/** Throws `INVALID` unless `schema` comes from zod 4. Call it where a user hands a schema over. */
+export function assertSchema(schema: unknown, name: string): asserts schema is $ZodType {
+  if ((schema as Partial<$ZodType> | undefined)?._zod) return;
+  throw failure(
+    'INVALID',
+    `${oneLine(name)} is no zod 4 schema. Build it with zod 4.1 or later, from 'zod' or 'zod/mini'.`,
+  );
+}
+
+export function definitionOf(schema: $ZodType): Definition {
+  return (schema as $ZodTypes)._zod.def;
+}
+
+/** The definitions of what was added to a schema, such as `.min()`, `.trim()` and `.refine()`. */
+export function checksOf(schema: $ZodType): $ZodChecks['_zod']['def'][] {
+  return (definitionOf(schema).checks ?? []).map((check) => (check as $ZodChecks)._zod.def);
+}
+
+/** Whether an object may lack a field that has this schema. */
+export function mayBeAbsent(schema: $ZodType): boolean {
+  return !!schema._zod.optin;
+}
+
+/** All that a schema accepts, where that can be listed, as for literals and enums. */
+export function valuesOf(schema: $ZodType): ReadonlySet<unknown> | undefined {
+  return schema._zod.values;
+}
+
+/** All that an object schema accepts in one field, where that can be listed. */
+export function tagsOf(schema: $ZodType, field: string): ReadonlySet<unknown> | undefined {
+  return schema._zod.propValues?.[field];
+}
+
+/** The schema that is first given the input of a wrapper, a pipe or a lazy schema. */
+export function innerOf(schema: $ZodType): $ZodType | undefined {
+  const def = definitionOf(schema);
+  if (def.type === 'lazy') return (schema._zod as { innerType?: $ZodType }).innerType;
+  return def.type === 'pipe' ? def.in : (def as { innerType?: $ZodType }).innerType;
+}
+
+/** The members of a union that may take `value`: all of them, or those that have its tag. */
+export function optionsFor(union: DefinitionOf<'union'>, value: unknown): readonly $ZodType[] {
+  const { discriminator } = union as { discriminator?: string };
+  if (discriminator === undefined || typeof value !== 'object' || !value) return union.options;
+  const tag = (value as Record<string, unknown>)[discriminator];
+  const tagged = union.options.filter((option) => tagsOf(option, discriminator)?.has(tag));
+  return tagged.length > 0 ? tagged : union.options;
+}
+
+/**
+ * Whether `schema` takes the field `name` only as an array. A query such as `?tag=a` cannot show
+ * whether it holds a list of one, but its schema can.
+ * @param fields - The query with one text for each name, which picks the member of a tagged union.
+ */
+export function expectsArray(
+  schema: $ZodType,
+  name: string,
+  fields: Readonly<Record<string, unknown>> = {},
+): boolean {
+  const candidates = leavesOf(schema, fields)
+    .flatMap((object) => fieldOf(object, name) ?? [])
+    .flatMap((field) => leavesOf(field, undefined))
+    .filter((leaf) => valuesOf(leaf)?.has(fields[name]) ?? true)
+    .map((leaf) => definitionOf(leaf).type)
+    .filter((type) => type !== 'never');
+  return candidates.length > 0 && candidates.every((type) => type === 'array' || type === 'tuple');
+}
+
+/** The schemas that read `value` itself, found through wrappers, unions and intersections. */
+function leavesOf(schema: $ZodType, value: unknown): $ZodType[] {
+  const def = definitionOf(schema);
+  if (def.type === 'union') return optionsFor(def, value).flatMap((part) => leavesOf(part, value));
+  if (def.type === 'intersection')
+    return [def.left, def.right].flatMap((part) => leavesOf(part, value));
+  const inner = innerOf(schema);
+  return inner ? leavesOf(inner, value) : [schema];
+}
+
+function fieldOf(schema: $ZodType, name: string): $ZodType | undefined {
+  const def = definitionOf(schema);
+  if (def.type === 'object') return Object.hasOwn(def.shape, name) ? def.shape[name] : def.catchall;
+  const hasKey = def.type === 'record' && (valuesOf(def.keyType)?.has(name) ?? true);
+  return hasKey ? def.valueType : undefined;
+}
