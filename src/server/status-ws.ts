@@ -1,3 +1,5 @@
+import type { IncomingMessage } from 'node:http';
+import type { Duplex } from 'node:stream';
 import type { Observable } from 'rxjs';
 import type { $ZodType, output } from 'zod/v4/core';
 import { compile, type Channel, type Contract, type RequestSchemas } from '../channel/contract.js';
@@ -114,6 +116,11 @@ export class StatusWs<
       Received<output<Receive>, Peer<Send, Identity>>,
       void
     >;
+  }
+
+  /** Takes an upgrade that the host has routed here, whatever its path. See the option `noServer`. */
+  handleUpgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void {
+    this.#endpoint.handleUpgrade(request, socket, head);
   }
 
   /** Sends what is waiting, says 1001 to every client, and cuts those that are left at `closeTimeout`. */

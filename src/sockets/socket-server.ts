@@ -1,3 +1,5 @@
+import type { IncomingMessage } from 'node:http';
+import type { Duplex } from 'node:stream';
 import type { Observable } from 'rxjs';
 import { failure, type ActorwireError } from '../core/errors.js';
 import { exposed, httpStatusOf } from '../core/exposure.js';
@@ -43,6 +45,11 @@ export class SocketServer {
   /** Where a client on this machine connects. */
   get url(): string {
     return this.#endpoint.url;
+  }
+
+  /** Takes an upgrade that the host has routed here, whatever its path. See the option `noServer`. */
+  handleUpgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void {
+    this.#endpoint.handleUpgrade(request, socket, head);
   }
 
   /** Says 1001 to every peer, and resolves when every handler has stopped. */

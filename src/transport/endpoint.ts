@@ -1,12 +1,15 @@
-import type { Server } from 'node:http';
+import type { IncomingMessage, Server } from 'node:http';
+import type { Duplex } from 'node:stream';
 import { WebSocketServer } from 'ws';
 import { CLOSE_DENIED, CLOSE_GOING_AWAY } from '../channel/protocol.js';
 import { failure, type Report } from '../core/errors.js';
+import { microtask } from '../core/event-loop.js';
 import { endpointLimits, type EndpointLimits, type ListenOptions } from './listen-options.js';
 import { listenForUpgrades, urlOf } from './http-host.js';
-import { originRefusal } from './origin.js';
-import { Upgrade, type UpgradeOwner } from './upgrade.js';
-import { refuseUpgrade, routeUpgrades, type UpgradeHandler } from './upgrade-routes.js';
+import { originCheck, type OriginCheck } from './origin.js';
+import { Refusals, type RefusalCounts } from './refusals.js';
+import { refuseUpgrade, Upgrade, type UpgradeOwner } from './upgrade.js';
+import { claim, isBeingRead, routeUpgrades } from './upgrade-routes.js';
 import type { Socket } from './socket.js';
 
 /** What is served at an endpoint. */
@@ -14,12 +17,12 @@ export interface EndpointService {
   /** The one subprotocol that is agreed to, if a client offers it. */
   readonly protocol?: string;
   readonly report: Report;
-  /** Must lead to `accept` or `refuse`. The origin and the number of connections are checked by now. */
+  /** Must call `accept` or `refuse`. The origin and the number of connections were checked before. */
   upgrade(upgrade: Upgrade): void;
 }
 
 export const CLOSING = 'The server is closing.';
-// Room on a server of its own for sockets that are about to be told that it is full.
+// A full server still takes this many TCP connections, so that it can answer them with 503.
 const SPARE_SOCKETS = 1024;
 
 /** The sockets at one address and path: upgrades, limits, heartbeats and closing. */
@@ -27,10 +30,15 @@ export class Endpoint implements UpgradeOwner {
   readonly limits: EndpointLimits;
   readonly report: Report;
   readonly handshaker: WebSocketServer;
+  /** Live counts. A service adds the refusals that it makes itself for the same causes. */
+  readonly refusals: RefusalCounts;
+  readonly #refusals: Refusals;
+  readonly #checkOrigin: OriginCheck;
   readonly #options: ListenOptions;
   readonly #service: EndpointService;
   readonly #upgrades = new Set<Upgrade>();
-  readonly #wires = new Set<Socket>();
+  readonly #sockets = new Set<Socket>();
+  #isClosed = false;
   #server: Server | undefined;
   #url: string | undefined;
   #unroute: (() => void) | undefined;
@@ -42,6 +50,9 @@ export class Endpoint implements UpgradeOwner {
     const { protocol } = service;
     this.limits = endpointLimits(options);
     this.report = service.report;
+    this.#refusals = new Refusals(service.report);
+    this.refusals = this.#refusals.counts;
+    this.#checkOrigin = originCheck(options.origins);
     this.#options = options;
     this.#service = service;
     this.handshaker = new WebSocketServer({
@@ -57,10 +68,74 @@ export class Endpoint implements UpgradeOwner {
   get url(): string {
     this.#url = (this.#server && urlOf(this.#server, this.#options.path)) ?? this.#url;
     if (this.#url !== undefined) return this.#url;
-    throw failure('UNAVAILABLE', 'There is no url until the HTTP server listens on a port.');
+    const when = this.#options.noServer
+      ? 'with noServer'
+      : 'until the HTTP server listens on a port';
+    throw failure('UNAVAILABLE', `There is no url ${when}.`);
   }
 
   async listen(): Promise<void> {
+    if (!this.#options.noServer) await this.#attach();
+    this.#heartbeat = setInterval(
+      () => this.#sockets.forEach((socket) => socket.beat()),
+      this.limits.heartbeat,
+    );
+    this.#heartbeat.unref();
+  }
+
+  /** Takes one upgrade, whatever its path. It never throws, and explains a refusal on `errors$`. */
+  handleUpgrade(request: IncomingMessage, stream: Duplex, head: Buffer): void {
+    if (!claim(stream) || isBeingRead(stream)) return this.#refusals.clashed(request);
+    // The client may have left while the host was deciding.
+    if (!stream.writable) return;
+    if (this.#isClosed) return refuseUpgrade(stream, 503, CLOSING);
+    if (this.#sockets.size + this.#upgrades.size >= this.limits.maxConnections)
+      return refuseUpgrade(stream, 503, this.#refusals.full().message);
+    const upgrade = new Upgrade(request, stream, head, this, this.#refusals);
+    this.#upgrades.add(upgrade);
+    // The server's other listeners run first, so that we never answer what one of them has taken.
+    microtask(() => this.#admit(upgrade));
+  }
+
+  /**
+   * Stops accepting, and resolves when every socket has closed, or was cut at `closeTimeout`.
+   * @param closeSocket - Closes one socket, now or soon. The default says 1001 at once.
+   */
+  async close(
+    closeSocket = (socket: Socket): void => socket.close(CLOSE_GOING_AWAY, CLOSING),
+  ): Promise<void> {
+    this.#isClosed = true;
+    const own = this.#options.server ? undefined : this.#server;
+    const stopped = new Promise((resolve) => (own ? own.close(resolve) : resolve(undefined)));
+    own?.closeAllConnections();
+    this.#unroute?.();
+    clearInterval(this.#heartbeat);
+    for (const upgrade of this.#upgrades) upgrade.refuse(503, CLOSING);
+
+    const deadline = setTimeout(
+      () => this.#sockets.forEach((socket) => socket.terminate()),
+      this.limits.closeTimeout,
+    );
+    await new Promise<void>((resolve) => {
+      this.#onEmpty = resolve;
+      if (this.#sockets.size === 0) resolve();
+      this.#sockets.forEach((socket) => closeSocket(socket));
+    });
+    clearTimeout(deadline);
+    await stopped;
+  }
+
+  decided(upgrade: Upgrade, socket: Socket | undefined): void {
+    this.#upgrades.delete(upgrade);
+    if (socket) this.#sockets.add(socket);
+  }
+
+  release(socket: Socket): void {
+    this.#sockets.delete(socket);
+    if (this.#sockets.size === 0) this.#onEmpty?.();
+  }
+
+  async #attach(): Promise<void> {
     const {
       server: borrowed,
       port = 0,
@@ -71,70 +146,24 @@ export class Endpoint implements UpgradeOwner {
     if (!borrowed) server.maxConnections = this.limits.maxConnections + SPARE_SOCKETS;
     this.#server = server;
     this.#url = urlOf(server, this.#options.path);
-    this.#unroute = routeUpgrades(server, path, this.#onUpgrade);
-    this.#heartbeat = setInterval(
-      () => this.#wires.forEach((wire) => wire.beat()),
-      this.limits.heartbeat,
-    );
-    this.#heartbeat.unref();
-  }
-
-  /**
-   * Stops accepting, and resolves when every socket has closed, or was cut at `closeTimeout`.
-   * @param farewell - Leads to closing one wire. By default it says 1001 at once.
-   */
-  async close(
-    farewell = (wire: Socket): void => wire.close(CLOSE_GOING_AWAY, CLOSING),
-  ): Promise<void> {
-    const own = this.#options.server ? undefined : this.#server;
-    const stopped = new Promise((resolve) => (own ? own.close(resolve) : resolve(undefined)));
-    own?.closeAllConnections();
-    this.#unroute?.();
-    clearInterval(this.#heartbeat);
-    for (const upgrade of this.#upgrades) upgrade.refuse(503, CLOSING);
-
-    const deadline = setTimeout(
-      () => this.#wires.forEach((wire) => wire.terminate()),
-      this.limits.closeTimeout,
-    );
-    await new Promise<void>((resolve) => {
-      this.#onEmpty = resolve;
-      if (this.#wires.size === 0) resolve();
-      this.#wires.forEach((wire) => farewell(wire));
+    this.#unroute = routeUpgrades(server, {
+      path,
+      protocol: this.#service.protocol,
+      refusals: this.#refusals,
+      handleUpgrade: (request, stream, head) => this.handleUpgrade(request, stream, head),
     });
-    clearTimeout(deadline);
-    await stopped;
   }
 
-  decided(upgrade: Upgrade, wire: Socket | undefined): void {
-    this.#upgrades.delete(upgrade);
-    if (wire) this.#wires.add(wire);
-  }
-
-  release(wire: Socket): void {
-    this.#wires.delete(wire);
-    if (this.#wires.size === 0) this.#onEmpty?.();
-  }
-
-  readonly #onUpgrade: UpgradeHandler = (request, socket, head) => {
-    if (this.#wires.size + this.#upgrades.size >= this.limits.maxConnections) {
-      const error = failure(
-        'OVERLOADED',
-        'A connection was refused: the server is at maxConnections.',
-      );
-      this.report(error);
-      return refuseUpgrade(socket, 503, error.message);
-    }
-    const upgrade = new Upgrade(request, socket, head, this);
-    this.#upgrades.add(upgrade);
-    const refusal = originRefusal(request, this.#options.origins);
+  #admit(upgrade: Upgrade): void {
+    if (!upgrade.confirmWaiting()) return;
+    const refusal = this.#checkOrigin(upgrade.request);
     if (!refusal) return this.#service.upgrade(upgrade);
 
     // Browsers hide an HTTP status, so our own client is told in a close frame, and stops trying.
     const { protocol } = this.#service;
     if (protocol === undefined || !upgrade.protocols.includes(protocol))
       upgrade.refuse(403, refusal.message);
-    else upgrade.accept((wire) => wire.close(CLOSE_DENIED, refusal.message));
-    this.report(refusal);
-  };
+    else upgrade.accept((socket) => socket.close(CLOSE_DENIED, refusal.message));
+    this.#refusals.forbiddenOrigin(refusal);
+  }
 }

@@ -16,6 +16,11 @@ export interface ListenOptions {
   /** An `http` or `https` server to share. It is left running after `close()`. */
   readonly server?: Server;
   /**
+   * Opens no port and takes no upgrade by itself. The host passes each one to `handleUpgrade`.
+   * @default false
+   */
+  readonly noServer?: boolean;
+  /**
    * The path to accept upgrades at.
    * @default any path on a server of its own, and '/' on a shared one
    */
@@ -46,7 +51,7 @@ export interface ListenOptions {
    */
   readonly handshakeTimeout?: number;
   /**
-   * The time between pings. A link that is silent for three is given up.
+   * The time between pings. A connection that is silent for three of them is cut.
    * @default 15_000
    */
   readonly heartbeat?: number;
@@ -57,12 +62,15 @@ export interface ListenOptions {
   readonly closeTimeout?: number;
 }
 
-type Unlimited = 'port' | 'host' | 'server' | 'path' | 'origins';
-export type EndpointLimits = Required<Omit<ListenOptions, Unlimited>>;
+type NotALimit = 'port' | 'host' | 'server' | 'noServer' | 'path' | 'origins';
+export type EndpointLimits = Required<Omit<ListenOptions, NotALimit>>;
 
+/** Fills in the defaults. Throws `INVALID` for a bad option, or for two that exclude each other. */
 export function endpointLimits(options: ListenOptions): EndpointLimits {
   const { port, server, path, maxMessageSize = 2 ** 20 } = options;
   checkOption('port', port, port === undefined || !server, 'left out when server is given');
+  for (const name of options.noServer ? (['port', 'host', 'server', 'path'] as const) : [])
+    checkOption(name, options[name], options[name] === undefined, 'left out with noServer');
   checkOption('path', path, path === undefined || /^\/[^?#]*$/.test(path), 'a path such as /live');
   // ws reads its limit as a 32-bit integer.
   const fits = Number.isInteger(maxMessageSize) && maxMessageSize > 0 && maxMessageSize < 2 ** 31;

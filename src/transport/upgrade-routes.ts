@@ -1,58 +1,116 @@
-import { STATUS_CODES, type IncomingMessage, type Server } from 'node:http';
+import type { IncomingMessage, Server } from 'node:http';
 import type { Duplex } from 'node:stream';
 import { failure } from '../core/errors.js';
 import { quote } from '../core/text.js';
+import { pathOf, type Refusals } from './refusals.js';
+import { protocolsOf, refuseUpgrade } from './upgrade.js';
 
-export type UpgradeHandler = (request: IncomingMessage, socket: Duplex, head: Buffer) => void;
-
-interface Routes {
-  /** The handler for `undefined` takes any path. */
-  readonly byPath: Map<string | undefined, UpgradeHandler>;
-  readonly listener: UpgradeHandler;
+/** An endpoint, as the router of its HTTP server sees it. */
+export interface Route {
+  /** Without one, the route takes every path. */
+  readonly path: string | undefined;
+  /** The subprotocol by which its clients can be recognised at a wrong path. */
+  readonly protocol: string | undefined;
+  readonly refusals: Refusals;
+  handleUpgrade(request: IncomingMessage, stream: Duplex, head: Buffer): void;
 }
 
-const routesByServer = new WeakMap<Server, Routes>();
+// How long other listeners get to take an upgrade before its path counts as a mistake.
+const GRACE = 1000;
+// The key is global, so that the ESM and CJS builds see each other's claims.
+const CLAIMED = Symbol.for('actorwire.upgrade');
+type Claimable = Duplex & { [CLAIMED]?: true };
+
+const routers = new WeakMap<Server, Router>();
 
 /** Takes the upgrades at one path, and leaves the rest to others. Returns how to stop. */
-export function routeUpgrades(
-  server: Server,
-  path: string | undefined,
-  handler: UpgradeHandler,
-): () => void {
-  const { byPath, listener } = routesByServer.get(server) ?? createRoutes(server);
-  if (byPath.has(path))
-    throw failure('INVALID', `The path ${quote(path ?? '')} is in use on this server.`);
-  if (byPath.size === 0) server.on('upgrade', listener);
-  byPath.set(path, handler);
-  return () => {
-    byPath.delete(path);
-    if (byPath.size === 0) server.off('upgrade', listener);
-  };
+export function routeUpgrades(server: Server, route: Route): () => void {
+  const router = routers.get(server) ?? new Router(server);
+  routers.set(server, router);
+  router.add(route);
+  return () => router.remove(route);
 }
 
-/** Answers an upgrade with an HTTP error, and closes its socket. */
-export function refuseUpgrade(socket: Duplex, status: number, message: string): void {
-  const headers = [
-    `HTTP/1.1 ${status} ${STATUS_CODES[status] ?? ''}`,
-    'Connection: close',
-    'Content-Type: text/plain; charset=utf-8',
-    'X-Content-Type-Options: nosniff',
-    `Content-Length: ${Buffer.byteLength(message)}`,
-  ];
-  socket.on('error', () => {});
-  socket.end(`${headers.join('\r\n')}\r\n\r\n${message}`, () => socket.destroy());
+/** Marks a stream as taken by an endpoint. Gives `false` if one has taken it before. */
+export function claim(stream: Claimable): boolean {
+  if (stream[CLAIMED]) return false;
+  return (stream[CLAIMED] = true);
 }
 
-function createRoutes(server: Server): Routes {
-  const byPath: Routes['byPath'] = new Map();
-  const listener: UpgradeHandler = (request, socket, head) => {
-    const handler = byPath.get(request.url?.split('?', 1)[0]) ?? byPath.get(undefined);
-    if (handler) return handler(request, socket, head);
-    // With no other listener, Node would leave the socket open for good.
-    if (server.listenerCount('upgrade') === 1)
-      refuseUpgrade(socket, 404, 'No WebSocket is served at this path.');
+/** Whether something, such as another WebSocket server, is reading from an upgraded stream. */
+export function isBeingRead(stream: Duplex): boolean {
+  return stream.readableFlowing === true && stream.listenerCount('data') > 0;
+}
+
+/** Gives the upgrades of one HTTP server to its endpoints, and tells them of those that go astray. */
+class Router {
+  readonly #routes = new Map<string | undefined, Route>();
+  /** Only one stray upgrade is watched at a time, which is enough to explain a mistake. */
+  #strayTimer: NodeJS.Timeout | undefined;
+
+  constructor(private readonly server: Server) {}
+
+  add(route: Route): void {
+    if (this.#routes.has(route.path))
+      throw failure('INVALID', `The path ${quote(route.path ?? '')} is in use on this server.`);
+    if (this.#routes.size === 0) {
+      // An endpoint must see the stream before other listeners do, to tell whether they answer.
+      this.server.prependListener('upgrade', this.#onUpgrade);
+      this.server.prependListener('request', this.#onRequest);
+    }
+    this.#routes.set(route.path, route);
+  }
+
+  remove(route: Route): void {
+    this.#routes.delete(route.path);
+    if (this.#routes.size > 0) return;
+    this.server.off('upgrade', this.#onUpgrade).off('request', this.#onRequest);
+    clearTimeout(this.#strayTimer);
+    this.#strayTimer = undefined;
+  }
+
+  readonly #onUpgrade = (request: IncomingMessage, stream: Duplex, head: Buffer): void => {
+    const route = this.#routeAt(request);
+    if (route) return route.handleUpgrade(request, stream, head);
+    if (this.server.listenerCount('upgrade') > 1) return this.#watchStray(request, stream);
+    // With no other listener, Node would leave the connection open for good.
+    refuseUpgrade(stream, 404, 'No WebSocket is served at this path.');
+    if (asksForWebSocket(request)) reportWrongPath([...this.#routes.values()], request);
   };
-  const routes = { byPath, listener };
-  routesByServer.set(server, routes);
-  return routes;
+
+  /** A proxy that drops `Upgrade` turns a handshake into a request that still has its other headers. */
+  readonly #onRequest = (request: IncomingMessage): void => {
+    if (!asksForWebSocket(request)) return;
+    const route = this.#routeAt(request);
+    for (const { refusals } of route ? [route] : this.#routesSpeakingTo(request))
+      refusals.notUpgraded(request);
+  };
+
+  #watchStray(request: IncomingMessage, stream: Claimable): void {
+    if (this.#strayTimer || this.#routesSpeakingTo(request).length === 0) return;
+    this.#strayTimer = setTimeout(() => {
+      this.#strayTimer = undefined;
+      if (!stream[CLAIMED] && !isBeingRead(stream))
+        reportWrongPath(this.#routesSpeakingTo(request), request);
+    }, GRACE).unref();
+  }
+
+  #routeAt(request: IncomingMessage): Route | undefined {
+    return this.#routes.get(pathOf(request)) ?? this.#routes.get(undefined);
+  }
+
+  #routesSpeakingTo(request: IncomingMessage): Route[] {
+    const offered = protocolsOf(request);
+    return [...this.#routes.values()].filter(
+      ({ protocol }) => protocol && offered.includes(protocol),
+    );
+  }
+}
+
+function asksForWebSocket({ headers }: IncomingMessage): boolean {
+  return headers['sec-websocket-key'] !== undefined;
+}
+
+function reportWrongPath(routes: readonly Route[], request: IncomingMessage): void {
+  for (const { refusals, path = '/' } of routes) refusals.wrongPath(request, path);
 }

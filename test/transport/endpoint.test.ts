@@ -1,12 +1,12 @@
 import { execFile, execFileSync } from 'node:child_process';
 import { once } from 'node:events';
-import { createServer, get } from 'node:http';
+import { createServer } from 'node:http';
 import { createServer as createSecureServer } from 'node:https';
-import { connect as connectTcp } from 'node:net';
+import { connect as connectTcp, Server } from 'node:net';
 import { promisify } from 'node:util';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { WebSocket, WebSocketServer } from 'ws';
-import { StatusWs } from 'actorwire/node';
+import { SocketServer, StatusWs } from 'actorwire/node';
 import {
   bareSocket,
   events,
@@ -21,18 +21,7 @@ import {
 } from '../support/channel.js';
 import { listen } from '../support/listen.js';
 import { needTool, onPath } from '../support/tools.js';
-
-async function httpServer() {
-  const http = createServer((_request, response) => response.end('page'));
-  const port = await listen(http);
-  onTestFinished(() => void http.close());
-  return { http, port };
-}
-
-async function statusOf(url: string) {
-  const [response] = await once(get(url.replace('ws:', 'http:'), { agent: false }), 'response');
-  return response.resume().statusCode;
-}
+import { httpServer, statusOf } from './support.js';
 
 it('a taken port rejects listen, naming it', async () => {
   const { port } = await httpServer();
@@ -82,7 +71,7 @@ describe('on a borrowed server', () => {
     await server.close();
 
     expect(await statusOf(server.url)).toBe(200);
-    expect(http.listenerCount('upgrade')).toBe(0);
+    expect([http.listenerCount('upgrade'), http.listenerCount('request')]).toEqual([0, 1]);
   });
 
   it('the url is known once that server listens', async () => {
@@ -152,4 +141,59 @@ describe('close', () => {
     });
     expect(stdout).toBe('exits with []\n');
   });
+});
+
+describe('handleUpgrade', () => {
+  it('serves a channel and bare sockets beside a ws server, at whatever path the host chooses', async () => {
+    const { http, url } = await httpServer();
+    const { server, errors } = await serve(events, { noServer: true, port: undefined });
+    await using echo = await SocketServer.listen({ noServer: true }, () => (event) => {
+      if (event.type === 'text') return event.data;
+    });
+    const other = new WebSocketServer({ noServer: true });
+    http.on('upgrade', (request, socket, head) => {
+      if (request.url === '/echo') echo.handleUpgrade(request, socket, head);
+      else if (request.url === '/ws')
+        other.handleUpgrade(request, socket, head, (ws) => ws.send('ws'));
+      else setImmediate(() => server.handleUpgrade(request, socket, head));
+    });
+    const { messages } = await join(`${url}/tenants/7`, events);
+    const [echoed, foreign] = [await bareSocket(`${url}/echo`), await bareSocket(`${url}/ws`)];
+    server.broadcast({ n: 1 });
+    echoed.socket.send('hello');
+
+    await until(() => messages.length && echoed.texts.length && foreign.texts.length);
+    expect([messages, echoed.texts, foreign.texts]).toEqual([[{ n: 1 }], ['hello'], ['ws']]);
+    expect(errors).toEqual([]);
+  });
+
+  it('applies origins and maxConnections, and answers 503 after close', async () => {
+    const { http, url } = await httpServer();
+    const { server } = await serve(events, { noServer: true, port: undefined, maxConnections: 1 });
+    http.on('upgrade', (...upgrade) => server.handleUpgrade(...upgrade));
+    await expect(bareSocket(url, [], { origin: 'https://other.example' })).rejects.toThrow('403');
+    const { closed } = await bareSocket(url);
+    await expect(bareSocket(url)).rejects.toThrow('503');
+    await server.close();
+
+    expect((await closed).code).toBe(1001);
+    await expect(bareSocket(url)).rejects.toThrow('503');
+  });
+
+  it('noServer opens no port and has no url', async () => {
+    const listening = vi.spyOn(Server.prototype, 'listen');
+    onTestFinished(() => listening.mockRestore());
+    await using server = await StatusWs.listen(events, { noServer: true });
+    expect(listening).not.toHaveBeenCalled();
+    expect(() => server.url).toThrow('no url with noServer');
+  });
+
+  it.each([{ port: 0 }, { host: '::1' }, { path: '/live' }, { server: createServer() }])(
+    'noServer refuses an address (%#)',
+    async (address) => {
+      await expect(StatusWs.listen(events, { noServer: true, ...address })).rejects.toThrow(
+        `${Object.keys(address)[0]} must be left out with noServer`,
+      );
+    },
+  );
 });
