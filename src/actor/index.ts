@@ -1,17 +1,30 @@
-export { Actor, type AnyActor } from './actor.js';
-export type { ActorState, Addr, Recipient } from './addr.js';
-export { defineEvent, type ActorEvent, type SubscribeOptions } from './broker.js';
-export type { ActorContext } from './context.js';
-export type { ActorSnapshot } from './inspection.js';
-export type { MessageArgs, MessageName, MessageResult, MessageTaking } from './messages.js';
+export { Actor, ActorSystem, type ActorContext, type AnyActor } from './actor.js';
+export type {
+  ActorMail,
+  Addr,
+  MessageArgs,
+  MessageName,
+  MessageResult,
+  MessageTaking,
+  Recipient,
+} from './addr.js';
+export type { StreamHandler } from './instance/stream-feed.js';
+export type { ActorWork } from './instance/work.js';
+export type { DeadLetter } from './mailbox/dead-letters.js';
+export {
+  defineKey,
+  type ActorKey,
+  type ActorSystemOptions,
+  type ShutdownOptions,
+  type SpawnOptions,
+  type StopOptions,
+  type SupervisionDirective,
+  type SupervisionOptions,
+} from './options.js';
 export { pipelineService, type PipelineOptions } from './pipeline.js';
+export type { WorkerActorOptions } from './remote/proxy.js';
+export { transfer } from './remote/values.js';
 export { serveActor, spawnWorker } from './remote/web.js';
-export type { WorkerActorOptions } from './remote/stand-in.js';
-export { defineKey, type ActorKey } from './registry.js';
-export type { DeadLetter } from './runtime.js';
-export type { SpawnOptions } from './spawn-options.js';
-export type { StopOptions } from './stop-request.js';
-export type { StreamHandler } from './stream-feed.js';
-export type { SupervisionDirective, SupervisionOptions } from './supervision.js';
-export { ActorSystem, type ActorSystemOptions, type ShutdownOptions } from './system.js';
-export type { ActorWork } from './work.js';
+export type { ActorState } from './status.js';
+export { defineEvent, type ActorEvent, type SubscribeOptions } from './system/broker.js';
+export type { ActorSnapshot } from './system/inspection.js';

@@ -1,6 +1,6 @@
 /*
  * Many protocols answer requests in the order they were written, with no id to match by. A small
- * actor writes each request in a critical section and notes its place in line. Answers bypass the
+ * actor writes each request in a critical section and notes its place in the order. Answers bypass the
  * mailbox, so a write that waits for the peer to be read cannot block them.
  */
 import type { Observable } from 'rxjs';
@@ -13,10 +13,8 @@ import type { Cancel, Sink } from '../core/sink.js';
 import { quote } from '../core/text.js';
 import type { ClosableService } from '../service/combine/closable.js';
 import type { Service } from '../service/service.js';
-import { Actor, HOST } from './actor.js';
-import type { Cell } from './cell.js';
-import type { Instance } from './instance.js';
-import type { ActorSystem } from './system.js';
+import { Actor, type ActorSystem } from './actor.js';
+import { instanceOf, type Cell } from './cell/cell.js';
 
 /** The two halves of a connection that answers in order. */
 export interface PipelineOptions<Request, Response> {
@@ -52,7 +50,7 @@ export function pipelineService<Request, Response>(
 }
 
 class Slot extends ListNode {
-  /** @param caller - Gone once it has cancelled or was answered. */
+  /** @param caller - It is cleared once the caller has cancelled or was answered. */
   constructor(public caller: Sink<unknown> | undefined) {
     super();
   }
@@ -78,7 +76,7 @@ class Pipeline extends Actor<Pipeline> {
         .criticalSection(() => this.#write(request, slot))
         .catch((error: unknown) => {
           if (slot.caller) slot.caller.error(error);
-          else if (!this.#cell.mailbox.refusal) this.#cell.report('write', error);
+          else if (!this.#cell.mailbox.refusal) this.#cell.status.reportThrown('write', error);
         });
       return () => (slot.caller = undefined);
     });
@@ -97,12 +95,12 @@ class Pipeline extends Actor<Pipeline> {
   }
 
   get #cell(): Cell {
-    return (this[HOST] as Instance).cell;
+    return instanceOf(this).cell;
   }
 
   async #write(request: unknown, slot: Slot): Promise<void> {
     if (!slot.caller) return;
-    // In line before the write, since the answer may come before that resolves.
+    // The slot is added first, since the answer may come before the write resolves.
     this.#slots.push(slot);
     this.#updateRoom();
     try {
@@ -113,7 +111,7 @@ class Pipeline extends Actor<Pipeline> {
       throw error;
     }
     if (this.#slots.size < this.#maxInFlight) return;
-    // A wait, unlike this section, does not keep a stop back.
+    // `ctx.wait` holds later writes back. Unlike this section, it does not delay a stop.
     this.ctx.wait(new Promise<void>((resolve) => (this.#onRoom = resolve)));
   }
 
@@ -121,10 +119,10 @@ class Pipeline extends Actor<Pipeline> {
     if (this.#cell.mailbox.refusal) return;
     const slot = this.#slots.shift();
     if (!slot) {
-      const name = quote(this.#cell.name);
+      const name = quote(this.#cell.status.name);
       const message = `${name} got an answer that nobody asked for, and closed: its order is lost.`;
       const error = failure('PROTOCOL', message);
-      this.#cell.runtime.errors.report(error);
+      this.#cell.status.report(error);
       return this.#close(error);
     }
     const { caller } = slot;

@@ -2,16 +2,26 @@
  * The seam for `actorwire/otel`. The library starts its spans through `tracing.tracer`, which is
  * undefined until that entry sets it, so an untraced call pays for one property read.
  */
+import { sharedAcrossBuilds } from './shared.js';
 
 /** What a span measures. */
-export type Operation =
-  'client request' | 'server request' | 'mailbox wait' | 'handler' | 'remote call' | 'store';
+export type Operation = 'client request' | 'server request' | 'remote call' | 'store';
 
 export interface Span {
   /** The span's context as text, for another thread or process to continue the trace from. */
   readonly carrier: string | undefined;
   /** Runs `work` with this span as the parent of the spans that it starts. */
   run<T>(work: () => T): T;
+  end(error?: unknown): void;
+}
+
+/** The two spans of one message to an actor: its wait in the mailbox, and then its handler. */
+export interface MessageTrace {
+  /** The handler's span as text, for a worker to continue the trace from. */
+  readonly carrier: string | undefined;
+  /** Ends the wait, and runs `work` in the handler's span. */
+  handle(work: () => void): void;
+  /** Ends whichever span is open. It is harmless when repeated. */
   end(error?: unknown): void;
 }
 
@@ -22,6 +32,16 @@ export interface Tracer {
    * @param carrier - From the span in another thread or process that asked for this work.
    */
   start(operation: Operation, name: string, carrier?: string): Span;
+  /**
+   * Starts the wait of a message that is being sent now.
+   * @param kind - The name of the actor's class.
+   */
+  message(kind: string, message: string, carrier?: string): MessageTrace;
+  /** Counts a restart of an actor of this class. */
+  restarted(kind: string): void;
 }
 
-export const tracing: { tracer: Tracer | undefined } = { tracer: undefined };
+export const tracing = /* @__PURE__ */ sharedAcrossBuilds<{ tracer: Tracer | undefined }>(
+  'tracing',
+  () => ({ tracer: undefined }),
+);

@@ -1,10 +1,10 @@
 import { parentPort, type MessagePort, type Worker } from 'node:worker_threads';
-import type { AnyActor } from '../actor/actor.js';
+import type { ActorSystem, AnyActor } from '../actor/actor.js';
 import type { Addr } from '../actor/addr.js';
 import type { Port, Thread } from '../actor/remote/frames.js';
-import { serve } from '../actor/remote/served.js';
-import { spawnStandIns, type WorkerActorOptions } from '../actor/remote/stand-in.js';
-import type { ActorSystem } from '../actor/system.js';
+import { spawnProxies, type WorkerActorOptions } from '../actor/remote/proxy.js';
+import { threadPort } from '../actor/remote/values.js';
+import { serve } from '../actor/remote/worker-host.js';
 
 /**
  * The address of an actor that runs in worker threads, each of which calls {@link serveActor}.
@@ -15,7 +15,7 @@ export function spawnWorker<A extends AnyActor>(
   createWorker: () => Worker,
   options: WorkerActorOptions<NoInfer<A>> = {},
 ): Addr<A> {
-  return spawnStandIns(system, () => threadOf(createWorker()), options);
+  return spawnProxies(system, () => threadOf(createWorker()), options);
 }
 
 /** Runs an actor in this worker thread, for the {@link spawnWorker} that started it. */
@@ -24,10 +24,10 @@ export function serveActor(factory: () => AnyActor): void {
 }
 
 function portOf(end: Worker | MessagePort): Port {
-  return {
-    post: (data) => end.postMessage(data),
-    listen: (onData) => end.on('message', onData),
-  };
+  return threadPort(
+    (data, transferables) => end.postMessage(data, transferables as never),
+    (onData) => end.on('message', onData),
+  );
 }
 
 function threadOf(worker: Worker): Thread {

@@ -3,6 +3,7 @@ import { microtask } from '../../core/event-loop.js';
 import type { Cancel, Producer, Sink } from '../../core/sink.js';
 import { BATCH, send, uncloneable, type Answering, type Port, type Request } from './frames.js';
 import { packError, unpackError } from './packed-error.js';
+import { snapshot } from './values.js';
 
 /** The requests that a worker has not finished answering. */
 export class OutgoingCalls {
@@ -49,7 +50,7 @@ export class OutgoingCalls {
   }
 }
 
-/** In the worker: one request, as the sink of its answer. */
+/** The worker's end of one request. It is the sink that the answer goes into. */
 export class IncomingCall implements Sink<unknown> {
   closed = false;
   #cancel: Cancel | undefined;
@@ -118,8 +119,8 @@ export class IncomingCall implements Sink<unknown> {
     this.#sendHeld('next');
     if (!this.#isFirst) return this.#send('next', value);
     this.#isFirst = false;
-    // A copy, since its producer may go on to change it.
-    this.#held = [structuredClone(value)];
+    // The value is copied, since its producer may go on to change it.
+    this.#held = [snapshot(value)];
     microtask(() => this.#sendHeld('next'));
   }
 

@@ -1,16 +1,24 @@
+/* The protocol between a proxy and its worker. */
 import { failure, type ActorwireError } from '../../core/errors.js';
 import type { PackedError } from './packed-error.js';
 
-/** What a stand-in asks of its worker. Each is answered as a stream is. */
+interface Message {
+  readonly message: string;
+  readonly args: readonly unknown[];
+  /** The sender's span, if the message is traced. */
+  readonly carrier?: string | undefined;
+}
+
+/** What a proxy asks of its worker. Each is answered as a stream is. */
 export type Request =
   | { readonly kind: 'start'; readonly name: string; readonly askTimeout: number }
-  | { readonly kind: 'ask'; readonly message: string; readonly args: readonly unknown[] }
+  | ({ readonly kind: 'ask' } & Message)
   | { readonly kind: 'stop'; readonly mayRefuse: boolean }
   | { readonly kind: 'terminate' };
 
 export type ToWorker =
   | (Request & { readonly id: number })
-  | { readonly kind: 'tell'; readonly message: string; readonly args: readonly unknown[] }
+  | ({ readonly kind: 'tell' } & Message)
   /** `more` says that another {@link BATCH} of values was taken. */
   | { readonly kind: 'cancel' | 'more'; readonly id: number };
 
@@ -20,10 +28,10 @@ export type Answering =
   | { readonly kind: 'error'; readonly id: number; readonly error: PackedError }
   | { readonly kind: 'streaming' | 'complete'; readonly id: number };
 
-export type News =
-  /** It listens; its mailbox is free again; its actor has stopped. */
+export type WorkerEvent =
+  /** The worker has begun to listen, its mailbox is free again, or its actor has stopped. */
   | { readonly kind: 'ready' | 'free' | 'stopped' }
-  /** For `errors$`; for the actor's supervision. */
+  /** An error for `errors$`, or one for the actor's supervision. */
   | { readonly kind: 'report' | 'supervise'; readonly error: PackedError }
   | {
       readonly kind: 'deadLetter';
@@ -33,22 +41,22 @@ export type News =
       readonly error: PackedError;
     };
 
-export type FromWorker = Answering | News;
+export type FromWorker = Answering | WorkerEvent;
 
 /** An iterable in a worker runs at most two batches ahead of its consumer. */
 export const BATCH = 8;
 
-/** One end of the line between two threads. The application may use it for its own messages too. */
+/** One end of the connection between two threads. The application may use it for its own messages too. */
 export interface Port {
   /** Throws if `data` cannot be cloned. */
-  post(data: unknown): void;
+  post(data: object): void;
   listen(onData: (data: unknown) => void): void;
 }
 
 /** A worker, from the side that started it. */
 export interface Thread extends Port {
   onDeath(listener: (cause: unknown) => void): void;
-  /** Ends the thread, whatever it is doing. Harmless when repeated. */
+  /** Ends the thread, whatever it is doing. It is harmless when repeated. */
   kill(): unknown;
 }
 

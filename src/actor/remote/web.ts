@@ -1,16 +1,16 @@
-import type { AnyActor } from '../actor.js';
+import type { ActorSystem, AnyActor } from '../actor.js';
 import type { Addr } from '../addr.js';
-import type { ActorSystem } from '../system.js';
 import type { Port, Thread } from './frames.js';
-import { serve } from './served.js';
-import { spawnStandIns, type WorkerActorOptions } from './stand-in.js';
+import { spawnProxies, type WorkerActorOptions } from './proxy.js';
+import { threadPort } from './values.js';
+import { serve } from './worker-host.js';
 
 // A page is not told when a worker closes itself, so the worker says it.
 const CLOSING = 'actorwire: closing';
 
 /** What is used of a `Worker`, so that these types need no DOM library. */
 interface WebWorker {
-  postMessage(data: unknown): void;
+  postMessage(data: unknown, transfer?: never): void;
   addEventListener(type: string, listener: (event: object) => void): void;
   terminate(): void;
 }
@@ -25,7 +25,7 @@ export function spawnWorker<A extends AnyActor>(
   createWorker: () => WebWorker,
   options: WorkerActorOptions<NoInfer<A>> = {},
 ): Addr<A> {
-  return spawnStandIns(system, () => threadOf(createWorker()), options);
+  return spawnProxies(system, () => threadOf(createWorker()), options);
 }
 
 /** Runs an actor in this Web Worker, for the {@link spawnWorker} that started it. */
@@ -40,11 +40,10 @@ export function serveActor(factory: () => AnyActor): void {
 }
 
 function portOf(end: Omit<WebWorker, 'terminate'>): Port {
-  return {
-    post: (data) => end.postMessage(data),
-    listen: (onData) =>
-      end.addEventListener('message', (event) => onData((event as MessageEvent).data)),
-  };
+  return threadPort(
+    (data, transferables) => end.postMessage(data, transferables as never),
+    (onData) => end.addEventListener('message', (event) => onData((event as MessageEvent).data)),
+  );
 }
 
 function threadOf(worker: WebWorker): Thread {

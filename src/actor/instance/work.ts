@@ -1,8 +1,9 @@
 import type { Observable, Subscription } from 'rxjs';
-import { kindOf, pipeAnswer } from '../core/answer.js';
-import { microtask } from '../core/event-loop.js';
-import { LazySignal } from '../core/lazy-signal.js';
-import type { CallContext } from '../core/to-reply.js';
+import { kindOf, pipeAnswer } from '../../core/answer.js';
+import { microtask } from '../../core/event-loop.js';
+import { LazySignal } from '../../core/lazy-signal.js';
+import type { CallContext } from '../../core/to-reply.js';
+import { keepForLater, untilCancelled } from './await-chain.js';
 import type { Instance } from './instance.js';
 
 /** Work for `spawn` and `wait`. A function gets a signal that is aborted if the work is cancelled. */
@@ -27,13 +28,7 @@ export function waitForWork(instance: Instance, work: ActorWork): Subscription {
 
 /** A promise is running already, and may reject before anything listens to it. */
 function adopt(work: ActorWork): ActorWork {
-  if (!(work instanceof Promise)) return work;
-  // A plain `catch` beside the later `then` would fork the chain, and traces end at a fork.
-  const settled = work.then(
-    (value: unknown) => () => value,
-    (error: unknown) => () => Promise.reject(error),
-  );
-  return () => settled.then((replay) => replay());
+  return work instanceof Promise ? keepForLater(work) : work;
 }
 
 /** Resolves when the work ends or is cancelled. */
@@ -50,11 +45,7 @@ async function run(
   try {
     let answer = typeof work === 'function' ? work(context) : work;
     if (kindOf(answer) === 'promise') {
-      // A trace can follow this chain, so a section that the work asks for is known as its own.
-      answer = await new Promise((resolve, reject) => {
-        (answer as PromiseLike<unknown>).then(resolve, reject);
-        task.add(() => resolve(undefined));
-      });
+      answer = await untilCancelled(answer as PromiseLike<unknown>, (cancel) => task.add(cancel));
     }
     if (task.closed) return;
     await new Promise<void>((complete, error) => {
@@ -63,7 +54,7 @@ async function run(
     });
   } catch (error) {
     if (task.closed) return;
-    instance.cell.report(label, error);
+    instance.cell.status.reportThrown(label, error);
     if (!instance.ended) instance.cell.supervise(error);
   }
   finished = true;

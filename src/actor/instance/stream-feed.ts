@@ -1,10 +1,11 @@
 import type { Observable, Subscription } from 'rxjs';
-import { pipeAnswer } from '../core/answer.js';
-import { failure } from '../core/errors.js';
-import { discard } from '../core/host-streams.js';
-import { checkCount } from '../core/options.js';
+import { pipeAnswer } from '../../core/answer.js';
+import { captureContext, type AsyncContext } from '../../core/async-context.js';
+import { failure } from '../../core/errors.js';
+import { discard } from '../../core/host-streams.js';
+import { checkCount } from '../../core/options.js';
+import { SystemMessage } from '../mailbox/mail.js';
 import type { Instance } from './instance.js';
-import { Chore } from './mail.js';
 
 /** What an actor does with a stream. Each hook takes a turn, as a message does. */
 export interface StreamHandler<T> {
@@ -32,17 +33,22 @@ export function feedStream<T>(
     discard(source);
     return task;
   }
-  const queued = new Set<Chore>();
+  const queued = new Set<SystemMessage>();
   let ended = false;
   let stopSource: (() => void) | undefined = undefined;
 
-  const post = (work: () => unknown, onEnd?: () => void): void => {
-    const chore: Chore = new Chore('addStream', work, () => {
-      queued.delete(chore);
-      onEnd?.();
-    });
-    queued.add(chore);
-    instance.cell.mailbox.next(chore);
+  const post = (work: () => unknown, onEnd?: () => void, context?: AsyncContext): void => {
+    const turn: SystemMessage = new SystemMessage(
+      'addStream',
+      work,
+      () => {
+        queued.delete(turn);
+        onEnd?.();
+      },
+      { context },
+    );
+    queued.add(turn);
+    instance.cell.mailbox.next(turn);
   };
   const end = (failed: boolean, error?: unknown): void => {
     ended = true;
@@ -54,15 +60,17 @@ export function feedStream<T>(
     post(finish, () => task.unsubscribe());
   };
 
-  task.add(() => queued.forEach((chore) => chore.cancel()));
+  task.add(() => queued.forEach((turn) => turn.cancel()));
   if (handler.started) post(() => handler.started?.());
   stopSource = pipeAnswer<T>(source, {
     get closed() {
       return ended || task.closed;
     },
     next: (item) => {
-      if (queued.size < maxQueued)
-        return new Promise((done) => post(() => handler.next(item), done));
+      if (queued.size < maxQueued) {
+        // An item is handled in the context that emitted it, as a message is in its sender's.
+        return new Promise((done) => post(() => handler.next(item), done, captureContext()));
+      }
       end(true, failure('MAILBOX_FULL', `A stream ran ${maxQueued} items ahead of its actor.`));
     },
     error: (error) => end(true, error),

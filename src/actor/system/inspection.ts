@@ -1,6 +1,6 @@
-import type { Subscription } from 'rxjs';
-import type { ActorState } from './addr.js';
-import type { Cell } from './cell.js';
+import { Observable, type Subscription } from 'rxjs';
+import type { Cell } from '../cell/cell.js';
+import type { ActorState } from '../status.js';
 
 /** One actor, as `system.inspect` saw it. */
 export interface ActorSnapshot {
@@ -20,6 +20,23 @@ export interface ActorSnapshot {
   readonly children: readonly ActorSnapshot[];
 }
 
+/** The tree below `roots` now, and again every `period`. */
+export function inspect(
+  roots: Iterable<Cell>,
+  period: number,
+): Observable<readonly ActorSnapshot[]> {
+  return new Observable((subscriber) => {
+    const inspector = new Inspector();
+    const emit = (): void => subscriber.next(inspector.snapshot(roots));
+    const timer = setInterval(emit, period);
+    emit();
+    return () => {
+      clearInterval(timer);
+      inspector.close();
+    };
+  });
+}
+
 interface Meter {
   readonly id: number;
   readonly subscription: Subscription;
@@ -28,7 +45,7 @@ interface Meter {
 }
 
 /** Counts mail by observing mailboxes, so that an actor that no one inspects counts nothing. */
-export class Inspector {
+class Inspector {
   readonly #meters = new Map<Cell, Meter>();
   #nextId = 1;
   #lastSnapshotAt = performance.now();
@@ -38,7 +55,7 @@ export class Inspector {
     const seconds = (now - this.#lastSnapshotAt) / 1000;
     this.#lastSnapshotAt = now;
     for (const [cell, meter] of this.#meters) {
-      if (cell.state !== 'stopped') continue;
+      if (cell.status.state !== 'stopped') continue;
       meter.subscription.unsubscribe();
       this.#meters.delete(cell);
     }
@@ -56,11 +73,11 @@ export class Inspector {
     meter.offered = mailboxDepth;
     return {
       id: meter.id,
-      name: cell.name,
-      state: cell.state,
+      name: cell.status.name,
+      state: cell.status.state,
       mailboxDepth,
       messagesPerSecond: seconds > 0 ? taken / seconds : 0,
-      restarts: cell.supervisor?.restarts ?? 0,
+      restarts: cell.lifecycle.restarts,
       children: [...(cell.children ?? [])].map((child) => this.#describe(child, seconds)),
     };
   }
@@ -69,7 +86,7 @@ export class Inspector {
     const meter: Meter = {
       id: this.#nextId++,
       offered: cell.mailbox.size,
-      subscription: cell.mailbox.subscribe(() => meter.offered++),
+      subscription: cell.mailbox.arrivals$.subscribe(() => meter.offered++),
     };
     this.#meters.set(cell, meter);
     return meter;

@@ -1,22 +1,26 @@
-import { logError } from '../core/errors.js';
-import { microtask } from '../core/event-loop.js';
-import { ListNode, LinkedList } from '../core/linked-list.js';
-import { onNextSlice, sliceIsSpent } from '../core/time-slice.js';
+/*
+ * One loop runs all actors, from a microtask. Each takes some steps in a row and then goes to the
+ * back of the list. When the time slice is spent, the loop waits for the event loop to turn.
+ */
+import { logError } from '../../core/errors.js';
+import { microtask } from '../../core/event-loop.js';
+import { ListNode, LinkedList } from '../../core/linked-list.js';
+import { onNextSlice, sliceIsSpent } from '../../core/time-slice.js';
 
-// Enough turns in a row to keep an actor's state in the cache, few enough to be fair to the rest.
+// This many steps keep an actor's state in the CPU's cache, and are still fair to the other actors.
 const STEPS_IN_A_ROW = 64;
 
 const awake = /* @__PURE__ */ new LinkedList<Scheduled>();
 let running = false;
 
-/** Takes steps after whoever woke it has returned, in turn with all others, and never for long. */
+/** Something that the scheduler runs. Its steps begin only after whoever woke it has returned. */
 export abstract class Scheduled extends ListNode {
   isAwake = false;
 
   /** Does one piece of work, and returns false if there was none. It must not throw. */
   abstract step(): boolean;
 
-  /** Its steps are so slow that a few of them fill a slice of time. */
+  /** Is called when its steps are so slow that one row of them fills a whole time slice. */
   abstract lags(): void;
 
   wake(): void {
@@ -29,13 +33,13 @@ export abstract class Scheduled extends ListNode {
   }
 }
 
-/** @param resumedAt - How many steps in a row the first in line had taken when the last slice ended. */
+/** @param resumedAt - How many steps in a row the first in the list had taken when the last slice ended. */
 function run(resumedAt: number | void): void {
   let steps = resumedAt ?? 0;
   for (let next; (next = awake.first); steps = resumedAt = 0) {
     do {
       if (sliceIsSpent()) {
-        // A slice may end in any row of steps, but only slow ones see two slices end.
+        // One slice may end during any row of steps. A second ends in the same row only if they are slow.
         if (resumedAt && steps > resumedAt) next.lags();
         return resumeAt(steps);
       }

@@ -1,11 +1,22 @@
-import { Deadlines, type Deadline } from '../core/deadlines.js';
-import type { ActorwireError } from '../core/errors.js';
-import { microtask } from '../core/event-loop.js';
-import { ListNode, LinkedList } from '../core/linked-list.js';
-import { awaitByName, currentAwaiter, type Awaiter, type Settle } from './await-chain.js';
-import type { MailboxOwner } from './mailbox.js';
+import { captureContext } from '../../core/async-context.js';
+import { Deadlines, type Deadline } from '../../core/deadlines.js';
+import type { ActorwireError } from '../../core/errors.js';
+import { microtask } from '../../core/event-loop.js';
+import { ListNode, LinkedList } from '../../core/linked-list.js';
+import { awaitByName, findAwaiter, type Awaiter, type Settle } from './await-chain.js';
 
+/** What a lock needs of its actor's cell. */
+export interface LockOwner {
+  readonly askTimeout: number;
+  wake(): void;
+  waitedTooLong(waiter: string): ActorwireError;
+}
+
+/** A critical section or a `ctx.wait` that has been asked for. It runs in its asker's context. */
 export class Section extends ListNode {
+  readonly context = captureContext();
+  /** The list that it waits in: the lock's own, or that of the holder who asked for it. */
+  queue: LinkedList<Section> | undefined;
   deadline: Deadline<Section> | undefined;
   refuse: (error: ActorwireError) => void = () => {};
   settle: Settle = () => {};
@@ -13,7 +24,7 @@ export class Section extends ListNode {
   constructor(
     readonly label: string,
     readonly work: () => unknown,
-    /** It only keeps mail back. Nobody awaits it, so it needs no deadline, and a stop may end it. */
+    /** A `ctx.wait` only keeps mail back. Nobody awaits it, so it needs no deadline, and a stop may end it. */
     readonly isWait: boolean,
   ) {
     super();
@@ -31,8 +42,8 @@ interface Hold {
 
 /** Decides who has an actor to itself. The holder may enter again, so that it never waits for itself. */
 export class Lock {
-  readonly #owner: MailboxOwner;
-  /** The outermost first. */
+  readonly #owner: LockOwner;
+  /** The holders, from the outermost to the innermost. */
   readonly #holds: Hold[] = [];
   #waiting: LinkedList<Section> | undefined;
   #deadlines: Deadlines<Section> | undefined;
@@ -40,7 +51,7 @@ export class Lock {
   #entering: Hold | undefined;
   #refusal: (() => ActorwireError) | undefined;
 
-  constructor(owner: MailboxOwner) {
+  constructor(owner: LockOwner) {
     this.#owner = owner;
   }
 
@@ -69,7 +80,7 @@ export class Lock {
   ): void {
     const hold = this.#push(label, false);
     for (let own; (own = earlier ? earlier.nextNode : this.#waiting?.first);) {
-      this.#stopWaiting(own);
+      this.#waiting?.remove(own);
       this.#nest(own, hold);
     }
     this.#await(hold, promise, settle);
@@ -95,7 +106,6 @@ export class Lock {
   startWaiting(): boolean {
     const section = this.#waiting?.first;
     if (!section) return false;
-    this.#stopWaiting(section);
     this.#start(section);
     return true;
   }
@@ -103,42 +113,44 @@ export class Lock {
   /** Refuses every section that has not started. */
   close(refusal: () => ActorwireError): void {
     this.#refusal = refusal;
-    for (const line of [this.#waiting, ...this.#holds.map((hold) => hold.nested)]) {
-      for (let section; (section = line?.shift());) {
-        if (section.deadline) this.#deadlines?.remove(section.deadline);
+    for (const queue of [this.#waiting, ...this.#holds.map((hold) => hold.nested)]) {
+      for (let section; (section = queue?.first);) {
+        this.#stopWaiting(section);
         section.refuse(refusal());
       }
     }
   }
 
   #enqueue(section: Section): void {
+    if (!section.isWait) section.deadline = this.#sectionDeadlines().add(section, section.context);
     const asker = this.#entering ?? this.#awaitingHold();
     if (asker) return this.#nest(section, asker);
-    (this.#waiting ??= new LinkedList()).push(section);
-    if (!section.isWait) section.deadline = this.#sectionDeadlines().add(section);
+    section.queue = this.#waiting ??= new LinkedList();
+    section.queue.push(section);
     this.#owner.wake();
   }
 
   #awaitingHold(): Hold | undefined {
-    const name = this.#holds.length > 0 && currentAwaiter();
-    return name
-      ? this.#holds.find((hold) => !hold.settled && hold.awaiter?.name === name)
+    const awaiter = this.#holds.length > 0 && findAwaiter(this.#holds.map((hold) => hold.awaiter));
+    return awaiter
+      ? this.#holds.find((hold) => !hold.settled && hold.awaiter === awaiter)
       : undefined;
   }
 
   #nest(section: Section, hold: Hold): void {
-    (hold.nested ??= new LinkedList()).push(section);
+    section.queue = hold.nested ??= new LinkedList();
+    section.queue.push(section);
     microtask(() => this.#advance());
   }
 
   #stopWaiting(section: Section): void {
-    this.#waiting?.remove(section);
+    section.queue?.remove(section);
     if (section.deadline) this.#deadlines?.remove(section.deadline);
   }
 
   #sectionDeadlines(): Deadlines<Section> {
     return (this.#deadlines ??= new Deadlines(this.#owner.askTimeout, (section) => {
-      this.#waiting?.remove(section);
+      this.#stopWaiting(section);
       section.refuse(this.#owner.waitedTooLong(section.label));
     }));
   }
@@ -150,6 +162,11 @@ export class Lock {
   }
 
   #start(section: Section): void {
+    this.#stopWaiting(section);
+    section.context.runInAsyncScope(this.#run, this, section);
+  }
+
+  #run(section: Section): void {
     const hold = (this.#entering = this.#push(section.label, section.isWait));
     let outcome;
     try {
@@ -171,7 +188,7 @@ export class Lock {
 
   #advance(): void {
     for (let hold; (hold = this.#holds.at(-1)); this.#holds.pop()) {
-      const section = hold.nested?.shift();
+      const section = hold.nested?.first;
       if (section) {
         this.#start(section);
         break;

@@ -7,7 +7,7 @@
 
 export type Settle = (failed: boolean, outcome: unknown) => void;
 
-/** No two that are in use share a name, so the holder of one actor cannot pass for another's. */
+/** A named function that awaits one holder. No two in use share a name, so the holder of one actor cannot pass for another's. */
 export type Awaiter = (promise: PromiseLike<unknown>, settle: Settle) => Promise<void>;
 
 const NAME = 'actorwire_hold_';
@@ -16,15 +16,43 @@ const MAX_SPARE = 4096;
 const spare: Awaiter[] = [];
 let built = 0;
 
-/** Awaits `promise`. Until that settles, {@link currentAwaiter} inside it names the result. */
+/** Awaits `promise`. Until that settles, {@link findAwaiter} finds the result from the code that it waits for. */
 export function awaitByName(promise: PromiseLike<unknown>, settle: Settle): Awaiter {
   const awaiter = spare.pop() ?? buildAwaiter(NAME + built++);
   void awaiter(promise, settle);
   return awaiter;
 }
 
-/** The name of the awaiter that awaits the running code, if one does. */
-export function currentAwaiter(): string | undefined {
+/** The one of `awaiters` that awaits the running code, if any does. */
+export function findAwaiter(awaiters: readonly (Awaiter | undefined)[]): Awaiter | undefined {
+  const name = currentAwaiterName();
+  return name === undefined ? undefined : awaiters.find((awaiter) => awaiter?.name === name);
+}
+
+/**
+ * Marks a promise as handled, and gives a function that takes up its outcome later. A plain `catch`
+ * would give the promise a second listener, and a stack trace ends at a promise that has two.
+ */
+export function keepForLater(promise: Promise<unknown>): () => Promise<unknown> {
+  const settled = promise.then(
+    (value) => () => value,
+    (error: unknown) => () => Promise.reject(error),
+  );
+  return () => settled.then((replay) => replay());
+}
+
+/** Follows `promise`, in a way that a stack trace can too, until `onCancel`'s callback ends the wait. */
+export function untilCancelled(
+  promise: PromiseLike<unknown>,
+  onCancel: (cancel: () => void) => void,
+): Promise<unknown> {
+  return new Promise((resolve, reject) => {
+    promise.then(resolve, reject);
+    onCancel(() => resolve(undefined));
+  });
+}
+
+function currentAwaiterName(): string | undefined {
   const usualDepth: unknown = Reflect.get(Error, 'stackTraceLimit');
   const usualFormat: unknown = Reflect.get(Error, 'prepareStackTrace');
   Reflect.set(Error, 'stackTraceLimit', TRACE_DEPTH);

@@ -1,13 +1,17 @@
-import { checkOption } from '../core/options.js';
-import { quote } from '../core/text.js';
-import { Actor, type AnyActor } from './actor.js';
-import { Cell } from './cell.js';
-import type { Instance } from './instance.js';
-import { Chore } from './mail.js';
-import type { Runtime } from './runtime.js';
-import type { SpawnOptions } from './spawn-options.js';
+import { checkOption } from '../../core/options.js';
+import { quote } from '../../core/text.js';
+import { HOST, type ActorObject } from '../instance/dispatch.js';
+import type { Instance } from '../instance/instance.js';
+import { SystemMessage } from '../mailbox/mail.js';
+import { Cell, type CellOptions, type CellRuntime } from './cell.js';
 
-class Pool extends Actor<Pool> {}
+/** The pool's own actor. It has no messages, and its hooks do nothing. */
+class Pool implements ActorObject {
+  [HOST] = undefined;
+  started(): void {}
+  stopping(): void {}
+  stopped(): void {}
+}
 
 /** One mailbox whose mail goes to whichever of its children is idle. */
 export class PoolCell extends Cell {
@@ -15,10 +19,10 @@ export class PoolCell extends Cell {
   #nextMember = 0;
 
   constructor(
-    runtime: Runtime,
+    runtime: CellRuntime,
     size: number,
-    factory: () => AnyActor,
-    { supervision, ...options }: Omit<SpawnOptions<never>, 'key'>,
+    factory: () => ActorObject,
+    { supervision, ...options }: CellOptions,
   ) {
     checkOption('size', size, Number.isInteger(size) && size > 0, 'a whole number above 0');
     // Members supervise themselves; an error that one escalates ends the pool.
@@ -26,8 +30,8 @@ export class PoolCell extends Cell {
     try {
       for (let number = 1; number <= size; number++) {
         const member = new Cell(runtime, this, factory, { ...options, supervision });
-        if (number === 1) this.name = member.name;
-        member.name = `${this.name}/${number}`;
+        if (number === 1) [this.status.name, this.kind] = [member.status.name, member.kind];
+        member.status.name = `${this.status.name}/${number}`;
         this.#members.push(member);
       }
     } catch (error) {
@@ -38,10 +42,12 @@ export class PoolCell extends Cell {
 
   override get obstacle(): string {
     const first = this.#members[0];
-    return first ? `has no idle member (${quote(first.name)} ${first.obstacle})` : super.obstacle;
+    return first
+      ? `has no idle member (${quote(first.status.name)} ${first.obstacle})`
+      : super.obstacle;
   }
 
-  /** Mail that left the queue may still have its turn in a member. */
+  /** Mail that has left the pool's queue may still wait in a member's, so those are drained too. */
   override afterQueuedMail(then: () => void): void {
     super.afterQueuedMail(() => {
       const members = [...this.#members];
@@ -56,8 +62,8 @@ export class PoolCell extends Cell {
 
   protected override takeMail(instance: Instance): boolean {
     if (this.mailbox.size === 0) return false;
-    // The mark of a drain needs no member, and must not wait for one that restarts.
-    if (this.mailbox.first instanceof Chore) return super.takeMail(instance);
+    // The system message that ends a drain needs no member, and must not wait for one that restarts.
+    if (this.mailbox.first instanceof SystemMessage) return super.takeMail(instance);
     const member = this.#idleMember();
     const mail = member && this.mailbox.take();
     if (!mail) {

@@ -2,30 +2,36 @@ import { pipeAnswer } from '../../core/answer.js';
 import { failure } from '../../core/errors.js';
 import { microtask } from '../../core/event-loop.js';
 import type { Cancel, Sink } from '../../core/sink.js';
-import { HOST, type AnyActor } from '../actor.js';
-import type { Cell } from '../cell.js';
-import type { Instance } from '../instance.js';
-import { Mail } from '../mail.js';
-import type { SupervisionDirective } from '../supervision.js';
-import { ActorSystem } from '../system.js';
+import { tracing } from '../../core/tracing.js';
+import { ActorSystem, type AnyActor } from '../actor.js';
+import { instanceOf, type Cell } from '../cell/cell.js';
+import { Mail } from '../mailbox/mail.js';
+import type { SupervisionDirective } from '../options.js';
 import { IncomingCall } from './calls.js';
-import { receive, send, type News, type Port, type Request, type ToWorker } from './frames.js';
+import {
+  receive,
+  send,
+  type WorkerEvent,
+  type Port,
+  type Request,
+  type ToWorker,
+} from './frames.js';
 import { canClone, packError } from './packed-error.js';
 
 let isServing = false;
 
-/** Serves one actor to the stand-in at the other end of `port`. */
+/** Serves one actor to the proxy at the other end of `port`. */
 export function serve(port: Port | undefined, factory: () => AnyActor): void {
   if (!port) throw failure('INVALID', 'Call serveActor in the worker that spawnWorker starts.');
   if (isServing) throw failure('INVALID', 'A worker serves one actor. Call serveActor once.');
   isServing = true;
-  const served = new Served(port, factory);
-  receive<ToWorker>(port, (frame) => served.receive(frame));
+  const host = new WorkerHost(port, factory);
+  receive<ToWorker>(port, (frame) => host.receive(frame));
   send(port, { kind: 'ready' });
 }
 
-/** In the worker: the real actor, in a system of its own. */
-class Served {
+/** Runs the real actor inside the worker, in a system of its own. */
+class WorkerHost {
   readonly #calls = new Map<number, IncomingCall>();
   #cell: Cell | undefined;
 
@@ -35,7 +41,8 @@ class Served {
   ) {}
 
   receive(frame: ToWorker): void {
-    if (frame.kind === 'tell') return this.#deliver(new Mail(frame.message, frame.args, undefined));
+    if (frame.kind === 'tell')
+      return this.#deliver(new Mail(frame.message, frame.args, undefined), frame.carrier);
     const { id } = frame;
     if (frame.kind === 'cancel') return this.#calls.get(id)?.cancel();
     if (frame.kind === 'more') return this.#calls.get(id)?.more();
@@ -51,14 +58,14 @@ class Served {
         return undefined;
       case 'ask': {
         const mail = new Mail(request.message, request.args, sink);
-        this.#deliver(mail);
+        this.#deliver(mail, request.carrier);
         return () => mail.cancel();
       }
-      // The deadlines are kept on the other side, which can end the thread.
+      // The proxy keeps the deadline of a stop, since it can end the thread.
       case 'stop':
         return pipeAnswer(this.#cell?.stop(false, request.mayRefuse, Infinity), sink);
       case 'terminate':
-        // At once, to show that this thread is not stuck.
+        // This first value goes out at once, to show that this thread is not stuck.
         void sink.next(undefined);
         return pipeAnswer(this.#cell?.terminate(), sink);
     }
@@ -85,26 +92,29 @@ class Served {
         }
       };
       system.spawn(() => actor, { name, supervision: { strategy } });
-      this.#cell = (actor[HOST] as Instance).cell;
+      this.#cell = instanceOf(actor).cell;
     } catch (error) {
       return starter.error(error);
     }
-    this.#cell.state$.subscribe({ complete: () => this.#tell({ kind: 'stopped' }) });
+    this.#cell.status.state$.subscribe({ complete: () => this.#tell({ kind: 'stopped' }) });
   }
 
   #supervise(error: unknown): SupervisionDirective {
-    // Later, so that the asker has the error before a restart can fail it with another.
+    // The event waits a microtask, so that the asker has the error before a restart can fail it with another.
     microtask(() => this.#tell({ kind: 'supervise', error: packError(error) }));
     return 'resume';
   }
 
-  #deliver(mail: Mail): void {
-    this.#cell?.mailbox.next(mail);
-    // Later too, so that a restart comes before the next message.
-    this.#cell?.afterQueuedMail(() => microtask(() => this.#tell({ kind: 'free' })));
+  #deliver(mail: Mail, carrier: string | undefined): void {
+    const cell = this.#cell;
+    if (!cell) return;
+    mail.trace = tracing.tracer?.message(cell.kind, mail.message, carrier);
+    cell.mailbox.next(mail);
+    // `free` waits a microtask as `supervise` does, so that a restart comes before the next message.
+    cell.afterQueuedMail(() => microtask(() => this.#tell({ kind: 'free' })));
   }
 
-  #tell(news: News): void {
-    send(this.port, news);
+  #tell(event: WorkerEvent): void {
+    send(this.port, event);
   }
 }

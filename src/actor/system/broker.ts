@@ -1,16 +1,17 @@
 import { Subscription, type Observable } from 'rxjs';
-import { ActorwireError, failure, type Report } from '../core/errors.js';
-import { Guarded } from '../core/guarded.js';
-import { OrderedSubject } from '../core/ordered-subject.js';
-import type { Sink } from '../core/sink.js';
-import type { Cell } from './cell.js';
-import { Mail } from './mail.js';
+import { captureContext, type AsyncContext } from '../../core/async-context.js';
+import { ActorwireError, failure, type Report } from '../../core/errors.js';
+import { Guarded } from '../../core/guarded.js';
+import { OrderedSubject } from '../../core/ordered-subject.js';
+import type { Sink } from '../../core/sink.js';
+import type { AddrTarget } from '../addr.js';
+import { Mail } from '../mailbox/mail.js';
 
-/** A typed kind of news that actors and plain code publish. Events are compared by identity. */
+/** A typed event that actors and plain code publish. Events are compared by identity. */
 export interface ActorEvent<T> {
-  /** For whoever reads the code or a debugger. */
+  /** Names the event for whoever reads the code or a debugger. */
   readonly name: string;
-  /** Only carries the type; it is never set. */
+  /** This field only carries the type. It is never set. */
   readonly '~payload'?: (payload: T) => T;
 }
 
@@ -28,10 +29,11 @@ export function defineEvent<T = void>(name: string): ActorEvent<T> {
   return { name };
 }
 
+type Cell = Pick<AddrTarget, 'mailbox' | 'status'>;
+
 /** One message of one actor that an event goes to. */
 class Subscriber {
-  /** Whether the payload that was sent last still waits for its turn. */
-  hasQueuedPayload = (): boolean => false;
+  #lastSent: Mail | undefined;
 
   constructor(
     readonly cell: Cell,
@@ -39,19 +41,24 @@ class Subscriber {
     readonly subscription: Subscription,
   ) {}
 
+  /** Whether the payload that was sent last still waits for its turn. */
+  get hasQueuedPayload(): boolean {
+    return this.#lastSent?.mailbox !== undefined;
+  }
+
   send(payload: unknown, asker?: Sink<unknown>): void {
-    const { mailbox } = this.cell;
-    mailbox.next(new Mail(this.message, [payload], asker));
-    this.hasQueuedPayload = mailbox.bookmark();
+    this.#lastSent = new Mail(this.message, [payload], asker);
+    this.cell.mailbox.next(this.#lastSent);
   }
 }
 
 /** The subscribers of one event in one system. */
 export class Broker<T> {
-  /** By actor, then by message. */
+  /** The subscribers by actor, and then by message. */
   readonly #actors = new Map<Cell, Map<string, Subscriber>>();
   readonly #observers = new OrderedSubject<T>();
-  #last: [T] | undefined;
+  /** The last payload, and its publisher's context, in which a replay is handled too. */
+  #last: { readonly payload: T; readonly context: AsyncContext } | undefined;
 
   publish(payload: T): void {
     this.#deliver(payload, (subscriber) => subscriber.send(payload));
@@ -64,7 +71,7 @@ export class Broker<T> {
       const { cell } = subscriber;
       const ask = (complete: () => void): void => {
         const error = (cause: unknown): void => {
-          // A subscriber that stopped meanwhile is no longer one.
+          // An actor that stopped meanwhile has unsubscribed, so its CLOSED is no failure.
           const gone =
             cell.mailbox.refusal && cause instanceof ActorwireError && cause.code === 'CLOSED';
           if (!gone) errors.push(cause);
@@ -84,7 +91,10 @@ export class Broker<T> {
   /** Subscribing again changes nothing, so a restarted actor misses nothing and gets nothing twice. */
   subscribe(cell: Cell, message: string, { replay }: SubscribeOptions): Subscription {
     const subscriber = this.#actors.get(cell)?.get(message) ?? this.#add(cell, message);
-    if (replay && this.#last && !subscriber.hasQueuedPayload()) subscriber.send(this.#last[0]);
+    const last = this.#last;
+    if (replay && last && !subscriber.hasQueuedPayload) {
+      last.context.runInAsyncScope(() => subscriber.send(last.payload));
+    }
     return subscriber.subscription;
   }
 
@@ -105,12 +115,12 @@ export class Broker<T> {
     });
     const subscriber = new Subscriber(cell, message, subscription);
     this.#actors.set(cell, messages.set(message, subscriber));
-    subscription.add(cell.state$.subscribe({ complete: () => subscription.unsubscribe() }));
+    subscription.add(cell.status.state$.subscribe({ complete: () => subscription.unsubscribe() }));
     return subscriber;
   }
 
   #deliver(payload: T, send: (subscriber: Subscriber) => void): void {
-    this.#last = [payload];
+    this.#last = { payload, context: captureContext() };
     for (const [cell, messages] of this.#actors) {
       if (!cell.mailbox.refusal) for (const subscriber of messages.values()) send(subscriber);
     }

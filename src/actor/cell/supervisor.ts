@@ -1,35 +1,10 @@
-import { createBackoff, type Backoff, type BackoffOptions } from '../core/backoff.js';
-import { checkOption, checkPeriod } from '../core/options.js';
-
-/**
- * What follows an error: `resume` with the next message, `restart` a fresh instance, `stop`, or
- * `escalate`, which stops the actor and hands the error to its parent's supervision.
- */
-export type SupervisionDirective = 'resume' | 'restart' | 'stop' | 'escalate';
-
-/** How an actor recovers from its own errors. */
-export interface SupervisionOptions {
-  /** One directive, or a function that picks one for each error. */
-  readonly strategy: SupervisionDirective | ((error: unknown) => SupervisionDirective);
-  /**
-   * The actor stops once it would restart more often than this in one `period`.
-   * @default 10
-   */
-  readonly maxRestarts?: number;
-  /**
-   * The time that `maxRestarts` and the backoff look back over.
-   * @default 60_000
-   */
-  readonly period?: number;
-  /**
-   * The wait before a restart.
-   * @default { initial: 20, max: 5000 }
-   */
-  readonly backoff?: BackoffOptions;
-}
+import { createBackoff, type Backoff } from '../../core/backoff.js';
+import { checkOption, checkPeriod } from '../../core/options.js';
+import type { SupervisionDirective, SupervisionOptions } from '../options.js';
 
 const DIRECTIVES: readonly unknown[] = ['resume', 'restart', 'stop', 'escalate'];
 
+/** Applies an actor's `supervision` option: what follows an error, and when a restart may come. */
 export class Supervisor {
   readonly #strategy: SupervisionOptions['strategy'];
   readonly #maxRestarts: number;

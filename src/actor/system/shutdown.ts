@@ -1,0 +1,32 @@
+import { startTimer } from '../../core/event-loop.js';
+import { abandon, withDescendants, type Cell } from '../cell/cell.js';
+import type { Runtime } from './runtime.js';
+
+// Mail leads to more mail. A drain follows it only so far, since some actors never fall silent.
+const MAX_DRAIN_HOPS = 8;
+
+/** Lets all actors handle their queued mail, stops them, and abandons those left at the deadline. */
+export async function shutDown(runtime: Runtime, timeout: number): Promise<void> {
+  const { roots } = runtime;
+  const startedAt = performance.now();
+  // Queued mail may need other actors, so none stops until all have drained, or half the time is up.
+  await drain(roots, timeout / 2);
+  runtime.acceptsActors = false;
+  const stops = [...roots].map((cell) => cell.stop(!cell.isIdle, false, Infinity));
+  const elapsed = Math.max(performance.now() - startedAt, 0);
+  const cancel = startTimer(Math.max(timeout - elapsed, 1), () => abandon([...roots], timeout));
+  await Promise.all(stops);
+  cancel();
+}
+
+async function drain(roots: Iterable<Cell>, timeout: number): Promise<void> {
+  let cancel = (): void => {};
+  const timeUp = new Promise<false>((end) => (cancel = startTimer(timeout, () => end(false))));
+  const drained = (cell: Cell): Promise<void> => new Promise((done) => cell.afterQueuedMail(done));
+  const isBusy = (cell: Cell): boolean => !cell.isIdle && !cell.mailbox.refusal;
+  for (let hop = 0; hop < MAX_DRAIN_HOPS; hop++) {
+    const drains = [...withDescendants(roots)].filter(isBusy).map(drained);
+    if (drains.length === 0 || !(await Promise.race([Promise.all(drains), timeUp]))) break;
+  }
+  cancel();
+}
