@@ -10,7 +10,6 @@ import {
   recordValues,
   transpile,
 } from './scripts/rollup-plugins.mjs';
-import { shortNames } from './scripts/short-names.mjs';
 
 const PACKAGES = Object.keys({ ...manifest.dependencies, ...manifest.peerDependencies });
 const isExternal = (id) => id.startsWith('node:') || PACKAGES.includes(id.split('/')[0]);
@@ -65,7 +64,7 @@ export default [
     ...shared,
     input: inputOf(ENTRIES.filter((entry) => entry.runsInBrowsers)),
     external: (id) => id !== 'isomorphic-ws' && isExternal(id),
-    plugins: [nativeWebSocket(), browserVariants(), resolveForBrowser(), transpile(), shortNames()],
+    plugins: [nativeWebSocket(), browserVariants(), resolveForBrowser(), transpile()],
     output: [modules('dist/browser', 'es', '.js')],
   },
   {

@@ -1,28 +1,15 @@
-// Weighs what a page pays for the client: with RxJS and without zod, minified and gzipped.
-import { gzipSync } from 'node:zlib';
-import { build } from 'esbuild';
+// Weighs what a page ships: the client, RxJS and a small contract, minified and gzipped.
 import { ROOT } from './entries.mjs';
+import { MAX_BYTES, pageWith, weigh } from './page-bundle.mjs';
 
-const MAX_BYTES = 12_000;
 const kB = (bytes) => `${(bytes / 1000).toFixed(2)} kB`;
+const sizes = ({ minified, gzipped }) => `${kB(minified)} minified, ${kB(gzipped)} gzipped`;
 
-const { outputFiles, metafile } = await build({
-  stdin: { contents: "export { connect, defineChannel } from 'actorwire';", resolveDir: ROOT },
-  absWorkingDir: ROOT,
-  // Without this, the `paths` of tsconfig.json would lead to src/ instead of the build.
-  tsconfigRaw: {},
-  external: ['zod'],
-  bundle: true,
-  minify: true,
-  format: 'esm',
-  platform: 'browser',
-  target: 'es2022',
-  metafile: true,
-  write: false,
-});
+const mini = await weigh(pageWith('zod/mini'), ROOT);
+const full = await weigh(pageWith('zod'), ROOT);
 
 const weights = new Map();
-for (const [path, { bytesInOutput }] of Object.entries(Object.values(metafile.outputs)[0].inputs)) {
+for (const [path, { bytesInOutput }] of Object.entries(mini.modules)) {
   const name = /node_modules\/([^/]+)/.exec(path)?.[1] ?? path;
   weights.set(name, (weights.get(name) ?? 0) + bytesInOutput);
 }
@@ -31,9 +18,6 @@ for (const [name, bytes] of [...weights].sort((a, b) => b[1] - a[1]).slice(0, 15
   console.log(`${kB(bytes).padStart(10)}  ${name}`);
 }
 
-const { contents } = outputFiles[0];
-const gzipped = gzipSync(contents, { level: 9 }).length;
-console.log(
-  `connect and defineChannel: ${kB(contents.length)} minified, ${kB(gzipped)} gzipped (limit ${kB(MAX_BYTES)})`,
-);
-if (gzipped > MAX_BYTES) process.exitCode = 1;
+console.log(`A page with zod/mini: ${sizes(mini)} (limit ${kB(MAX_BYTES)})`);
+console.log(`A page with zod: ${sizes(full)}`);
+if (mini.gzipped > MAX_BYTES) process.exitCode = 1;

@@ -1,39 +1,25 @@
 import { fileURLToPath } from 'node:url';
-import { gzipSync } from 'node:zlib';
+import { MAX_BYTES, pageWith, weigh } from '../../scripts/page-bundle.mjs';
 
-const ENTRIES = {
-  actorwire: "export { connect, defineChannel } from 'actorwire';",
-  'socket.io-client': "export { io } from 'socket.io-client';",
+const PAGES = {
+  actorwire: pageWith('zod/mini'),
+  'actorwire, full zod': pageWith('zod'),
+  'socket.io-client': "import { io } from 'socket.io-client'; io().on('status', console.log);",
 };
 
 export default {
   name: 'bundle',
   section: 'Browser',
-  title: 'Bundle of `connect` and `defineChannel`, with RxJS and without zod, minified and gzipped',
+  title: 'A page that connects, with RxJS and a small `zod/mini` contract, minified and gzipped',
   unit: 'kB',
   better: 'lower',
-  contenders: Object.keys(ENTRIES),
+  contenders: Object.keys(PAGES),
   targets: [
-    { of: 'actorwire', must: 12, aim: 8 },
+    { of: 'actorwire', must: MAX_BYTES / 1000 },
     { of: 'actorwire', to: 'socket.io-client' },
   ],
   async measure({ contender }) {
-    const { build } = await import('esbuild');
-    // The settings of scripts/size.mjs, which is the check that can fail.
-    const { outputFiles } = await build({
-      stdin: {
-        contents: ENTRIES[contender],
-        resolveDir: fileURLToPath(new URL('.', import.meta.url)),
-      },
-      tsconfigRaw: {},
-      external: ['zod'],
-      bundle: true,
-      minify: true,
-      format: 'esm',
-      platform: 'browser',
-      target: 'es2022',
-      write: false,
-    });
-    return gzipSync(outputFiles[0].contents, { level: 9 }).length / 1000;
+    const folder = fileURLToPath(new URL('.', import.meta.url));
+    return (await weigh(PAGES[contender], folder)).gzipped / 1000;
   },
 };

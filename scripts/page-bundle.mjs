@@ -1,0 +1,41 @@
+// Bundles what a page ships, for the size check and the benchmark alike.
+import { gzipSync } from 'node:zlib';
+import { build } from 'esbuild';
+
+/** The most that a page with `zod/mini` may weigh, gzipped. */
+export const MAX_BYTES = 21_000;
+
+/** A page that connects with a small contract. `zod` names the flavour to import. */
+export const pageWith = (zod) => `
+  import * as z from '${zod}';
+  import { connect, defineChannel } from 'actorwire';
+
+  const plant = defineChannel({
+    toClient: z.object({ name: z.string(), celsius: z.number() }),
+    toServer: z.object({ name: z.string(), target: z.number() }),
+  });
+  connect('/live', plant).messages$.subscribe(console.log);
+`;
+
+/** Minifies a program with all that it imports from `folder`, and gives its sizes in bytes. */
+export async function weigh(program, folder) {
+  const { outputFiles, metafile } = await build({
+    stdin: { contents: program, resolveDir: folder },
+    absWorkingDir: folder,
+    // Without this, the `paths` of tsconfig.json would lead to src/ instead of the build.
+    tsconfigRaw: {},
+    bundle: true,
+    minify: true,
+    format: 'esm',
+    platform: 'browser',
+    target: 'es2022',
+    metafile: true,
+    write: false,
+  });
+  const { contents } = outputFiles[0];
+  return {
+    minified: contents.length,
+    gzipped: gzipSync(contents, { level: 9 }).length,
+    modules: Object.values(metafile.outputs)[0].inputs,
+  };
+}
