@@ -22,9 +22,30 @@ const onlyZodCore = {
   message: 'Import zod/v4/core, which serves users of zod and of zod/mini alike.',
 };
 
+const onlyTransportKnowsWs = {
+  regex: '^(isomorphic-)?ws(/|$)',
+  message: 'Only src/transport may use ws.',
+};
+
+const onlyTransportKnowsFrames = {
+  regex: '/transport/ws-frames\\.js$',
+  message: 'Only src/transport may make WebSocket frames.',
+};
+
+const noDynamicImport = {
+  selector: 'ImportExpression',
+  message: 'The import rules cannot see this.',
+};
+
+const noWsMember = {
+  selector: "MemberExpression[property.name='ws'], ObjectPattern > Property[key.name='ws']",
+  message: 'Only src/transport may use the ws behind a socket.',
+};
+
 function importRules(folder, index) {
   const forbidden = FOLDERS.slice(index + 1);
   if (folder === 'server') forbidden.push('client');
+  if (folder === 'sockets') forbidden.push('client', 'server');
   if (BROWSER_FOLDERS.includes(folder))
     forbidden.push('transport', 'server', 'sockets', 'worker', 'redis', 'game');
   const patterns = [
@@ -38,7 +59,17 @@ function importRules(folder, index) {
       message: `Only actorwire/${peer} may need this optional peer.`,
     })),
   ];
-  if (BROWSER_FOLDERS.includes(folder)) patterns.push(noNodeBuiltins);
+  const syntax = [];
+  if (BROWSER_FOLDERS.includes(folder)) {
+    patterns.push(noNodeBuiltins);
+    syntax.push(noDynamicImport);
+  }
+  // The client opens its own socket. As code for browsers, it can do so through isomorphic-ws only.
+  if (folder !== 'transport' && folder !== 'client') patterns.push(onlyTransportKnowsWs);
+  if (folder !== 'transport' && folder !== 'server') {
+    patterns.push(onlyTransportKnowsFrames);
+    syntax.push(noWsMember);
+  }
   return {
     files: [`src/${folder}/**`],
     rules: {
@@ -46,9 +77,7 @@ function importRules(folder, index) {
       'no-restricted-globals': BROWSER_FOLDERS.includes(folder)
         ? ['error', 'Buffer', 'process', 'setImmediate', 'require']
         : 'off',
-      'no-restricted-syntax': BROWSER_FOLDERS.includes(folder)
-        ? ['error', { selector: 'ImportExpression', message: 'The import rules cannot see this.' }]
-        : 'off',
+      'no-restricted-syntax': ['error', ...syntax],
     },
   };
 }

@@ -5,9 +5,8 @@ import type { ActorwireError } from '../core/errors.js';
 import { ErrorStream } from '../core/error-stream.js';
 import { eventUnion, type Game, type GameEventSchema } from './contract.js';
 import { GameServer } from './game-server.js';
-import { PlayerSocket } from './player-socket.js';
-import type { GamePeer, PeerChange } from './peer.js';
-import { Post, refusal } from './post.js';
+import { PlayerActor } from './player-actor.js';
+import { Dispatcher, refusal, type GamePeer, type PeerChange } from './dispatcher.js';
 import { gameLimits } from './rules.js';
 import type { AnyRoom, GameOptions, GameRoom, NoResult, Player, Rules } from './rules.js';
 
@@ -37,11 +36,11 @@ export function hostGames<
 /** The games of one server. */
 export class GameHost<State = unknown, Event = unknown, Identity = unknown> {
   readonly #errors = new ErrorStream();
-  readonly #post = new Post(this.#errors.report);
+  readonly #dispatcher = new Dispatcher(this.#errors.report);
   readonly #system = new ActorSystem({ askTimeout: Infinity });
   readonly #subscriptions = new Subscription();
-  /** By the id of their peer. */
-  readonly #sockets = new Map<string, { peer: GamePeer; addr: Addr<PlayerSocket> }>();
+  /** The actor of each peer, by the peer's id. */
+  readonly #players = new Map<string, { peer: GamePeer; addr: Addr<PlayerActor> }>();
   readonly #server: Addr<GameServer>;
   readonly #capacity: number;
   #closing: Promise<void> | undefined;
@@ -54,7 +53,7 @@ export class GameHost<State = unknown, Event = unknown, Identity = unknown> {
     const limits = gameLimits(rules);
     this.#capacity = limits.capacity;
     this.#server = this.#system.spawn(
-      () => new GameServer(rules, limits, eventUnion(events), this.#post),
+      () => new GameServer(rules, limits, eventUnion(events), this.#dispatcher),
     );
     [
       this.#system.errors$.subscribe(this.#errors.report),
@@ -67,7 +66,7 @@ export class GameHost<State = unknown, Event = unknown, Identity = unknown> {
     ].forEach((subscription) => this.#subscriptions.add(subscription));
   }
 
-  /** The games that there are now. Whoever knows an id may ask to join. */
+  /** The games in progress. Whoever knows an id may ask to join. */
   async list(): Promise<{ readonly id: string; readonly players: readonly Player<Identity>[] }[]> {
     return (await this.#server.ask('list')) as { id: string; players: Player<Identity>[] }[];
   }
@@ -91,45 +90,45 @@ export class GameHost<State = unknown, Event = unknown, Identity = unknown> {
   }
 
   #onEvent(peer: GamePeer, event: unknown): void {
-    const isLate = !peer.isConnected && !this.#sockets.has(peer.id);
+    const isLate = !peer.isConnected && !this.#players.has(peer.id);
     try {
-      this.#socketOf(peer).trySend('receive', event);
+      this.#actorOf(peer).trySend('receive', event);
     } catch {
-      this.#post.refuse(peer, refusal('Too many of your events are waiting. Slow down.'));
+      this.#dispatcher.refuse(peer, refusal('Too many of your events are waiting. Slow down.'));
     }
-    // The event has waited in the channel for longer than its sender stayed.
+    // The sender left while its event waited in the channel, so no later change will end its actor.
     if (isLate) for (const type of ['disconnect', 'end'] as const) this.#onChange(peer, type);
   }
 
   #onChange(peer: GamePeer, type: PeerChange): void {
-    const socket = this.#socketOf(peer);
-    socket.tell('change', type);
+    const actor = this.#actorOf(peer);
+    actor.tell('change', type);
     if (type !== 'end') return;
-    this.#sockets.delete(peer.id);
-    void socket.stop({ drain: true });
+    this.#players.delete(peer.id);
+    void actor.stop({ drain: true });
   }
 
   /** The channel cannot tell a plain peer that its event was invalid, but a game has `error`. */
   #onChannelError(error: ChannelError): void {
-    const peer = this.#sockets.get(error.peerId ?? '')?.peer;
+    const peer = this.#players.get(error.peerId ?? '')?.peer;
     if (error.code === 'INVALID' && peer?.protocol === 'plain')
-      this.#post.refuse(peer, refusal(error.message));
+      this.#dispatcher.refuse(peer, refusal(error.message));
     this.#errors.report(error);
   }
 
-  #socketOf(peer: GamePeer): Addr<PlayerSocket> {
-    const known = this.#sockets.get(peer.id);
+  #actorOf(peer: GamePeer): Addr<PlayerActor> {
+    const known = this.#players.get(peer.id);
     if (known) return known.addr;
-    const addr = this.#system.spawn(() => new PlayerSocket(peer, this.#server, this.#post), {
+    const addr = this.#system.spawn(() => new PlayerActor(peer, this.#server, this.#dispatcher), {
       capacity: this.#capacity,
     });
-    this.#sockets.set(peer.id, { peer, addr });
+    this.#players.set(peer.id, { peer, addr });
     return addr;
   }
 
   async #close(): Promise<void> {
     this.#subscriptions.unsubscribe();
-    await Promise.all([...this.#sockets.values()].map(({ addr }) => addr.stop({ drain: true })));
+    await Promise.all([...this.#players.values()].map(({ addr }) => addr.stop({ drain: true })));
     await this.#system.shutdown();
     this.#errors.complete();
   }

@@ -26,7 +26,7 @@ export interface GameRoom<State, Event, Identity = unknown> {
   kick(player: Player, reason: string): void;
 }
 
-/** Unlike `void` alone, it keeps out an async function, and one that tries to refuse by returning. */
+/** Unlike `void` alone, this type rejects an async rule, and one that tries to refuse by returning. */
 export type NoResult = void | undefined;
 
 /**

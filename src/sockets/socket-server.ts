@@ -8,14 +8,14 @@ import { Endpoint } from '../transport/endpoint.js';
 import type { Upgrade } from '../transport/upgrade.js';
 import { handlerOf, type Handler } from './handler.js';
 import { socketLimits, type SocketFactory, type SocketServerOptions } from './options.js';
-import { SocketConnection, type ConnectionHost } from './socket-connection.js';
+import { SocketConnection, type ConnectionSettings } from './connection.js';
 
 /** Serves bare WebSockets, with a function, a service or an actor for each connection. */
 export class SocketServer {
   readonly #errors = new ErrorStream();
   readonly #endpoint: Endpoint;
-  readonly #host: ConnectionHost;
-  /** One for each handler that has not yet stopped, which may be after its socket has closed. */
+  readonly #settings: ConnectionSettings;
+  /** A promise for each handler that is still running. A handler may outlive its socket. */
   readonly #serving = new Set<Promise<void>>();
   #closing: Promise<void> | undefined;
 
@@ -25,7 +25,7 @@ export class SocketServer {
   private constructor(options: SocketServerOptions<unknown>, factory: SocketFactory<unknown>) {
     const { report } = this.#errors;
     const { state, onError } = options;
-    this.#host = { limits: socketLimits(options), report, onError };
+    this.#settings = { limits: socketLimits(options), report, onError };
     this.#endpoint = new Endpoint(options, {
       report,
       upgrade: (upgrade) => void this.#admit(upgrade, factory, state),
@@ -47,7 +47,7 @@ export class SocketServer {
     return this.#endpoint.url;
   }
 
-  /** Takes an upgrade that the host has routed here, whatever its path. See the option `noServer`. */
+  /** Takes an upgrade that the settings has routed here, whatever its path. See the option `noServer`. */
   handleUpgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void {
     this.#endpoint.handleUpgrade(request, socket, head);
   }
@@ -81,10 +81,10 @@ export class SocketServer {
 
   async #serve(upgrade: Upgrade, handler: Handler): Promise<void> {
     let done: Promise<void> | undefined;
-    upgrade.accept((wire) => (done = new SocketConnection(wire, handler, this.#host).done));
+    upgrade.accept((socket) => (done = new SocketConnection(socket, handler, this.#settings).done));
     await done;
-    // Also if the peer left, or the server closed, while the factory ran.
-    await handler.stop?.(this.#host.limits.stopTimeout);
+    // The handler is stopped even if the peer left, or the server closed, while the factory ran.
+    await handler.stop?.(this.#settings.limits.stopTimeout);
   }
 
   #refuse(upgrade: Upgrade, error: unknown): void {

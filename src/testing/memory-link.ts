@@ -1,8 +1,10 @@
 import { createServer, type Server } from 'node:http';
 import type { Socket } from 'node:net';
 import { Duplex } from 'node:stream';
+// eslint-disable-next-line no-restricted-imports -- Only ws can open a client over a given stream.
 import { WebSocket } from 'ws';
 import type { ClientSocket } from '../client/socket.js';
+import { captureContext, detachedContext } from '../core/async-context.js';
 import { failure } from '../core/errors.js';
 import { duplexPair } from './duplex-pair.js';
 
@@ -38,14 +40,16 @@ export class MemoryLink {
 
   #dial(): Duplex {
     if (this.#isCut) return refusingStream();
-    const [near, far] = duplexPair();
+    // As over a network, the server must not see the async context of the client.
+    const serverContext = detachedContext();
+    const [near, far] = duplexPair(captureContext(), serverContext);
     for (const end of [near, far]) this.#ends.add(end.once('close', () => this.#ends.delete(end)));
-    this.server.emit('connection', far);
+    serverContext.runInAsyncScope(() => this.server.emit('connection', far));
     return near;
   }
 }
 
-/** It fails at the first write, since the HTTP client does not listen for errors before that. */
+/** A stream that fails at its first write. The HTTP client does not listen for errors before that. */
 function refusingStream(): Duplex {
   return new Duplex({
     read() {},

@@ -1,3 +1,4 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { filter, firstValueFrom } from 'rxjs';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import * as z from 'zod';
@@ -308,4 +309,13 @@ describe('a lost connection', () => {
     await cy.client.close();
     expect((await ada.next()).event).toMatchObject({ event_name: 'leave', username: 'cy' });
   });
+});
+
+it('updates that wait together each run in the async context of their own caller', async () => {
+  const caller = new AsyncLocalStorage<string>();
+  const { host, id } = await startWithTwo();
+  const seen: unknown[] = [];
+  const note = () => void seen.push(caller.getStore());
+  await Promise.all(['a', 'b', 'c'].map((name) => caller.run(name, () => host.update(id, note))));
+  expect(seen).toEqual(['a', 'b', 'c']);
 });

@@ -26,6 +26,12 @@ test.each([
   ['channel/a.ts', 'fs/promises'],
   ['http/a.ts', 'node:http'],
   ['client/a.ts', 'ws'],
+  ['server/a.ts', 'ws'],
+  ['sockets/a.ts', 'ws'],
+  ['testing/a.ts', 'ws'],
+  ['game/a.ts', 'isomorphic-ws'],
+  ['sockets/a.ts', '../transport/ws-frames.js'],
+  ['sockets/a.ts', '../server/peer.js'],
   ['client/a.ts', 'redis'],
   ['channel/a.ts', 'zod'],
   ['server/a.ts', 'zod'],
@@ -41,7 +47,7 @@ test.each([
   ['client/a.ts', '../channel/codec.js'],
   ['server/a.ts', '../channel/codec.js'],
   ['server/a.ts', 'node:http'],
-  ['server/a.ts', 'ws'],
+  ['transport/a.ts', 'ws'],
   ['redis/a.ts', 'redis'],
   ['react/a.ts', 'react'],
   ['channel/a.ts', 'zod/v4/core'],
@@ -67,3 +73,12 @@ test.each([
 ])('code for browsers may not use %s', async (code, rule) => {
   expect(await complaints('core/a.ts', `export const a = ${code};`)).toEqual([rule]);
 });
+
+test.each(['socket.ws.ping()', '[socket].map(({ ws }) => ws)'])(
+  'only the transport may reach ws by %s',
+  async (use) => {
+    const code = `import { socket } from './b.js'; export const a = ${use};`;
+    expect(await complaints('sockets/a.ts', code)).toEqual(['no-restricted-syntax']);
+    expect(await complaints('transport/a.ts', code)).toEqual([]);
+  },
+);

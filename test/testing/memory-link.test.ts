@@ -1,3 +1,5 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { once } from 'node:events';
 import { firstValueFrom, filter } from 'rxjs';
 import { expect, it, onTestFinished, vi } from 'vitest';
 import * as z from 'zod';
@@ -114,7 +116,7 @@ it('ends a session in order when its client closes', async () => {
 
 it('passes on the refusal of an upgrade', async () => {
   const link = new MemoryLink();
-  await serve(link, '/live');
+  (await serve(link, '/live')).errors$.subscribe();
   const socket = link.createSocket(`${link.url}/other`);
   const error = await new Promise((resolve) => socket.addEventListener('error', resolve));
   expect(error).toMatchObject({ message: expect.stringContaining('404') });
@@ -138,4 +140,19 @@ it('holds a writer back until the other end reads', async () => {
   socket.resume();
   await writing;
   await server.close();
+});
+
+it('carries no async context from one end to the other', async () => {
+  const storage = new AsyncLocalStorage<string>();
+  const link = new MemoryLink();
+  const seen: unknown[] = [];
+  const server = await SocketServer.listen({ server: link.server }, () => {
+    seen.push(storage.getStore());
+    return ({ sender }) => void storage.run('server', () => sender.send('hello'));
+  });
+  onTestFinished(() => server.close());
+  const socket = storage.run('client', () => link.createSocket(link.url) as WebSocket);
+  socket.once('message', () => seen.push(storage.getStore()));
+  await once(socket, 'message');
+  expect(seen).toEqual([undefined, 'client']);
 });

@@ -1,15 +1,14 @@
 import type { Subscription } from 'rxjs';
 import type { $ZodType } from 'zod/v4/core';
-import { draft, type Draft } from './draft.js';
-import type { GamePeer } from './peer.js';
-import { SENDER, socketOf, type Envelope, type Post } from './post.js';
+import { runRule, type Outcome } from './run-rule.js';
+import { SENDER, targetOf, type Envelope, type Dispatcher, type GamePeer } from './dispatcher.js';
 import type { AnyRoom, Player } from './rules.js';
 
 /** A player's place in a game, which outlasts a connection. */
 export interface Seat {
-  readonly table: Table;
+  readonly room: Room;
   readonly player: Player;
-  /** Known to this player alone. It takes the seat back from another connection. */
+  /** Only this player knows the secret, with which a new connection can take the seat back. */
   readonly secret: string;
   peer: GamePeer;
   /** While the player is away, the timer that frees the seat. */
@@ -17,15 +16,15 @@ export interface Seat {
 }
 
 /** One game: its state and its seats. */
-export class Table {
+export class Room {
   readonly id: string = crypto.randomUUID();
-  /** By the id of their player. */
+  /** The seats, by the id of their player. */
   readonly seats = new Map<string, Seat>();
 
   constructor(
     public state: unknown,
     private readonly events: $ZodType,
-    private readonly post: Post,
+    private readonly dispatcher: Dispatcher,
   ) {}
 
   get players(): Player[] {
@@ -37,20 +36,24 @@ export class Table {
   }
 
   /** Runs a rule, and changes nothing. */
-  draft(rule: (room: AnyRoom) => unknown, mover?: Player, players = this.players): Draft {
-    return draft({ id: this.id, state: this.state, players, mover }, this.events, rule);
+  tryRule(
+    rule: (room: AnyRoom) => unknown,
+    actingPlayer?: Player,
+    players = this.players,
+  ): Outcome {
+    return runRule({ id: this.id, state: this.state, players, actingPlayer }, this.events, rule);
   }
 
   deliver(envelope: Envelope): void {
     const { to } = envelope;
     const seats = to.type === 'socket' ? [this.seats.get(to.socket_id)] : this.seats.values();
-    for (const seat of seats) if (seat) this.post.send(seat.peer, envelope);
+    for (const seat of seats) if (seat) this.dispatcher.send(seat.peer, envelope);
   }
 
   /** Tells the game that a player has come or gone. */
   announce(event_name: 'join' | 'leave', player: Player): void {
     const event = { event_name, game_id: this.id, username: player.username };
-    this.deliver({ from: socketOf(player), to: { type: 'game', game_id: this.id }, event });
+    this.deliver({ from: targetOf(player), to: { type: 'game', game_id: this.id }, event });
   }
 
   /** Confirms a seat to its player alone. */
@@ -58,6 +61,6 @@ export class Table {
     const { username } = player;
     const players = this.players.map(({ id, username }) => ({ socket_id: id, username }));
     const event = { event_name: 'join', game_id: this.id, username, secret, players };
-    this.post.send(peer, { from: socketOf(player), to: SENDER, event });
+    this.dispatcher.send(peer, { from: targetOf(player), to: SENDER, event });
   }
 }

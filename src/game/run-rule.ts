@@ -1,28 +1,32 @@
 import type { $ZodType } from 'zod/v4/core';
 import { failure } from '../core/errors.js';
 import { validate } from '../core/validate.js';
-import { SERVER, socketOf, type Envelope } from './post.js';
+import { SERVER, targetOf, type Envelope } from './dispatcher.js';
 import type { AnyRoom, Player } from './rules.js';
 
-/** What a rule wants to happen. */
-export interface Draft {
+/** What a rule asked for. None of it has happened until the game server commits it. */
+export interface Outcome {
   readonly state: unknown;
   readonly envelopes: readonly Envelope[];
   readonly kicks: ReadonlyMap<string, string>;
 }
 
 /** What a rule is run on. */
-export interface Scene {
+export interface RoomSnapshot {
   readonly id: string;
   readonly state: unknown;
   readonly players: readonly Player[];
-  /** Whom `relay` speaks for. */
-  readonly mover: Player | undefined;
+  /** The player in whose name `relay` sends. */
+  readonly actingPlayer: Player | undefined;
 }
 
-/** Runs a rule on a copy of a game. If it throws, or sends an invalid event, there is no draft. */
-export function draft(scene: Scene, events: $ZodType, rule: (room: AnyRoom) => unknown): Draft {
-  const { id, players, mover } = scene;
+/** Runs a rule on a copy of a game. If it throws, or sends an invalid event, there is no outcome. */
+export function runRule(
+  snapshot: RoomSnapshot,
+  events: $ZodType,
+  rule: (room: AnyRoom) => unknown,
+): Outcome {
+  const { id, players, actingPlayer } = snapshot;
   const envelopes: Envelope[] = [];
   const kicks = new Map<string, string>();
   let isOver = false;
@@ -37,14 +41,14 @@ export function draft(scene: Scene, events: $ZodType, rule: (room: AnyRoom) => u
     // The event may share parts with the state, which the rule can still change.
     const copy = structuredClone(event);
     validate(events, copy, 'event', false);
-    envelopes.push({ from, to: to ? socketOf(to) : { type: 'game', game_id: id }, event: copy });
+    envelopes.push({ from, to: to ? targetOf(to) : { type: 'game', game_id: id }, event: copy });
   };
   const room: AnyRoom = {
     id,
-    state: structuredClone(scene.state),
+    state: structuredClone(snapshot.state),
     players: [...players],
     send: (event, to) => add(SERVER, event, to),
-    relay: (event, to) => add(mover ? socketOf(mover) : SERVER, event, to),
+    relay: (event, to) => add(actingPlayer ? targetOf(actingPlayer) : SERVER, event, to),
     kick(player, reason) {
       check(player);
       kicks.set(player.id, reason);
@@ -54,11 +58,11 @@ export function draft(scene: Scene, events: $ZodType, rule: (room: AnyRoom) => u
   try {
     const result = rule(room);
     if (result instanceof Promise) {
-      // Whatever it fails with later follows from this.
+      // The error below explains any later rejection, which must not end the process.
       result.catch(() => {});
       throw failure('INVALID', 'A rule must not be async. Await first, then use update().');
     }
-    // Copied again, so that a state which cannot be copied fails this rule and not every later one.
+    // The state is copied again, so that a state which cannot be copied fails this rule and not every later one.
     return { state: structuredClone(room.state), envelopes, kicks };
   } finally {
     isOver = true;

@@ -3,31 +3,31 @@ import type { Socket } from '../transport/socket.js';
 import type { SocketEvent } from './events.js';
 import type { SocketLimits } from './options.js';
 
-/** The events that wait for a handler. While it is full, their wire is not read from. */
-export class Backlog {
+/** The events that wait for a handler. While it is full, their socket is not read from. */
+export class EventQueue {
   readonly #waiting = new Queue<readonly [event: SocketEvent, bytes: number]>();
   #bytes = 0;
   #isPaused = false;
 
   constructor(
-    private readonly wire: Socket,
+    private readonly socket: Socket,
     private readonly limits: SocketLimits,
   ) {}
 
   push(event: SocketEvent, bytes: number): void {
     this.#waiting.push([event, bytes]);
     this.#bytes += bytes;
-    this.#regulate();
+    this.#applyBackpressure();
   }
 
   shift(): SocketEvent | undefined {
     const [event, bytes = 0] = this.#waiting.shift() ?? [];
     this.#bytes -= bytes;
-    this.#regulate();
+    this.#applyBackpressure();
     return event;
   }
 
-  /** Drops what the peer sent, keeps the events of the connection itself, and gives how many went. */
+  /** Drops the peer's messages and gives their number. Events such as `close` are kept. */
   dropMessages(): number {
     const events = Array.from({ length: this.#waiting.size }, () => this.shift() as SocketEvent);
     const kept = events.filter((event) => !('data' in event));
@@ -35,14 +35,14 @@ export class Backlog {
     return events.length - kept.length;
   }
 
-  #regulate(): void {
+  #applyBackpressure(): void {
     const { capacity, maxQueuedBytes } = this.limits;
     const isFull = this.#waiting.size >= capacity || this.#bytes >= maxQueuedBytes;
-    // A closing wire must be read from, or the peer's close frame would never be seen.
-    const shouldPause = isFull && this.wire.isOpen;
+    // A closing socket must be read from, or the peer's close frame would never be seen.
+    const shouldPause = isFull && this.socket.isOpen;
     if (shouldPause === this.#isPaused) return;
     this.#isPaused = shouldPause;
-    if (shouldPause) this.wire.pause();
-    else this.wire.resume();
+    if (shouldPause) this.socket.pause();
+    else this.socket.resume();
   }
 }

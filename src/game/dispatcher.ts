@@ -1,7 +1,18 @@
 import { ActorwireError, failure, type Report } from '../core/errors.js';
-import type { GamePeer } from './peer.js';
 import type { GameTarget } from './standard-events.js';
 
+/** The part of a channel's `Peer` that games use. */
+export interface GamePeer<Identity = unknown> {
+  readonly id: string;
+  readonly identity: Identity;
+  readonly protocol: string;
+  readonly isConnected: boolean;
+  send(message: never): boolean;
+}
+
+export type PeerChange = 'connect' | 'disconnect' | 'resume' | 'end';
+
+/** An event as a player receives it. */
 export interface Envelope {
   readonly from: GameTarget;
   readonly to: GameTarget;
@@ -11,7 +22,7 @@ export interface Envelope {
 export const SERVER: GameTarget = { type: 'server' };
 export const SENDER: GameTarget = { type: 'sender' };
 
-export function socketOf({ id }: { readonly id: string }): GameTarget {
+export function targetOf({ id }: { readonly id: string }): GameTarget {
   return { type: 'socket', socket_id: id };
 }
 
@@ -21,7 +32,7 @@ export function refusal(reason: string): ActorwireError {
 }
 
 /** Sends to peers, and never throws, so that one failed delivery holds up no other. */
-export class Post {
+export class Dispatcher {
   constructor(readonly report: Report) {}
 
   send(peer: GamePeer, envelope: Envelope): void {
@@ -32,7 +43,7 @@ export class Post {
     }
   }
 
-  /** Answers with `error`. What was not meant for a player is reported instead of sent. */
+  /** Sends the event `error`. An error that is not meant for players is reported, and stays hidden. */
   refuse(peer: GamePeer, error: unknown): void {
     const isForPlayer = error instanceof ActorwireError && error.expose;
     if (!isForPlayer) this.ruleFailed(error);

@@ -1,19 +1,18 @@
 import type { output } from 'zod/v4/core';
 import { Actor, type Addr } from '../actor/index.js';
 import type { GameServer } from './game-server.js';
-import type { GamePeer, PeerChange } from './peer.js';
-import type { Post } from './post.js';
+import type { Dispatcher, GamePeer, PeerChange } from './dispatcher.js';
 import type { StandardToServer } from './standard-events.js';
 
 /**
- * Interprets the events of one peer. It waits for the server's verdict on each, so a player who
- * floods has one event at a time in front of the others.
+ * Interprets the events of one peer. It waits for the game server's answer to each, so a player who
+ * floods delays the others by one event at most.
  */
-export class PlayerSocket extends Actor<PlayerSocket> {
+export class PlayerActor extends Actor<PlayerActor> {
   constructor(
     private readonly peer: GamePeer,
     private readonly server: Addr<GameServer>,
-    private readonly post: Post,
+    private readonly dispatcher: Dispatcher,
   ) {
     super();
   }
@@ -22,11 +21,11 @@ export class PlayerSocket extends Actor<PlayerSocket> {
     try {
       await this.#interpret(event as output<StandardToServer[number]>);
     } catch (error) {
-      this.post.refuse(this.peer, error);
+      this.dispatcher.refuse(this.peer, error);
     }
   }
 
-  /** A change in the connection goes the same way as its events, to stay in order with them. */
+  /** Changes of the connection pass through this mailbox too, to stay in order with the events. */
   change(type: PeerChange): void {
     this.server.tell(type === 'resume' ? 'connect' : type, this.peer);
   }

@@ -1,0 +1,193 @@
+import type { Subscription } from 'rxjs';
+import { CLOSE_NORMAL } from '../channel/protocol.js';
+import { captureContext } from '../core/async-context.js';
+import { failure, type ActorwireError, type Report } from '../core/errors.js';
+import { microtask } from '../core/event-loop.js';
+import { onNextSlice, sliceIsSpent } from '../core/time-slice.js';
+import { RawMessages } from '../transport/raw-messages.js';
+import type { Socket, SocketListener } from '../transport/socket.js';
+import { EventQueue } from './event-queue.js';
+import type { SocketEvent } from './events.js';
+import { HandlerCall, type Handler, type CallOwner } from './handler.js';
+import type { SocketLimits, SocketServerOptions } from './options.js';
+import { Writer, type WriterOwner } from './writer.js';
+
+const CLOSE_INTERNAL_ERROR = 1011;
+
+type WithoutSender<Event> = Event extends unknown ? Omit<Event, 'sender'> : never;
+type EventFields = WithoutSender<SocketEvent>;
+
+/** What the connections of one server share. */
+export interface ConnectionSettings {
+  readonly limits: SocketLimits;
+  readonly report: Report;
+  readonly onError: SocketServerOptions['onError'];
+}
+
+/** Gives the events of one socket to its handler, one at a time. */
+export class SocketConnection implements SocketListener, WriterOwner, CallOwner {
+  /**
+   * The async context of the upgrade. The handler and `onError` always run in it, also when it is
+   * another connection's handler that closes this one or ends one of its streams.
+   */
+  readonly #context = captureContext();
+  readonly #messages: RawMessages;
+  readonly #queue: EventQueue;
+  readonly #streams = new Set<HandlerCall>();
+  readonly #lifetime: Subscription | undefined;
+  /** The call that the next event waits for. */
+  #current: HandlerCall | undefined;
+  #isScheduled = false;
+  #isClosedHere = false;
+  #isHandlerGone = false;
+  /** Set when the socket has closed. */
+  #stopDeadline: NodeJS.Timeout | undefined;
+  #onDone!: () => void;
+  /** Resolves when the handler has had its last event. */
+  readonly done = new Promise<void>((resolve) => (this.#onDone = resolve));
+  readonly writer: Writer;
+  readonly report: Report;
+
+  constructor(
+    private readonly socket: Socket,
+    private readonly handler: Handler,
+    private readonly settings: ConnectionSettings,
+  ) {
+    this.report = settings.report;
+    this.#messages = new RawMessages(socket);
+    this.writer = new Writer(socket, this.#messages, settings.limits.maxBufferedBytes, this);
+    this.#queue = new EventQueue(socket, settings.limits);
+    this.#push({ type: 'started' });
+    socket.listener = this;
+    this.#messages.onPingOrPong((type, data) => this.#receive({ type, data }, data));
+    this.#lifetime = handler.lifetime$?.subscribe({
+      complete: () => {
+        this.#isHandlerGone = true;
+        if (handler.hasFailed?.()) this.#closeAsFailed();
+        else this.close(CLOSE_NORMAL, '');
+      },
+    });
+  }
+
+  message(data: Buffer, isBinary: boolean): void {
+    this.#receive(
+      isBinary ? { type: 'binary', data } : { type: 'text', data: data.toString() },
+      data,
+    );
+  }
+
+  drained(): void {
+    this.writer.wake();
+    this.#schedule();
+  }
+
+  heartbeat(): void {
+    this.#messages.heartbeat();
+  }
+
+  problem(error: ActorwireError): void {
+    this.report(error);
+    this.#push({ type: 'error', error });
+  }
+
+  closed(code: number, reason: string): void {
+    this.#stopDeadline = setTimeout(
+      () => this.#context.runInAsyncScope(this.#onStopTimeout, this),
+      this.settings.limits.stopTimeout,
+    );
+    this.#push({ type: 'close', code, reason });
+    this.#push({ type: 'stopped' });
+    this.writer.wake();
+  }
+
+  close(code: number, reason: string): void {
+    if (this.#isClosedHere) return;
+    this.#isClosedHere = true;
+    this.socket.close(code, reason);
+    this.#queue.dropMessages();
+    this.#schedule();
+  }
+
+  streaming(call: HandlerCall): void {
+    if (call !== this.#current) return;
+    this.#current = undefined;
+    this.#streams.add(call);
+    this.#schedule();
+  }
+
+  ended(call: HandlerCall): void {
+    if (call === this.#current) this.#current = undefined;
+    else this.#streams.delete(call);
+    this.#schedule();
+  }
+
+  failed(error: unknown, event: SocketEvent): void {
+    if (this.writer.isClosedError(error) || this.handler.isClosedError?.(error)) return;
+    const { onError } = this.settings;
+    try {
+      if (onError && this.#context.runInAsyncScope(onError, undefined, error, event) === 'resume')
+        return;
+      if (!onError) this.report(failure('FAILED', `A handler failed on "${event.type}".`, error));
+    } catch (cause) {
+      this.report(failure('FAILED', 'onError threw.', cause));
+    }
+    this.#closeAsFailed();
+  }
+
+  #closeAsFailed(): void {
+    this.close(CLOSE_INTERNAL_ERROR, 'The server failed.');
+  }
+
+  #receive(fields: EventFields, { length }: Buffer): void {
+    if (!this.#isClosedHere) this.#push(fields, length);
+  }
+
+  #push(fields: EventFields, bytes = 0): void {
+    this.#queue.push({ ...fields, sender: this.writer.sender }, bytes);
+    this.#schedule();
+  }
+
+  #schedule(): void {
+    if (this.#isScheduled) return;
+    this.#isScheduled = true;
+    microtask(() => this.#context.runInAsyncScope(this.#drain));
+  }
+
+  readonly #drain = (): void => {
+    while (this.#canHandleNext()) {
+      if (sliceIsSpent()) return onNextSlice(this.#drain);
+      const event = this.#queue.shift();
+      if (event) this.#handle(event);
+      else if (this.#stopDeadline) return this.#finish();
+      else break;
+    }
+    this.#isScheduled = false;
+  };
+
+  #canHandleNext(): boolean {
+    const { socket } = this;
+    if (!socket.isOpen) this.#streams.forEach((call) => call.cancel());
+    if (this.#current || this.#streams.size >= this.settings.limits.capacity) return false;
+    // A peer that does not read its answers is not given more of them.
+    return !(socket.isOpen && socket.isCongested);
+  }
+
+  #handle(event: SocketEvent): void {
+    if (!this.#isHandlerGone) (this.#current = new HandlerCall(event, this)).start(this.handler);
+  }
+
+  /** Drops the messages that wait. `close` and `stopped` still come, so the handler can clean up. */
+  #onStopTimeout(): void {
+    const unhandled = this.#queue.dropMessages();
+    const message = `A handler did not finish within stopTimeout. Messages left unhandled: ${unhandled}.`;
+    this.report(failure('TIMEOUT', message));
+    this.#current?.cancel();
+    this.#stopDeadline?.refresh();
+  }
+
+  #finish(): void {
+    clearTimeout(this.#stopDeadline);
+    this.#lifetime?.unsubscribe();
+    this.#onDone();
+  }
+}
