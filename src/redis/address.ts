@@ -1,6 +1,9 @@
 import { failure, type ActorwireError } from '../core/errors.js';
 import { oneLine } from '../core/text.js';
 
+/** A run of this many characters of the password counts as a part of it. */
+const MIN_SECRET_RUN = 4;
+
 /** Where Redis is. It keeps the password out of every error. */
 export class Address {
   readonly #url: URL;
@@ -11,10 +14,13 @@ export class Address {
       this.#url = new URL(url);
       this.#password = decodeURIComponent(this.#url.password);
       decodeURIComponent(this.#url.username);
-      const { protocol, hostname, pathname } = this.#url;
-      if (/^rediss?:$/.test(protocol) && hostname && /^(\/\d*)?$/.test(pathname)) return;
+      const { protocol, hostname, pathname, search, hash } = this.#url;
+      // A raw ? or # in a password ends the host early, which puts part of the password in its place.
+      const isCutShort = `${search}${hash}`.includes('@');
+      const isDatabase = /^(\/\d*)?$/.test(pathname);
+      if (/^rediss?:$/.test(protocol) && hostname && isDatabase && !isCutShort) return;
     } catch {
-      // What was thrown holds the URL.
+      // The parser's error holds the URL, so it is not passed on.
     }
     throw failure(
       'INVALID',
@@ -40,7 +46,7 @@ export class Address {
   explain(cause: unknown): ActorwireError {
     const { message, code } = Object(cause) as { message?: string; code?: string };
     const said = message || code || 'unknown error';
-    const redacted = this.#password ? said.replaceAll(this.#password, '***') : said;
+    const redacted = this.#redact(said);
     const where = `Redis at ${this.#url.host}`;
     const reason = oneLine(redacted).replace(/\.$/, '');
     if (said.startsWith('FORMAT ')) {
@@ -49,9 +55,34 @@ export class Address {
         `${where} holds this channel in format ${reason.slice(7)}, and this release reads format 1. Upgrade actorwire, or use another prefix.`,
       );
     }
-    const safeCause = redacted === said ? cause : undefined;
-    return /^(WRONGPASS|NOAUTH|NOPERM|ERR AUTH|ERR The user executing)/.test(said)
+    if (said.startsWith('VERSION ')) {
+      return failure(
+        'PROTOCOL',
+        `${where} is version ${reason.slice(8)}, and actorwire needs 6.2 or later. Upgrade Redis.`,
+      );
+    }
+    // Only an error of the socket is passed on, since any other may hold what Redis was sent.
+    const safeCause = !this.#password || (code && redacted === said) ? cause : undefined;
+    return /^(WRONGPASS|NOAUTH|ERR AUTH)|NOPERM|The user executing|ACL failure/.test(said)
       ? failure('UNAUTHORIZED', `${where} denied access: ${reason}. Check url.`, safeCause)
       : failure('UNAVAILABLE', `${where} is unavailable: ${reason}.`, safeCause);
+  }
+
+  /** A server that repeats a password may cut it short or change it, so every part is looked for. */
+  #redact(said: string): string {
+    const password = this.#password;
+    const text = said.replace(/(with args beginning with:).*/s, '$1 ***');
+    const run = Math.min(MIN_SECRET_RUN, password.length);
+    if (run === 0) return text;
+    let redacted = '';
+    for (let index = 0, hiddenUntil = -1; index < text.length; index++) {
+      const part = text.slice(index, index + run);
+      if (part.length === run && password.includes(part)) {
+        if (index > hiddenUntil) redacted += '***';
+        hiddenUntil = index + run;
+      }
+      if (index >= hiddenUntil) redacted += text[index];
+    }
+    return redacted;
   }
 }

@@ -2,8 +2,11 @@ import { isIP } from 'node:net';
 import { createClient, ErrorReply } from 'redis';
 import { macrotask } from '../core/event-loop.js';
 import { MAX_DELAY } from '../core/options.js';
-import type { ConnectionSettings } from './options.js';
+import type { ConnectionSettings, TlsOptions } from './options.js';
 import type { Script } from './script.js';
+
+/** Redis and proxies close a connection that is idle, Redis after one second at the soonest. */
+const MAX_IDLE = 750;
 
 interface Client {
   connect(): Promise<unknown>;
@@ -16,11 +19,26 @@ export function isRefusal(error: unknown): boolean {
   return error instanceof ErrorReply;
 }
 
+/** Waits for `work`, but no longer than `timeout`. Gives whether it finished. */
+export async function within(timeout: number, work: Promise<unknown>): Promise<boolean> {
+  let timer;
+  const timeUp = new Promise<boolean>((resolve) => (timer = setTimeout(resolve, timeout, false)));
+  try {
+    return await Promise.race([work.then(() => true), timeUp]);
+  } finally {
+    clearTimeout(timer);
+  }
+}
+
 /** Hosted Redis often routes by the name in the TLS handshake, which Node sends only if told to. */
-function tlsOptions(url: string): { tls: true; servername: string } | undefined {
+function tlsOptions(
+  url: string,
+  tls: TlsOptions | undefined,
+): (TlsOptions & { tls: true }) | undefined {
   const { protocol, hostname } = new URL(url);
+  if (protocol !== 'rediss:') return undefined;
   const isName = !isIP(hostname) && !hostname.startsWith('[');
-  return protocol === 'rediss:' && isName ? { tls: true, servername: hostname } : undefined;
+  return { ...(isName && { servername: hostname }), ...tls, tls: true };
 }
 
 /**
@@ -31,18 +49,20 @@ export class Connection {
   /** Gives the reason, once the connection has ended. */
   readonly ended: Promise<unknown>;
   readonly timeout: number;
-  /** For commands that carry all of a channel's states or history. */
+  /** The deadline of commands that move much data, such as all of a channel's states. */
   readonly bulkTimeout: number;
   readonly #client: Client;
   readonly #abort = new AbortController();
   /** For each wait, the function that ends it. */
   readonly #waits = new Set<(reason: unknown) => void>();
+  #idleTimer: NodeJS.Timeout | undefined;
+  #onEnd!: (reason: unknown) => void;
 
-  constructor(url: string, { timeout }: ConnectionSettings) {
+  constructor(url: string, { timeout, tls }: ConnectionSettings) {
     this.timeout = timeout;
     const { signal } = this.#abort;
     this.bulkTimeout = timeout * 6;
-    this.ended = new Promise((resolve) => this.#waits.add(resolve));
+    this.ended = new Promise((resolve) => (this.#onEnd = resolve));
     this.#client = createClient({
       url,
       RESP: 2,
@@ -50,7 +70,12 @@ export class Connection {
       maintNotifications: 'disabled',
       commandOptions: { timeout: undefined },
       // Only the signal can end a socket that is still connecting.
-      socket: { reconnectStrategy: false, connectTimeout: timeout, signal, ...tlsOptions(url) },
+      socket: {
+        reconnectStrategy: false,
+        connectTimeout: timeout,
+        signal,
+        ...tlsOptions(url, tls),
+      },
     }).on('error', (error) => this.end(error));
   }
 
@@ -62,6 +87,14 @@ export class Connection {
     await this.#within(this.timeout, this.#client.connect());
     // Redis names a missing password only in answer to a short command.
     await this.send(['PING']);
+    if (this.isOpen) this.#idleTimer = setTimeout(() => this.#ping(), MAX_IDLE).unref();
+  }
+
+  /** Throws if this Redis is older than 6.2, which brought `XTRIM MINID`. `Address` explains it. */
+  async checkVersion(): Promise<void> {
+    const info = await this.send<string>(['INFO', 'server']);
+    const [, version, major, minor] = /^redis_version:((\d+)\.(\d+)\S*)/m.exec(info) ?? [];
+    if (Number(major) * 1000 + Number(minor) < 6002) throw new Error(`VERSION ${version}`);
   }
 
   send<Reply>(args: readonly string[], timeout = this.timeout): Promise<Reply> {
@@ -87,8 +120,16 @@ export class Connection {
   end(reason: unknown): void {
     if (!this.isOpen) return;
     this.#abort.abort(reason);
+    clearTimeout(this.#idleTimer);
+    this.#idleTimer = undefined;
+    this.#onEnd(reason);
     for (const endWait of this.#waits) endWait(reason);
     this.#client.destroy();
+  }
+
+  /** A ping that gets no answer ends the connection, as any command does. A refusal is an answer. */
+  #ping(): void {
+    if (this.#waits.size === 0) this.send(['PING']).catch(() => {});
   }
 
   #within<T>(timeout: number, answer: Promise<T>): Promise<T> {
@@ -96,11 +137,12 @@ export class Connection {
       const giveUp = (): void => {
         if (this.#waits.has(fail)) this.end(new Error(`no answer within ${timeout} ms`));
       };
-      // If this process was the one that stalled, the answer is read before the next turn.
+      // If it was this process that stalled, the answer is waiting, and one more macrotask reads it.
       const timer = setTimeout(macrotask, Math.min(timeout, MAX_DELAY), giveUp);
       const release = (): void => {
         clearTimeout(timer);
         this.#waits.delete(fail);
+        this.#idleTimer?.refresh();
       };
       const fail = (reason: unknown): void => {
         release();

@@ -1,10 +1,16 @@
 import { ActorwireError, failure } from '../core/errors.js';
 import { quote } from '../core/text.js';
 import type { BackplaneNode } from '../server/backplane.js';
-import { toEntry, unreadable, type Entry } from '../server/feed/entry.js';
-import { fromLine } from './lines.js';
+import { toEntry, unreadable, type Entry, type Publication } from '../server/feed/entry.js';
+import type { History } from '../server/feed/journal.js';
+import { decode, decodeStreamExtra, split } from './batch.js';
 
-/** An entry of a stream as Redis gives it: an id, then names and values in turn. */
+const MAX_KEYS_NAMED = 10;
+
+/** Stands for a message of which not even the audience can be read, so every client gets the gap. */
+const UNKNOWN = unreadable({ topic: undefined, to: undefined, key: undefined, json: undefined });
+
+/** An entry of a Redis stream: an id, then names and values in turn. */
 export type StreamEntry = readonly [id: string, fields: readonly string[]];
 
 /** Consecutive entries of the channel, not yet checked. */
@@ -15,6 +21,7 @@ export interface StoredBatch {
   readonly seq: number;
   readonly from: string | undefined;
   readonly lines: readonly string[];
+  readonly extras: readonly string[] | undefined;
 }
 
 export function toMap(fields: readonly string[]): Map<string, string> {
@@ -23,10 +30,16 @@ export function toMap(fields: readonly string[]): Map<string, string> {
   return map;
 }
 
+/** Gives NaN, which fails every comparison, for anything but a whole number. */
+export function toCount(text: string | null | undefined): number {
+  return /^\d{1,16}$/.test(text ?? '') ? Number(text) : NaN;
+}
+
 /** Validates what is read from Redis. Faults are gathered, so that a flood makes one report. */
 export class Decoder {
   #faults = 0;
   #firstFault: ActorwireError | undefined;
+  readonly #unreadableKeys = new Set<string>();
 
   constructor(
     private readonly node: Pick<BackplaneNode, 'check' | 'report'>,
@@ -39,49 +52,80 @@ export class Decoder {
     const epoch = map.get('epoch');
     const after = toCount(map.get('after'));
     const seq = toCount(map.get('seq'));
+    const count = toCount(map.get('count'));
     const lines = map.get('lines')?.split('\n');
-    const isWhole = lines?.pop() === '' && lines.length === toCount(map.get('count'));
-    if (epoch && seq > after && isWhole && lines.length > 0) {
-      return { epoch, after, seq, from: map.get('from'), lines };
+    const extras = map.get('extras')?.split('\n');
+    const isWhole = (list: string[]): boolean => list.pop() === '' && list.length === count;
+    if (
+      epoch &&
+      seq > after &&
+      count > 0 &&
+      lines &&
+      isWhole(lines) &&
+      (!extras || isWhole(extras))
+    ) {
+      return { epoch, after, seq, from: map.get('from'), lines, extras };
     }
     this.fault(`stream entry ${id}`, failure('INVALID', 'It is not a batch of format 1.'));
     return undefined;
   }
 
-  /** An invalid line keeps its place in the order, where clients are told of a gap. */
-  entries({ seq, from, lines }: StoredBatch): Entry[] {
+  /** An invalid message keeps its place in the order, where its audience is told of a gap. */
+  entries({ seq, from, lines, extras }: StoredBatch): Entry[] {
     return lines.map((line, index) => {
-      let topic, to;
       try {
-        const publication = fromLine(line);
-        ({ topic, to } = publication);
-        if (from !== this.self) this.node.check(publication);
-        return toEntry(seq + index, publication);
+        const publication = decode({ line, extra: extras?.[index] ?? '' });
+        if (from === this.self) return toEntry(seq + index, publication);
+        return this.#checked(seq + index, publication);
       } catch (error) {
         this.fault(`message ${seq + index}`, error);
-        return toEntry(seq + index, unreadable({ topic, to, key: undefined, json: undefined }));
+        return toEntry(seq + index, UNKNOWN);
       }
     });
   }
 
-  /** Reads the hash of states, in the order in which they were published. */
-  states(hash: readonly string[], head: number): Entry[] {
-    const states = [];
-    for (const [slot, value] of toMap(hash)) {
-      try {
-        const tab = value.indexOf('\t');
-        const seq = toCount(value.slice(0, tab));
-        const publication = fromLine(`\t${slot}${value.slice(tab)}`);
-        if (!(seq <= head) || publication.key === undefined || publication.json === undefined) {
-          throw failure('INVALID', 'It is not a state of format 1.');
+  /** Reads the hashes of `toClient`'s and the streams' states, in the order of their publication. */
+  states(ofToClient: readonly string[], ofStreams: readonly string[], head: number): Entry[] {
+    const states: Entry[] = [];
+    const read = (hash: readonly string[], toPublication: (text: string) => Publication): void => {
+      for (const [field, value] of toMap(hash)) {
+        try {
+          const [seq, payload] = split(value, 2);
+          const state = toPublication(`${field}\t${payload}`);
+          const isWhole =
+            state.key !== undefined && state.json === payload && !value.includes('\n');
+          if (!isWhole || !(toCount(seq) <= head)) {
+            throw failure('INVALID', 'It is not a state of format 1.');
+          }
+          states.push(this.#checked(toCount(seq), state));
+        } catch (error) {
+          this.fault(`state ${quote(field)}`, error);
         }
-        this.node.check(publication);
-        states.push(toEntry(seq, publication));
+      }
+    };
+    read(ofToClient, (text) => decode({ line: `\t${text}`, extra: '' }));
+    read(ofStreams, (text) => decodeStreamExtra(`\t\t\t${text}`));
+    return states.sort((a, b) => a.seq - b.seq);
+  }
+
+  /** Reads the events that streams keep. scripts/history.ts describes a record. */
+  retained(records: readonly string[], head: number, now: number): History['retained'] & {} {
+    const retained = [];
+    for (const record of records) {
+      try {
+        const [id = '', time, extra = ''] = split(record, 3);
+        const seq = toCount(id.slice(-16));
+        const age = Math.max(0, now - toCount(time));
+        const event = decodeStreamExtra(extra);
+        if (!(seq <= head && age >= 0 && event.history)) {
+          throw failure('INVALID', 'It is not an event of format 1.');
+        }
+        if (age <= event.history.maxAge) retained.push({ entry: this.#checked(seq, event), age });
       } catch (error) {
-        this.fault(`state ${quote(slot)}`, error);
+        this.fault(`history ${quote(record)}`, error);
       }
     }
-    return states.sort((a, b) => a.seq - b.seq);
+    return retained;
   }
 
   fault(what: string, cause: unknown): void {
@@ -93,14 +137,30 @@ export class Decoder {
   reportFaults(): void {
     if (!this.#firstFault) return;
     const { message, issues } = this.#firstFault;
-    const text = `Skipped ${this.#faults} invalid in Redis. Does another channel or version share the prefix? The first is ${message}`;
+    const keys = [...this.#unreadableKeys];
+    if (keys.length > MAX_KEYS_NAMED) keys[MAX_KEYS_NAMED] = 'and more';
+    const named = keys.length > 0 ? ` This node has no value for ${keys.join(', ')}.` : '';
+    const text = `Skipped ${this.#faults} invalid in Redis.${named} Does another channel or version share the prefix? The first is ${message}`;
     this.#faults = 0;
     this.#firstFault = undefined;
+    this.#unreadableKeys.clear();
     this.node.report(new ActorwireError('INVALID', text, { issues, expose: false }));
   }
-}
 
-/** Gives NaN, which fails every comparison, for anything but a whole number. */
-export function toCount(text: string | null | undefined): number {
-  return /^\d{1,16}$/.test(text ?? '') ? Number(text) : NaN;
+  /** What does not fit this node's contract keeps its audience, key and payload, as unreadable. */
+  #checked(seq: number, publication: Publication): Entry {
+    try {
+      this.node.check(publication);
+      return toEntry(seq, publication);
+    } catch (error) {
+      const { key, stream, topic } = publication;
+      let place = topic === undefined ? '' : ` in ${quote(topic)}`;
+      if (stream !== undefined) place += ` of the stream ${quote(stream)}`;
+      if (key !== undefined && this.#unreadableKeys.size <= MAX_KEYS_NAMED) {
+        this.#unreadableKeys.add(`the key ${quote(key)}${place}`);
+      }
+      this.fault(`message ${seq}${place}`, error);
+      return toEntry(seq, unreadable(publication));
+    }
+  }
 }

@@ -18,6 +18,11 @@ export class Dialer {
     private readonly report: Report,
   ) {}
 
+  /** False from when any job fails until all work again, and once closed. */
+  get isUp(): boolean {
+    return this.#failing.size === 0 && !this.#closing.signal.aborted;
+  }
+
   /** Resolves once the job works. If its first attempt fails, it rejects and tries no more. */
   start(job: Job): Promise<void> {
     return new Promise((resolve, reject) => void this.#keepRunning(job, resolve, reject));
@@ -50,15 +55,15 @@ export class Dialer {
       }
       const error = address.explain(cause);
       if (!hasWorked) return refused(error);
-      const isNews = ![...this.#failing.values()].includes(error.code);
+      const isNewOutage = ![...this.#failing.values()].includes(error.code);
       this.#failing.set(job, error.code);
-      if (isNews) this.report(error);
+      if (isNewOutage) this.report(error);
       address = seed;
       await sleep(backoff(failures++), undefined, { signal }).catch(() => {});
     }
   }
 
-  /** Gives the reason why it ended. */
+  /** Runs the job on one connection, and gives the reason why that ended. */
   async #attempt(job: Job, url: string, working: () => void): Promise<unknown> {
     const connection = new Connection(url, this.settings);
     this.#connections.add(connection);

@@ -1,11 +1,19 @@
+import { createSecureContext, type ConnectionOptions } from 'node:tls';
 import { createBackoff, type Backoff, type BackoffOptions } from '../core/backoff.js';
+import { failure } from '../core/errors.js';
 import { checkCount, checkOption, checkPeriod } from '../core/options.js';
+import { reasonOf } from '../core/text.js';
 import { Address } from './address.js';
 
 /** How to reach Redis. */
 export interface RedisConnectionOptions {
   /** `redis://user:password@host:port/database`, or `rediss://` for TLS. */
   readonly url: string;
+  /**
+   * Options of `tls.connect` for a `rediss://` URL, such as `ca` for a private authority, and `cert`
+   * and `key` for a client certificate.
+   */
+  readonly tls?: Omit<ConnectionOptions, 'host' | 'port' | 'path' | 'socket'>;
   /**
    * Begins every key. Each channel on one Redis needs its own.
    * @default 'actorwire'
@@ -55,8 +63,11 @@ export interface RedisPublisherOptions extends RedisOptions {
   readonly closeTimeout?: number;
 }
 
+export type TlsOptions = NonNullable<RedisConnectionOptions['tls']>;
+
 export interface ConnectionSettings {
   readonly address: Address;
+  readonly tls: TlsOptions | undefined;
   /** The prefix in braces. Keys that begin with it share one slot of a Redis Cluster. */
   readonly hashTag: string;
   readonly timeout: number;
@@ -71,13 +82,30 @@ export interface Settings extends ConnectionSettings {
 export function connectionSettingsOf(options: RedisConnectionOptions): ConnectionSettings {
   const { prefix = 'actorwire' } = options;
   checkOption('prefix', prefix, typeof prefix === 'string' && prefix !== '', 'a non-empty string');
+  const address = new Address(options.url);
   return {
-    address: new Address(options.url),
+    address,
+    tls: options.tls && checkTls(options.tls, address),
     // A brace in the prefix would end the tag early, so braces are percent-encoded.
     hashTag: `{${prefix.replace(/[{}%]/g, encodeURIComponent)}}`,
     timeout: checkPeriod('timeout', options.timeout ?? 5000),
     backoff: createBackoff(options.backoff, { initial: 50, max: 1000 }),
   };
+}
+
+function checkTls(tls: TlsOptions, { url }: Address): TlsOptions {
+  if (!url.startsWith('rediss:')) throw failure('INVALID', 'tls must go with a rediss:// url.');
+  try {
+    createSecureContext(tls);
+  } catch (error) {
+    // Node's error for a value of the wrong type shows that value, which may be the passphrase.
+    const { code } = error as { code?: string };
+    const reason = code?.startsWith('ERR_INVALID_ARG')
+      ? 'an option has the wrong type'
+      : reasonOf(error);
+    throw failure('INVALID', `tls must hold options that Node can use, but: ${reason}.`);
+  }
+  return { ...tls };
 }
 
 export function settingsOf(options: RedisOptions): Settings {

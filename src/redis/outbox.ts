@@ -1,14 +1,14 @@
 import { failure, type ActorwireError } from '../core/errors.js';
 import { Queue } from '../core/queue.js';
 import type { Publication } from '../server/feed/entry.js';
-import { Batch, toLine } from './lines.js';
+import { Batch, encode, toBatches } from './batch.js';
 import type { Settings } from './options.js';
 import type { Write } from './scripts/publish.js';
 
 const MAX_BATCHES_PER_WRITE = 16;
 
 interface Waiter {
-  /** How many publications must be settled. */
+  /** The waiter is resolved once this many publications have been settled. */
   readonly mark: number;
   readonly outcome: Promise<ActorwireError | undefined>;
   readonly resolve: (error: ActorwireError | undefined) => void;
@@ -24,7 +24,8 @@ export class Outbox {
   #added = 0;
   #settled = 0;
   #bytes = 0;
-  #isKeyed = false;
+  /** How many publications the present write began with, and their length. */
+  #taken = { count: 0, length: 0 };
 
   constructor(private readonly limits: Pick<Settings, 'maxQueued' | 'maxQueuedBytes'>) {}
 
@@ -34,8 +35,9 @@ export class Outbox {
 
   add(publication: Publication): void {
     const { maxQueued, maxQueuedBytes } = this.limits;
-    const line = toLine(publication);
-    if (this.size >= maxQueued || this.#bytes + line.length > maxQueuedBytes) {
+    const encoded = encode(publication);
+    const length = encoded.line.length + encoded.extra.length;
+    if (this.size >= maxQueued || this.#bytes + length > maxQueuedBytes) {
       const limit = this.size >= maxQueued ? 'maxQueued' : 'maxQueuedBytes';
       throw failure(
         'OVERLOADED',
@@ -44,10 +46,9 @@ export class Outbox {
     }
     let batch = this.#batches.at(this.#batches.size - 1);
     if (!batch || batch.isFull) this.#batches.push((batch = new Batch()));
-    batch.add(line);
+    batch.add(publication, encoded);
     this.#added++;
-    this.#bytes += line.length;
-    this.#isKeyed = publication.key !== undefined;
+    this.#bytes += length;
   }
 
   /** The oldest publications. It is the same write, with the same number, until `settle`. */
@@ -55,15 +56,28 @@ export class Outbox {
     if (this.#write || this.#batches.size === 0) return this.#write;
     const length = Math.min(this.#batches.size, MAX_BATCHES_PER_WRITE);
     const batches = Array.from({ length }, () => this.#batches.shift() as Batch);
-    return (this.#write = { number: ++this.#writes, batches, isKeyed: this.#isKeyed });
+    this.#taken = { count: 0, length: 0 };
+    for (const batch of batches) {
+      this.#taken.count += batch.publications.length;
+      this.#taken.length += batch.length;
+    }
+    return (this.#write = { number: ++this.#writes, batches });
   }
 
-  /** Ends the write that `next` gave. */
-  settle(error?: ActorwireError): void {
-    for (const { count, text } of this.#write?.batches ?? []) {
-      this.#settled += count;
-      this.#bytes -= text.length;
-    }
+  /** Takes the events out of the present write, and leaves its states as a new one. Gives how many. */
+  dropEvents(): number {
+    const all = this.#write?.batches.flatMap((batch) => batch.publications) ?? [];
+    const states = all.filter(({ key }) => key !== undefined);
+    if (states.length < all.length)
+      this.#write = { number: ++this.#writes, batches: toBatches(states) };
+    return all.length - states.length;
+  }
+
+  /** Ends the write that `next` gave. Gives how many publications it began with. */
+  settle(error?: ActorwireError): number {
+    const { count, length } = this.#taken;
+    this.#settled += count;
+    this.#bytes -= length;
     this.#write = undefined;
     const waiters = this.#waiters;
     for (let index = 0, waiter; error && (waiter = waiters.at(index)); index++) {
@@ -72,6 +86,7 @@ export class Outbox {
     for (let waiter; (waiter = waiters.at(0)) && waiter.mark <= this.#settled; waiters.shift()) {
       waiter.resolve(waiter.error);
     }
+    return count;
   }
 
   /** Resolves once all that waits now is settled, with the first error among it. */

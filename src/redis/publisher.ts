@@ -7,11 +7,10 @@ import { ErrorStream } from '../core/error-stream.js';
 import { checkPeriod } from '../core/options.js';
 import type { Publication } from '../server/feed/entry.js';
 import { messageOf, retirementOf, type BroadcastOptions } from '../server/publications.js';
+import { within } from './connection.js';
 import { Dialer } from './dialer.js';
 import { settingsOf, type RedisPublisherOptions } from './options.js';
-import { Keys } from './keys.js';
-import { Store } from './store.js';
-import { within } from './within.js';
+import { channelKeys, Store, type Keys } from './store.js';
 import { Writer } from './writer.js';
 
 /** Publishes to a channel from a process with no sockets. Rejects with `UNAVAILABLE` if Redis is down. */
@@ -42,7 +41,7 @@ export class RedisPublisher<Send extends $ZodType = $ZodType> {
     const settings = settingsOf(options);
     this.#contract = contract;
     this.#closeTimeout = checkPeriod('closeTimeout', options.closeTimeout ?? 2000);
-    this.#keys = new Keys(settings.hashTag);
+    this.#keys = channelKeys(settings.hashTag);
     this.#dialer = new Dialer(settings, this.#errors.report);
     this.#writer = new Writer(settings, this.#errors.report);
   }

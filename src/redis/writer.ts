@@ -1,13 +1,13 @@
-import { failure, type ActorwireError, type Report } from '../core/errors.js';
+import { failure, type ActorwireError, type ErrorCode, type Report } from '../core/errors.js';
 import { microtask } from '../core/event-loop.js';
 import type { Publication } from '../server/feed/entry.js';
 import { isRefusal } from './connection.js';
-import type { Store } from './store.js';
 import type { Settings } from './options.js';
 import { Outbox } from './outbox.js';
-import { NOWHERE, type Position } from './position.js';
-import { join } from './scripts/join.js';
-import { publish, RECEIPT_LIFETIME, type Write } from './scripts/publish.js';
+import { hasPassed, join, NOWHERE, type Position } from './scripts/join.js';
+import { PARTLY_WRITTEN } from './scripts/log.js';
+import { makeRoom, publish, RECEIPT_LIFETIME, type Write } from './scripts/publish.js';
+import type { Store } from './store.js';
 
 /** Leaves a minute for a repeat to reach Redis while the receipt is still there. */
 const MAX_DOUBT = RECEIPT_LIFETIME - 60_000;
@@ -21,19 +21,30 @@ export class Writer {
   #wake: (() => void) | undefined;
   /** Since when the present write may be in Redis without its answer having come. */
   #doubtedSince: number | undefined;
+  /** Why some of the present write was given up. */
+  #loss: ActorwireError | undefined;
+  /** How many publications were confirmed since the reader last had them all. */
+  #confirmed = 0;
   /** Where the last confirmed write ended. */
   position: Position = NOWHERE;
 
+  /** @param reader - Where this process has read to. A publisher reads nothing. */
   constructor(
     settings: Settings,
     private readonly report: Report,
+    private readonly reader: { readonly position: Position } = { position: NOWHERE },
   ) {
     this.#outbox = new Outbox(settings);
   }
 
+  /** How many publications the reader has yet to read. It may be too high, but is never too low. */
+  get unread(): number {
+    return this.#outbox.size + this.#confirmedUnread();
+  }
+
   publish(publication: Publication): void {
     this.#outbox.add(publication);
-    // The rest of the caller's turn joins this write.
+    // Waking in a microtask lets what the caller publishes next join the same write.
     if (this.#wake) microtask(this.#wake);
     this.#wake = undefined;
   }
@@ -75,14 +86,12 @@ export class Writer {
     if (this.#doubtedSince === undefined) return;
     if (isSameEpoch && Date.now() - this.#doubtedSince < MAX_DOUBT) return;
     // Redis cannot tell whether it had this write. A state bears repeating, and an event does not.
-    const write = this.#outbox.next();
-    if (!write || write.isKeyed) return;
-    const count = write.batches.reduce((sum, batch) => sum + batch.count, 0);
-    this.#settle(
-      failure(
-        'OUTCOME_UNKNOWN',
-        `Redis cannot say whether ${count} messages were published before it went away. They are not sent again.`,
-      ),
+    this.#doubtedSince = undefined;
+    const count = this.#outbox.dropEvents();
+    if (count === 0) return;
+    this.#giveUp(
+      'OUTCOME_UNKNOWN',
+      `Redis cannot say whether ${count} messages were published before it went away. They are not sent again.`,
     );
   }
 
@@ -93,23 +102,41 @@ export class Writer {
     try {
       receipt = await publish(store, epoch, write);
     } catch (error) {
-      if (!isRefusal(error)) this.#doubtedSince ??= sentAt;
+      const refusal = isRefusal(error) ? (error as Error).message : undefined;
+      if (!refusal || refusal.includes(PARTLY_WRITTEN)) this.#doubtedSince ??= sentAt;
+      if (refusal && /\bOOM\b/.test(refusal)) await this.#makeRoom(store);
       throw error;
     }
     if (!receipt) return this.#join(store);
-    this.position = { epoch, seq: receipt.head };
-    if (receipt.refused === 0) return this.#settle();
-    this.#settle(
-      failure(
+    if (receipt.refused > 0) {
+      this.#giveUp(
         'OVERLOADED',
         `${receipt.refused} messages were dropped, since Redis keeps maxKeys keys already. Retire some, or raise maxKeys.`,
-      ),
-    );
+      );
+    }
+    this.#confirmed = this.#confirmedUnread() + this.#outbox.settle(this.#loss);
+    this.position = { epoch, seq: receipt.head };
+    this.#doubtedSince = this.#loss = undefined;
   }
 
-  #settle(error?: ActorwireError): void {
-    this.#doubtedSince = undefined;
-    this.#outbox.settle(error);
-    if (error) this.report(error);
+  async #makeRoom(store: Store): Promise<void> {
+    const count = await makeRoom(store, this.position.epoch);
+    if (count === 0) return;
+    const text = `Redis is out of memory, so the oldest ${count} messages of replay and history were dropped. Lower replay and maxHistoryBytes, or give Redis more memory.`;
+    this.report(failure('OVERLOADED', text));
+  }
+
+  /** Reports a loss at once, and keeps it for those who wait for the present write. */
+  #giveUp(code: ErrorCode, message: string): void {
+    const error = failure(code, message);
+    this.#loss ??= error;
+    this.report(error);
+  }
+
+  #confirmedUnread(): number {
+    const { position } = this.reader;
+    if (hasPassed(position, this.position)) return 0;
+    const isSameEpoch = position.epoch === this.position.epoch;
+    return Math.min(this.#confirmed, isSameEpoch ? this.position.seq - position.seq : Infinity);
   }
 }

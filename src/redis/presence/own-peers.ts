@@ -1,13 +1,13 @@
 import { failure, type Report } from '../../core/errors.js';
 import { macrotask } from '../../core/event-loop.js';
 import type { PresenceChange } from '../../server/presence.js';
+import { toColumn } from '../batch.js';
+import { announce, type Announcement } from '../scripts/nodes.js';
 import type { Store } from '../store.js';
-import { toColumn } from '../lines.js';
-import { announce, type Announcement } from '../scripts/announce.js';
 
 const MAX_CHANGES_PER_WRITE = 1000;
 
-/** Keeps this node's peers in Redis: by changes while Redis keeps up, and otherwise whole. */
+/** Keeps this node's peers in Redis. It sends changes, or the whole list if Redis may have missed one. */
 export class OwnPeers {
   /** Each value is `{ identity }` in JSON. */
   readonly #present = new Map<string, string>();
@@ -23,14 +23,17 @@ export class OwnPeers {
     private readonly report: Report,
   ) {}
 
-  change({ topic, id, identity, isPresent }: PresenceChange): void {
+  change({ stream, topic, id, identity, isPresent }: PresenceChange): void {
     if (this.#hasLeft) return;
-    const slot = `${toColumn(topic)}\t${toColumn(id)}`;
-    if (isPresent) this.#present.set(slot, this.#serialise(id, identity));
-    else this.#present.delete(slot);
+    // The first release reads two columns. It files a stream's watchers under the empty topic,
+    // which no one can ask for.
+    const columns = stream === undefined ? [topic, id] : ['', id, stream, topic];
+    const field = columns.map(toColumn).join('\t');
+    if (isPresent) this.#present.set(field, this.#serialise(id, identity));
+    else this.#present.delete(field);
     // With no connection, noting every peer that came and went would have no bound.
     if (!this.#store?.connection.isOpen) return;
-    this.#changed.add(slot);
+    this.#changed.add(field);
     this.#schedule();
   }
 
@@ -39,7 +42,7 @@ export class OwnPeers {
     this.resend();
   }
 
-  /** Redis may not have what it was told. */
+  /** Sends all peers again, for when Redis may have lost them. */
   resend(): void {
     this.#mustSendWhole = true;
     this.#schedule();
@@ -85,10 +88,10 @@ export class OwnPeers {
     const lines = [];
     this.#mustSendWhole = false;
     if (isWhole) this.#changed.clear();
-    for (const slot of isWhole ? this.#present.keys() : this.#changed) {
+    for (const field of isWhole ? this.#present.keys() : this.#changed) {
       if (!isWhole && lines.length === MAX_CHANGES_PER_WRITE) break;
-      this.#changed.delete(slot);
-      lines.push(`${slot}\t${this.#present.get(slot) ?? ''}\n`);
+      this.#changed.delete(field);
+      lines.push(`${field}\t${this.#present.get(field) ?? ''}\n`);
     }
     return { version: ++this.#version, isWhole, lines: lines.join('') };
   }

@@ -2,13 +2,13 @@ import { parseJson } from '../../channel/json.js';
 import { failure } from '../../core/errors.js';
 import { quote } from '../../core/text.js';
 import type { BackplaneNode } from '../../server/backplane.js';
-import type { Store } from '../store.js';
+import { fromColumn } from '../batch.js';
 import { toCount, toMap, type Decoder, type StreamEntry } from '../decoder.js';
-import { fromColumn } from '../lines.js';
+import type { Store } from '../store.js';
 
 interface RemoteNode {
   version: number;
-  /** Its version at the last roll call. */
+  /** The version that Redis listed for this node at the last beat. */
   listed: number;
   readonly peers: Map<string, string>;
 }
@@ -25,7 +25,7 @@ export class RemotePeers {
     private readonly decoder: Decoder,
     /** How long a node counts as alive after its last beat. */
     readonly lease: number,
-    /** Redis does not list this node itself. */
+    /** Called when Redis does not list this node itself. */
     private readonly onUnlisted: () => void,
   ) {}
 
@@ -35,17 +35,17 @@ export class RemotePeers {
     this.cursor = '0-0';
   }
 
-  async rollCall(store: Store, alive: ReadonlyMap<string, number>): Promise<void> {
+  async updateNodes(store: Store, alive: ReadonlyMap<string, number>): Promise<void> {
     if (!alive.has(store.keys.self)) this.onUnlisted();
     for (const [name, version] of alive) {
       const known = this.#nodes.get(name);
-      // The stream has had a whole beat to bring what the last roll call listed.
+      // A version that was listed a beat ago, and has still not been read, was missed.
       if (known && known.version >= known.listed) known.listed = version;
       else await this.#load(store, name);
     }
     for (const [name, { peers }] of this.#nodes) {
       if (alive.has(name) || performance.now() < this.#graceEnd) continue;
-      for (const slot of peers.keys()) this.#set(name, peers, slot, '');
+      for (const field of peers.keys()) this.#set(name, peers, field, '');
       this.#nodes.delete(name);
     }
   }
@@ -84,23 +84,24 @@ export class RemotePeers {
     stored.delete('version');
     const peers = this.#nodes.get(name)?.peers ?? new Map<string, string>();
     this.#nodes.set(name, { version, listed: version, peers });
-    for (const slot of peers.keys()) if (!stored.has(slot)) this.#set(name, peers, slot, '');
-    for (const [slot, value] of stored) this.#set(name, peers, slot, value);
+    for (const field of peers.keys()) if (!stored.has(field)) this.#set(name, peers, field, '');
+    for (const [field, value] of stored) this.#set(name, peers, field, value);
   }
 
   /** An empty value takes the peer away. */
-  #set(name: string, peers: Map<string, string>, slot: string, value: string): void {
-    if ((peers.get(slot) ?? '') === value) return;
+  #set(name: string, peers: Map<string, string>, field: string, value: string): void {
+    if ((peers.get(field) ?? '') === value) return;
     try {
-      const [topic, id] = slot.split('\t').map(fromColumn);
+      const [first, id, stream, params] = field.split('\t').map(fromColumn);
+      const topic = stream === undefined ? first : params;
       if (id === undefined) throw failure('INVALID', 'It names no peer.');
       const isPresent = value !== '';
       const { identity } = Object(isPresent && parseJson(value)) as { identity?: unknown };
-      if (isPresent) peers.set(slot, value);
-      else peers.delete(slot);
-      this.node.presenceChanged(name, { topic, id, identity, isPresent });
+      if (isPresent) peers.set(field, value);
+      else peers.delete(field);
+      this.node.presenceChanged(name, { stream, topic, id, identity, isPresent });
     } catch (error) {
-      this.decoder.fault(`peer ${quote(slot)}`, error);
+      this.decoder.fault(`peer ${quote(field)}`, error);
     }
   }
 }

@@ -1,46 +1,71 @@
 import type { Publication } from '../../server/feed/entry.js';
-import type { Store } from '../store.js';
-import { Batch, toLine } from '../lines.js';
-import type { Position } from '../position.js';
-import { COMMIT, LOG } from './log.js';
-import { CLOCK, ChannelScript } from './script.js';
+import { PLACEHOLDER, toBatches } from '../batch.js';
+import { ChannelScript, type Store } from '../store.js';
+import { BIRTH, type Position } from './join.js';
+import { APPEND, LOG } from './log.js';
 import { STATES } from './states.js';
 
 // Nodes read one order, so the one that read furthest knows best, also of what was retired. Its
-// states replace all others, except those that were published or retired since the loss.
+// states replace all others, except those that were published or retired since the loss. The first
+// release knows no streams, so each of the two hashes has its own record of who read furthest.
 const PUT_BACK = new ChannelScript(
-  String.raw`${LOG}${STATES}${CLOCK}
+  String.raw`${LOG}${APPEND}${STATES}${BIRTH}
 local known, seen = ARGV[2], tonumber(ARGV[3])
-local statesEpoch, statesHead, skipEpoch, skipTo =
-  unpack(redis.call('HMGET', meta, 'statesEpoch', 'statesHead', 'skipEpoch', 'skipTo'))
-local knowsMore = birth(known) > birth(statesEpoch) or known == statesEpoch and seen > tonumber(statesHead)
-if not knowsMore or known == skipEpoch and seen >= tonumber(skipTo) then return 'done' end
-if redis.call('EXISTS', changed) == 0 then return 'late' end
-if #ARGV == 3 then return 'wanted' end
+local skipEpoch, skipTo = unpack(redis.call('HMGET', meta, 'skipEpoch', 'skipTo'))
+if known == skipEpoch and seen >= tonumber(skipTo) then return 'done' end
 
-redis.call('HSET', meta, 'statesEpoch', known, 'statesHead', seen)
+-- For each hash of which this node knows more than Redis, the name of its record in meta.
+local outdated = {}
+for hash, name in pairs({ [states] = 'states', [streamStates] = 'streamStates' }) do
+  local bestEpoch, bestSeq = unpack(redis.call('HMGET', meta, name .. 'Epoch', name .. 'Head'))
+  if birth(known) > birth(bestEpoch) or known == bestEpoch and seen > tonumber(bestSeq) then
+    outdated[hash] = name
+  end
+end
+if not next(outdated) then return 'done' end
+if redis.call('EXISTS', changed) == 0 then return 'late' end
+if ARGV[4] == 'ask' then return 'wanted' end
+
+local function retirementOf(hash, field)
+  if hash == states then
+    return string.find(field, '^[^\t\n]*\t[^\t\n]+$') and parseBatch('\t' .. field .. '\t\n', '')[1]
+  end
+  return string.find(field, '^[^\t\n]+\t[^\t\n]*\t[^\t\n]+$')
+    and parseBatch('${PLACEHOLDER}\n', '\t\t\t' .. field .. '\t\n')[1]
+end
+
 local offered, updates, retirements = {}, {}, {}
-for i = 4, #ARGV do
-  eachLine(ARGV[i], function(line, slot, payload)
-    offered[slot] = true
-    if redis.call('SISMEMBER', changed, slot) == 1 then return end
-    local kept = string.match(redis.call('HGET', states, slot) or '', '\t(.*)')
-    if kept ~= payload then updates[#updates + 1] = line end
-  end)
-end
-for _, slot in ipairs(redis.call('HKEYS', states)) do
-  local isKey = string.find(slot, '^[^\t\n]*\t[^\t\n]+$')
-  if isKey and not offered[slot] and redis.call('SISMEMBER', changed, slot) == 0 then
-    retirements[#retirements + 1] = '\t' .. slot .. '\t\n'
+for i = 5, #ARGV, 2 do
+  for _, state in ipairs(parseBatch(ARGV[i], ARGV[i + 1])) do
+    if outdated[state.hash] and redis.call('SISMEMBER', changed, state.field) == 0 then
+      offered[state.field] = true
+      local stored = string.match(redis.call('HGET', state.hash, state.field) or '', '\t(.*)')
+      if (stored or '') ~= state.payload then updates[#updates + 1] = state end
+    end
   end
 end
-for _, lines in ipairs({ retirements, updates }) do
-  for i = 1, #lines, 256 do
-    append('', keepStates(table.concat(lines, '', i, math.min(i + 255, #lines))))
+for hash in pairs(outdated) do
+  for _, field in ipairs(redis.call('HKEYS', hash)) do
+    if not offered[field] and redis.call('SISMEMBER', changed, field) == 0 then
+      retirements[#retirements + 1] = retirementOf(hash, field)
+    end
   end
 end
-${COMMIT}
-return refused > 0 and 'full' or 'done'
+
+local refused = 0
+return commit(saveTotals, function()
+  for _, messages in ipairs({ retirements, updates }) do
+    for i = 1, #messages, 256 do
+      local batch = { unpack(messages, i, math.min(i + 255, #messages)) }
+      local kept = keepStates(batch)
+      appendMessages('', kept)
+      refused = refused + #batch - #kept
+    end
+  end
+  -- The records come last, so that a put-back that fails is tried again.
+  if outdated[streamStates] then markStreamStates(head) end
+  for _, name in pairs(outdated) do redis.call('HSET', meta, name .. 'Epoch', known, name .. 'Head', ARGV[3]) end
+end) or refused > 0 and 'full' or 'done'
 `,
 );
 
@@ -55,14 +80,8 @@ export async function putBack(
   states: Iterable<Publication>,
 ): Promise<PutBackOutcome | null> {
   const offer = [epoch, seen.epoch, String(seen.seq)];
-  const answer = await store.run<PutBackOutcome | 'wanted' | null>(PUT_BACK, offer);
+  const answer = await store.run<PutBackOutcome | 'wanted' | null>(PUT_BACK, [...offer, 'ask']);
   if (answer !== 'wanted') return answer;
-  let batch = new Batch();
-  const batches = [batch];
-  for (const state of states) {
-    if (batch.isFull) batches.push((batch = new Batch()));
-    batch.add(toLine(state));
-  }
-  const args = [...offer, ...batches.map(({ text }) => text)];
-  return store.run(PUT_BACK, args, store.connection.bulkTimeout);
+  const batches = toBatches(states).flatMap(({ lines, extras }) => [lines, extras]);
+  return store.run(PUT_BACK, [...offer, 'put', ...batches], store.connection.bulkTimeout);
 }

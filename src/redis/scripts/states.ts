@@ -1,44 +1,77 @@
-/** Lua for the scripts that change states. It follows `LOG`. */
+/** Lua for the scripts that change states. It follows `APPEND`. batch.ts describes the columns. */
 export const STATES = String.raw`
 local maxKeys = tonumber(redis.call('HGET', meta, 'maxKeys'))
 
--- Calls visit(line, slot, payload) for each line. Only a broadcast with a key has a slot.
-local function eachLine(text, visit)
+-- Splits a batch into messages. A broadcast state has the hash that keeps it, its field there, and
+-- its payload. An event for a stream's history has its audience, and the limits as text.
+local function parseBatch(lines, extras)
+  local messages, nextExtra = {}, string.gmatch(extras, '([^\n]*)\n')
   local from = 1
-  while from <= #text do
-    local stop = string.find(text, '\n', from, true)
-    local _, tab, slot = string.find(text, '^\t([^\t]*\t[^\t]+)\t', from)
-    visit(string.sub(text, from, stop), slot, slot and string.sub(text, tab + 1, stop - 1))
+  while from <= #lines do
+    local stop = string.find(lines, '\n', from, true)
+    local line, extra = string.sub(lines, from, stop - 1), nextExtra() or ''
+    local message = { line = line, extra = extra }
+    local _, last, limits, audience, key = string.find(extra, '^[^\t]*\t([^\t]*)\t\t([^\t]*\t[^\t]*)\t([^\t]*)\t')
+    if not last then
+      _, last, message.field = string.find(line, '^\t([^\t]*\t[^\t]+)\t')
+      if last then message.hash, message.payload = states, string.sub(line, last + 1) end
+    elseif key ~= '' then
+      message.hash, message.field, message.payload = streamStates, audience .. '\t' .. key, string.sub(extra, last + 1)
+    elseif limits ~= '' then
+      message.audience, message.limits = audience, limits
+    end
+    messages[#messages + 1] = message
     from = stop + 1
   end
+  return messages
 end
 
--- Makes each line the latest of its key. Gives the lines that fit under maxKeys, and their slots.
-local function keepStates(text)
-  local lines, latest = {}, {}
-  local room = maxKeys - redis.call('HLEN', states)
-  eachLine(text, function(line, slot, payload)
-    if slot then
-      local exists = latest[slot]
-      if exists == nil then exists = redis.call('HEXISTS', states, slot) == 1 end
-      if payload == '' then
-        latest[slot] = false
+-- Notes how far the streams' states go, which join.ts needs after Redis has lost data.
+local function markStreamStates(seq)
+  redis.call('HSET', meta, 'streamWriteEpoch', epoch, 'streamWriteSeq', seq)
+end
+
+-- Makes each state the latest of its key. Gives the messages that fit under maxKeys, numbered, and
+-- the fields that changed.
+local function keepStates(messages)
+  local kept, latest, lastStreamSeq = {}, { [states] = {}, [streamStates] = {} }
+  local room = maxKeys - redis.call('HLEN', states) - redis.call('HLEN', streamStates)
+  for _, message in ipairs(messages) do
+    local hash, field, fits = message.hash, message.field, true
+    message.seq = digits(nextSeq + #kept)
+    if hash then
+      local exists = latest[hash][field]
+      if exists == nil then exists = redis.call('HEXISTS', hash, field) == 1 end
+      if message.payload == '' then
+        latest[hash][field] = false
         if exists then room = room + 1 end
       elseif exists or room > 0 then
-        latest[slot] = digits(nextSeq + #lines) .. '\t' .. payload
+        latest[hash][field] = message.seq .. '\t' .. message.payload
         if not exists then room = room - 1 end
       else
-        refused = refused + 1
-        return
+        fits = false
       end
+      if fits and hash == streamStates then lastStreamSeq = message.seq end
     end
-    lines[#lines + 1] = line
-  end)
-  local slots = {}
-  for slot, state in pairs(latest) do
-    if state then redis.call('HSET', states, slot, state) else redis.call('HDEL', states, slot) end
-    slots[#slots + 1] = slot
+    if fits then kept[#kept + 1] = message end
   end
-  return table.concat(lines), #lines, slots
+  local fields = {}
+  for hash, values in pairs(latest) do
+    for field, value in pairs(values) do
+      if value then redis.call('HSET', hash, field, value) else redis.call('HDEL', hash, field) end
+      fields[#fields + 1] = field
+    end
+  end
+  if lastStreamSeq then markStreamStates(lastStreamSeq) end
+  return kept, fields
+end
+
+local function appendMessages(from, messages)
+  local lines, extras, hasExtras = {}, {}, false
+  for i, message in ipairs(messages) do
+    lines[i], extras[i] = message.line, message.extra
+    hasExtras = hasExtras or message.extra ~= ''
+  end
+  append(from, table.concat(lines, '\n') .. '\n', hasExtras and table.concat(extras, '\n') .. '\n' or '', #messages)
 end
 `;
