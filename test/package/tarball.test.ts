@@ -1,8 +1,9 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
+import { existsSync } from 'node:fs';
 import { cp, mkdir, readdir, readFile, symlink, writeFile } from 'node:fs/promises';
 import { createServer } from 'node:http';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import type { Browser } from 'playwright-core';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import manifest from '../../package.json' with { type: 'json' };
@@ -93,6 +94,23 @@ describe('in Node', () => {
     const source = (await readFile(path!, 'utf8')).split('\n');
     expect(source[Number(line) - 1]).toContain('new ActorwireError');
   });
+});
+
+test('every relative link of the packed pages leads to a file in the package', async () => {
+  const root = join(bare, 'node_modules/actorwire');
+  const pages = (await readdir(root, { recursive: true })).filter((path) => path.endsWith('.md'));
+  expect(pages).toEqual(expect.arrayContaining(['README.md', 'docs/hosting.md']));
+
+  const broken = [];
+  for (const page of pages) {
+    const prose = (await readFile(join(root, page), 'utf8')).replace(/```[^]*?```|`[^`\n]*`/g, '');
+    for (const [, link] of prose.matchAll(/(?:\]\(|^\[.+\]: |(?:src|href)=")([^\s)"#]+)/gm)) {
+      const target = join(root, dirname(page), link!);
+      const isPacked = target.startsWith(root) && existsSync(target);
+      if (!URL.canParse(link!) && !isPacked) broken.push(`${page}: ${link}`);
+    }
+  }
+  expect(broken).toEqual([]);
 });
 
 describe('the declarations compile with skipLibCheck off', () => {

@@ -84,14 +84,15 @@ describe('on a borrowed server', () => {
   });
 
   const openssl = needTool(onPath('openssl')[0], 'The https test', 'apt-get install openssl');
-  it.skipIf(!openssl)('https works', async () => {
+  it.skipIf(!openssl).each([0, 1])('https works beside %i other listeners', async (others) => {
     const request =
       'req -x509 -newkey ed25519 -nodes -keyout - -subj /CN=test -addext subjectAltName=IP:127.0.0.1';
     const pem = execFileSync(openssl!, request.split(' '), { stdio: 'pipe' });
     const https = createSecureServer({ key: pem, cert: pem });
     await listen(https);
     onTestFinished(() => void https.close());
-    const { server } = await serve(events, { server: https, path: '/live' });
+    if (others) https.on('upgrade', () => {});
+    const { server, errors } = await serve(events, { server: https, path: '/live' });
     const { messages } = await join(server.url, events, {
       createSocket: (url, protocols) => new WebSocket(url, protocols, { ca: pem }),
     });
@@ -99,6 +100,8 @@ describe('on a borrowed server', () => {
 
     await until(() => messages.length);
     expect(server.url).toMatch(/^wss:/);
+    await server.close();
+    expect(errors).toEqual([]);
   });
 });
 

@@ -1,4 +1,5 @@
-import type { Server } from 'node:http';
+import { once } from 'node:events';
+import { Agent, get, type Server } from 'node:http';
 import fastifyWebsocket from '@fastify/websocket';
 import Fastify from 'fastify';
 import { describe, expect, it, onTestFinished } from 'vitest';
@@ -109,4 +110,17 @@ it('beside a listener that leaves it alone, a connection carries much and ends i
   await server.close();
   expect(numbers(messages)).toEqual(upTo(20));
   expect(errors).toEqual([]);
+});
+
+it('an earlier answer on a connection that is kept alive is no clash', async () => {
+  const { http, port } = await httpServer();
+  let connections = 0;
+  http.on('upgrade', () => {}).on('connection', () => connections++);
+  const { server, errors } = await serve(events, { server: http, path: '/live' });
+  const agent = new Agent({ keepAlive: true });
+  get({ host: '127.0.0.1', port, agent }, (response) => response.resume());
+  await once(agent, 'free');
+  await bareSocket(server.url, [], { agent });
+  await server.close();
+  expect([connections, errors]).toEqual([1, []]);
 });
