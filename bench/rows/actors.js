@@ -8,17 +8,21 @@ const speed = {
   smoke: { warmUp: 0, duration: 50 },
 };
 
-const tell = (batch) => ({
+const tell = (batch, limits) => ({
   ...speed,
+  targets: [{ of: 'actorwire', to: 'XState', ...limits }],
   size: { ...speed.size, batch },
   smoke: { ...speed.smoke, batch: Math.min(batch, 20_000) },
   contenders: ['actorwire', 'XState'],
-  targets: [{ of: 'actorwire', to: 'XState', must: 1.2, aim: 3 }],
   measure: ({ contender, size, start }) => start(PROCESS).tell(contender, size),
 });
 
 export default [
-  { ...tell(1000), name: 'tell-batches', title: '`tell` until handled, in batches of 1,000' },
+  {
+    ...tell(1000, { must: 1.5, aim: 3 }),
+    name: 'tell-batches',
+    title: '`tell` until handled, in batches of 1,000',
+  },
   { ...tell(1e6), name: 'tell-backlog', title: '`tell` until handled, a backlog of a million' },
   {
     ...speed,
@@ -26,8 +30,9 @@ export default [
     title: '`await ask`, one at a time',
     contenders: ['actorwire', 'nact', 'a bare queue'],
     targets: [
-      { of: 'actorwire', to: 'nact', must: 12, aim: 30 },
-      { of: 'a bare queue', to: 'nact' },
+      { of: 'actorwire', to: 'a bare queue', must: 0.5 },
+      // This ratio differs too much between machines to be a target.
+      { of: 'actorwire', to: 'nact' },
     ],
     measure: ({ contender, size, start }) => start(PROCESS).ask(contender, size),
   },

@@ -39,13 +39,18 @@ export type MessageResult<A, Name extends keyof A> = A[Name] extends (
   ? Answered<Result>
   : never;
 
+// The `infer` makes the compiler compare two of these by `A`, not by their members. Without it, the
+// address of a subclass, which has more messages, could not stand for that of its base class.
+
 /** One of an actor's messages as it was sent. Checking `message` narrows `args`. */
-export type ActorMail<A> = {
-  [Name in MessageName<A>]: {
-    readonly message: Name;
-    readonly args: Readonly<MessageArgs<A, Name>>;
-  };
-}[MessageName<A>];
+export type ActorMail<A> = A extends infer Methods
+  ? {
+      [Name in MessageName<Methods>]: {
+        readonly message: Name;
+        readonly args: Readonly<MessageArgs<Methods, Name>>;
+      };
+    }[MessageName<Methods>]
+  : never;
 
 /** What an address needs of the cell behind it. */
 export interface AddrTarget {
@@ -95,7 +100,7 @@ export class Addr<A> {
   }
 
   /** Every message as it arrives in the mailbox, whoever sent it. It completes when the actor stops. */
-  get mail$(): Observable<ActorMail<NonNullable<this['~actor']>>> {
+  get mail$(): Observable<ActorMail<A>> {
     return this.#messages().pipe(map(({ message, args }) => ({ message, args }) as never));
   }
 

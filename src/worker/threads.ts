@@ -21,6 +21,10 @@ export function spawnWorker<A extends AnyActor>(
 /** Runs an actor in this worker thread, for the {@link spawnWorker} that started it. */
 export function serveActor(factory: () => AnyActor): void {
   serve(parentPort ? portOf(parentPort) : undefined, factory);
+  // The proxy would wait for good for the answer to a message that is lost, so the thread dies instead.
+  parentPort?.on('messageerror', (error) => {
+    throw error;
+  });
 }
 
 function portOf(end: Worker | MessagePort): Port {

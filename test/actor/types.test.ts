@@ -1,6 +1,6 @@
 import { Actor, defineEvent, defineKey } from 'actorwire';
 import type { Addr, MessageName, Recipient, Reply, Service } from 'actorwire';
-import { of } from 'rxjs';
+import { of, type Subject } from 'rxjs';
 import { expectTypeOf, test } from 'vitest';
 import { testSystem } from './support.js';
 
@@ -51,6 +51,30 @@ test('messages are the public methods, and replies have their result types', () 
   expectTypeOf(counter.service('add')).toEqualTypeOf<Service<number, number>>();
   expectTypeOf(counter.service('watch')).toEqualTypeOf<Service<void, string>>();
   expectTypeOf(counter.recipient('add')).toEqualTypeOf<Recipient<[n: number], number>>();
+});
+
+test('subject and mail$ are typed by name', () => {
+  const counter = testSystem().system.spawn(() => new Counter());
+  expectTypeOf(counter.subject('add')).toEqualTypeOf<Subject<number>>();
+  expectTypeOf(counter.subject('watch')).toEqualTypeOf<Subject<void>>();
+  counter.mail$.subscribe((mail) => {
+    expectTypeOf(mail.message).toEqualTypeOf<MessageName<Counter>>();
+    if (mail.message === 'add') expectTypeOf(mail.args).toEqualTypeOf<readonly [n: number]>();
+  });
+  // @ts-expect-error no such message
+  counter.subject('subtract');
+});
+
+test("a subclass's address stands for that of its base class", () => {
+  class Resettable extends Counter {
+    reset() {}
+  }
+  const addr = testSystem().system.spawn(() => new Resettable());
+  const base: Addr<Counter> = addr;
+  const narrowed: Addr<Pick<Counter, 'add'>> = addr;
+  // @ts-expect-error the base class lacks a message
+  base satisfies Addr<Resettable>;
+  expectTypeOf(narrowed.ask('add', 1)).toEqualTypeOf<Reply<number>>();
 });
 
 test('a wrong name, argument, result, key or payload does not compile', () => {

@@ -66,6 +66,10 @@ describe.skipIf(!chromium)('an actor in a Web Worker', () => {
     expect(await run('errors')).toMatchObject({ errors: [own, invalid, invalid], after: 1 });
   });
 
+  test('moves transferred bytes there and back', async () => {
+    expect(await run('transfer')).toEqual({ back: [1, 2], left: [0, 0] });
+  });
+
   test('is replaced when it closes itself or leaves an error uncaught', async () => {
     expect(await run('deaths')).toMatchObject({
       failures: [

@@ -2,7 +2,8 @@ import { mock } from 'node:test';
 import { install } from '@sinonjs/fake-timers';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Deadlines } from '../../src/core/deadlines.js';
-import { gate } from '../actor/support.js';
+import { runningProbe } from '../actor/probe.js';
+import { gate, settle, watch } from '../actor/support.js';
 
 const realDelay = setTimeout;
 
@@ -55,6 +56,17 @@ describe.each(Object.entries(CLOCKS))("%s's clock", (_name, installClock) => {
     clock.remove();
     deadlines.add(after);
     expect(await Promise.all([before.passed, after.passed])).toEqual(['expired', 'expired']);
+  });
+
+  test('removed while an ask waits, leaves the deadline of later asks working', async () => {
+    const { addr, hold } = await runningProbe({}, { askTimeout: 5 });
+    const release = await hold();
+    const clock = fakeClock();
+    watch(addr.ask('context'));
+    await settle();
+    clock.remove();
+    await expect(addr.ask('context')).rejects.toMatchObject({ code: 'TIMEOUT' });
+    release();
   });
 
   test('installed with a wait pending, times later waits and that one', async () => {

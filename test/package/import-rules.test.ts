@@ -67,6 +67,15 @@ test.each(['schema._zod.def', "schema['_zod']", '(({ _zod: all }) => all)(schema
 );
 
 test.each([
+  ["export { Reply } from './reply.js';", ['local/no-import-cycles']],
+  ["export type { Answer } from './answer.js';", ['local/no-import-cycles']],
+  ["export type A = import('./to-reply.js').CallContext;", ['local/no-import-cycles']],
+  ["export { quote } from './text.js';", []],
+])('in a file that Reply imports, %s gives %j', async (code, rules) => {
+  expect(await complaints('core/guarded.ts', code)).toEqual(rules);
+});
+
+test.each([
   ["Buffer.from('')", 'no-restricted-globals'],
   ['process.env', 'no-restricted-globals'],
   ["import('node:fs')", 'no-restricted-syntax'],

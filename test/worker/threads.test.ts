@@ -1,13 +1,15 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { once } from 'node:events';
 import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { Worker } from 'node:worker_threads';
+import { MessageChannel, Worker } from 'node:worker_threads';
 import { Actor, ActorwireError, defineKey, type Addr, type Reply } from 'actorwire';
 import { fetchHandler } from 'actorwire/http';
-import { serveActor, spawnWorker, type WorkerActorOptions } from 'actorwire/node';
+import { serveActor, spawnWorker, transfer, type WorkerActorOptions } from 'actorwire/node';
 import { build } from 'esbuild';
-import { firstValueFrom, lastValueFrom, toArray } from 'rxjs';
+import { firstValueFrom, lastValueFrom, map, toArray } from 'rxjs';
 import {
   afterAll,
   beforeAll,
@@ -94,6 +96,78 @@ describe('mail', () => {
     watch(addr.ask('holdUntilCancelled'));
     await until(() => expect(notes).toContain('holding'));
     await expect(addr.ask('id')).rejects.toThrow('"remote", which is held by "holdUntilCancelled"');
+  });
+});
+
+describe('values', () => {
+  test.each([1, 2])('arrive as they were when sent, with %i workers', async (size) => {
+    const { addr } = setUp({ size });
+    const list = [1];
+    const replies = [addr.ask('echo', list), addr.service('echo').call(list)];
+    const told = watch(addr.mail$);
+    addr.tell('record', list);
+    list.push(2);
+    expect(await Promise.all(replies)).toEqual([[1], [1]]);
+    expect(told.values[0]).toEqual({ message: 'record', args: [[1]] });
+  });
+
+  test('keep a Buffer a Buffer, at any depth and both ways, and no other array becomes one', async () => {
+    const { addr } = setUp();
+    expect(await addr.ask('decode', { parts: new Map([['a', Buffer.from('hi')]]) })).toEqual([
+      'hi',
+    ]);
+    const value = { set: new Set([[Buffer.from('a')]]), plain: new Uint8Array(1), self: {} };
+    value.self = value;
+    expect(await addr.ask('echo', value)).toStrictEqual(value);
+    expect(await addr.ask('echoBeside', Buffer.from('b'))).toStrictEqual(Buffer.from('b'));
+  });
+
+  test.each([false, true])('are moved both ways by transfer (as a stream: %s)', async (beside) => {
+    const { addr } = setUp();
+    const bytes = Buffer.alloc(3, 7);
+    const reply = addr.ask('giveBack', transfer(bytes), beside);
+    expect(bytes.byteLength).toBe(0);
+    expect(await reply).toStrictEqual(Buffer.alloc(3, 7));
+    expect(await addr.ask('keptBytes')).toBe(0);
+    await expect(lastValueFrom(reply)).rejects.toMatchObject({ code: 'INVALID' });
+  });
+
+  test('whose buffer has gone fail their ask, and the address goes on', async () => {
+    const { addr } = setUp();
+    const bytes = new Uint8Array(3);
+    structuredClone(bytes, { transfer: [bytes.buffer] });
+    await expect(addr.ask('echo', { bytes })).rejects.toMatchObject({ code: 'INVALID' });
+    expect(await addr.ask('echo', 1)).toBe(1);
+  });
+
+  test('that are part of a larger buffer are copied, even by transfer', async () => {
+    const whole = new Uint8Array([1, 2, 3]);
+    const part = await setUp().addr.ask('echo', transfer(whole.subarray(1)));
+    expect([part, whole.length]).toEqual([new Uint8Array([2, 3]), 3]);
+  });
+
+  test('include a port that is transferred', async () => {
+    const { port1, port2: port } = new MessageChannel();
+    setUp().addr.tell('greetThrough', transfer({ port }, [port]));
+    expect(await once(port1, 'message')).toEqual(['hello']);
+    port1.close();
+  });
+
+  test("include an AggregateError's errors, and an error's data", async () => {
+    const error = await setUp()
+      .addr.ask('failTogether')
+      .catch((thrown) => thrown);
+    expect(error).toBeInstanceOf(AggregateError);
+    const [quota, ...rest] = (error as AggregateError).errors;
+    expect([quota instanceof ActorwireError, quota.code, rest]).toEqual([true, 'QUOTA', ['text']]);
+    expect(quota.data).toStrictEqual({ limit: 3n, raw: Buffer.from('hi') });
+  });
+
+  test("reach each asker in that asker's async context", async () => {
+    const [{ addr }, storage] = [setUp(), new AsyncLocalStorage<string>()];
+    const ask = () => firstValueFrom(addr.ask('id').pipe(map(() => storage.getStore())));
+    const callers = ['ann', 'bob'];
+    expect(await Promise.all(callers.map((caller) => storage.run(caller, ask)))).toEqual(callers);
   });
 });
 
@@ -217,6 +291,14 @@ describe('a worker that dies', () => {
     expect(stream.values).not.toContain(id);
     expect(errors).toEqual([fatal.error]);
     expect(alive()).toBe(1);
+  });
+
+  test('of a message that it cannot read is replaced', async () => {
+    const { addr, workers } = setUp();
+    const before = await addr.ask('id');
+    workers[0]!.postMessage('raise messageerror');
+    await until(() => expect(workers).toHaveLength(2));
+    expect(await addr.ask('id')).not.toBe(before);
   });
 
   test('while idle is replaced', async () => {

@@ -78,6 +78,9 @@ function search(root: object): { buffers: object[]; transferables: object[] } {
     if (NodeBuffer?.isBuffer(value)) buffers.push(value);
     for (const member of membersOf(value)) if (isObject(member)) found.add(member);
   }
+  // Node 20 would post a buffer that was moved before, as a message that cannot be read. Making a view
+  // of such a buffer throws.
+  for (const moved of transferables) if (moved instanceof ArrayBuffer) new DataView(moved);
   return { buffers, transferables: [...transferables] };
 }
 

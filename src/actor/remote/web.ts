@@ -32,6 +32,10 @@ export function spawnWorker<A extends AnyActor>(
 export function serveActor(factory: () => AnyActor): void {
   const scope = globalThis as unknown as Omit<WebWorker, 'terminate'> & { close(): void };
   serve('DedicatedWorkerGlobalScope' in globalThis ? portOf(scope) : undefined, factory);
+  // The proxy would wait for good for the answer to a message that is lost, so the worker dies instead.
+  scope.addEventListener('messageerror', () => {
+    throw new Error('A message could not be read.');
+  });
   const close = scope.close.bind(scope);
   scope.close = (): void => {
     scope.postMessage(CLOSING);

@@ -1,7 +1,7 @@
 import { NEVER, of, range, Subject, throwError, type Subscription } from 'rxjs';
 import { beforeEach, describe, expect, test, vi } from 'vitest';
-import { runningProbe, type Context } from './probe.js';
-import { elapse, gate, settle } from './support.js';
+import { runningProbe, type Context } from '../probe.js';
+import { elapse, gate, settle } from '../support.js';
 
 const boom = new Error('boom');
 beforeEach(() => void vi.useFakeTimers());

@@ -1,7 +1,7 @@
 import { defineEvent } from 'actorwire';
 import { expect, test, vi } from 'vitest';
-import { Probe, RESTART, runningProbe, type Context } from './probe.js';
-import { elapse, gate, settle, testSystem, watch } from './support.js';
+import { Probe, RESTART, runningProbe, type Context } from '../probe.js';
+import { elapse, gate, settle, testSystem, watch } from '../support.js';
 
 const news = defineEvent<number>('news');
 const job = defineEvent<(ctx: Context) => unknown>('job');

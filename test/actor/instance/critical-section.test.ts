@@ -1,7 +1,7 @@
 import { defer, of } from 'rxjs';
 import { describe, expect, test, vi } from 'vitest';
-import { Probe, runningProbe, type Context } from './probe.js';
-import { elapse, gate, settle, watch } from './support.js';
+import { Probe, runningProbe, type Context } from '../probe.js';
+import { elapse, gate, settle, watch } from '../support.js';
 
 test('a section keeps out messages, timers, stream items and other sections', async () => {
   vi.useFakeTimers();
@@ -132,6 +132,37 @@ test('a section that waits for one asked with it ends at the deadline too', asyn
   const first: Promise<void> = ctx.criticalSection(() => second);
   const second = ctx.criticalSection(() => {});
   await expect(first).rejects.toMatchObject({ code: 'TIMEOUT' });
+});
+
+test("a holder's own section has the deadline too, and the actor goes on", async () => {
+  vi.useFakeTimers();
+  const { addr, log } = await runningProbe({}, { askTimeout: 100 });
+  const seen = watch(
+    addr.ask('run', async (ctx) => {
+      await Promise.resolve();
+      const first = ctx.criticalSection((): Promise<unknown> => second);
+      const second = ctx.criticalSection(() => log.push('second'));
+      await first;
+    }),
+  );
+  await elapse(100);
+  await addr.ask('note', 'next');
+  expect([seen.error, log]).toMatchObject([{ code: 'TIMEOUT' }, ['next']]);
+  expect(vi.getTimerCount()).toBe(0);
+});
+
+test('sections that a handler asks for before its first await have the deadline too', async () => {
+  vi.useFakeTimers();
+  const { addr } = await runningProbe({}, { askTimeout: 100 });
+  const seen = watch(
+    addr.ask('run', (ctx) => {
+      const first = ctx.criticalSection((): Promise<unknown> => second);
+      const second = ctx.criticalSection(() => {});
+      return first;
+    }),
+  );
+  await elapse(100);
+  expect(seen.error).toMatchObject({ code: 'TIMEOUT' });
 });
 
 test('a stop waits for the running section, and no other runs during the stopping hook', async () => {

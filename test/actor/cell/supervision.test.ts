@@ -1,7 +1,7 @@
 import { NEVER, Subject } from 'rxjs';
 import { beforeEach, describe, expect, test, vi } from 'vitest';
-import { Probe, RESTART, runningProbe, spawnProbe, type Context } from './probe.js';
-import { elapse, gate, settle, testSystem, watch } from './support.js';
+import { Probe, RESTART, runningProbe, spawnProbe, type Context } from '../probe.js';
+import { elapse, gate, settle, testSystem, watch } from '../support.js';
 
 const boom = new Error('boom');
 beforeEach(() => void vi.useFakeTimers());

@@ -1,6 +1,6 @@
 import { expect, test, vi } from 'vitest';
-import { Probe, RESTART, runningProbe } from './probe.js';
-import { elapse, watch } from './support.js';
+import { Probe, RESTART, runningProbe } from '../probe.js';
+import { elapse, watch } from '../support.js';
 
 test('inspect shows the tree with its depths, rates and restarts, until shutdown', async () => {
   vi.useFakeTimers();

@@ -1,8 +1,8 @@
 import { Actor } from 'actorwire';
 import { finalize, NEVER } from 'rxjs';
 import { describe, expect, test, vi } from 'vitest';
-import { Probe, RESTART, runningProbe, spawnProbe } from './probe.js';
-import { elapse, gate, runProgram, settle, testSystem, watch } from './support.js';
+import { Probe, RESTART, runningProbe, spawnProbe } from '../probe.js';
+import { elapse, gate, runProgram, settle, testSystem, watch } from '../support.js';
 
 const closed = { code: 'CLOSED' };
 const boom = new Error('boom');
@@ -305,7 +305,7 @@ describe('shutdown', () => {
     ['counter.ts', ['3']],
     ['busy-system.ts', ['shut down']],
   ])('lets the process of %s exit by itself', async (file, lines) => {
-    expect(await runProgram(new URL(`fixtures/${file}`, import.meta.url))).toEqual(lines);
+    expect(await runProgram(new URL(`../fixtures/${file}`, import.meta.url))).toEqual(lines);
   });
 });
 

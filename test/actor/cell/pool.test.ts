@@ -1,8 +1,8 @@
 import { defineKey, type SpawnOptions } from 'actorwire';
 import { NEVER } from 'rxjs';
 import { expect, test, vi } from 'vitest';
-import { Probe, RESTART } from './probe.js';
-import { elapse, gate, settle, testSystem, watch } from './support.js';
+import { Probe, RESTART } from '../probe.js';
+import { elapse, gate, settle, testSystem, watch } from '../support.js';
 
 function setUp(options?: SpawnOptions<Probe>) {
   const { system, ...rest } = testSystem();

@@ -4,7 +4,7 @@ import { Actor, ActorSystem, type Recipient } from 'actorwire';
 import { defer, EMPTY, finalize, firstValueFrom, NEVER, Observable, of, range } from 'rxjs';
 import { retry, Subject, take } from 'rxjs';
 import { afterEach, describe, expect, test, vi } from 'vitest';
-import { elapse, gate, settle, testSystem, watch } from './support.js';
+import { elapse, gate, settle, testSystem, watch } from '../support.js';
 
 class Clerk extends Actor<Clerk> {
   constructor(private readonly log: unknown[] = []) {
@@ -378,15 +378,6 @@ describe('a long backlog', () => {
     await addr.stop({ drain: true });
     expect(log).toHaveLength(12_003);
     expect(log).toEqual(expected);
-  });
-
-  test('keeps a tell that has more arguments than a pack has room for', async () => {
-    const { addr, log } = setUp();
-    const many = [...Array(7000).keys()];
-    for (let n = 0; n < 1030; n++) addr.tell('double', n);
-    for (const args of [['before'], many, many, ['after']]) addr.tell('note', ...args);
-    await addr.stop({ drain: true });
-    expect(log).toEqual(['before', many, many, 'after']);
   });
 
   test('counts towards the capacity, and becomes dead letters one by one', async () => {

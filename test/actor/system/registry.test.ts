@@ -1,7 +1,7 @@
 import { Actor, defineKey } from 'actorwire';
 import { expect, test, vi } from 'vitest';
-import { Probe, runningProbe } from './probe.js';
-import { testSystem } from './support.js';
+import { Probe, runningProbe } from '../probe.js';
+import { testSystem } from '../support.js';
 
 test('a singleton is lazy, one per system, supervised, and replaced after a stop', async () => {
   const built = vi.fn();
