@@ -1,4 +1,5 @@
 export { redisBackplane } from './backplane.js';
+export { redisStore } from './entities/store.js';
 export type {
   RedisBackplaneOptions,
   RedisConnectionOptions,

@@ -1,0 +1,66 @@
+import { captureContext } from '../core/async-context.js';
+import type { Cancel, Sink } from '../core/sink.js';
+import { isTransient, outcomeUnknown } from './errors.js';
+
+/** How long a call is tried again after its first setback. */
+export const RETRY_PERIOD = 30_000;
+
+/** A watch is answered with each `EncodedState`, and an alarm with nothing. */
+export type CallKind = 'ask' | 'tell' | 'watch' | 'alarm';
+
+/** One request to an entity. It outlives any one attempt, so it can follow the entity elsewhere. */
+export class Call {
+  readonly context = captureContext();
+  /** Withdraws the call from wherever it is now. */
+  withdraw: Cancel | undefined = undefined;
+  hasEnded = false;
+  /** Whether its handler has been called. A tell that fails before that is a dead letter. */
+  hasBegun = false;
+  /** Whether an earlier attempt may have taken effect. */
+  isInDoubt = false;
+  setbacks = 0;
+  #firstSetbackAt = 0;
+
+  constructor(
+    readonly id: string,
+    readonly kind: CallKind,
+    readonly message: string,
+    readonly args: readonly unknown[],
+    /** The key of `once`. */
+    readonly key: string | undefined,
+    readonly sink: Sink<unknown>,
+  ) {}
+
+  /** Whether sending it again is safe though it may have run. */
+  get isRepeatable(): boolean {
+    return this.key !== undefined || this.kind === 'watch';
+  }
+
+  cancel(): void {
+    if (this.hasEnded) return;
+    this.hasEnded = true;
+    this.withdraw?.();
+  }
+
+  fail(error: unknown): void {
+    if (this.hasEnded) return;
+    this.hasEnded = true;
+    const reason = this.isInDoubt && isTransient(error) ? outcomeUnknown(error) : error;
+    this.context.runInAsyncScope(this.sink.error, this.sink, reason);
+  }
+
+  /** Counts a setback. If the call has had them for too long, it fails with `error`. */
+  setBack(error: unknown): void {
+    const now = performance.now();
+    if (this.setbacks++ === 0) this.#firstSetbackAt = now;
+    if (this.kind !== 'watch' && now - this.#firstSetbackAt >= RETRY_PERIOD) this.fail(error);
+  }
+
+  /** An attempt ended with no word of whether it took effect. Only a repeatable call goes on. */
+  loseTrack(cause: unknown): void {
+    this.isInDoubt = this.kind !== 'watch';
+    const error = isTransient(cause) ? cause : outcomeUnknown(cause);
+    if (this.isRepeatable) this.setBack(error);
+    else this.fail(error);
+  }
+}

@@ -1,0 +1,102 @@
+import { Actor, type ActorSystem } from '../actor/actor.js';
+import { instanceOf } from '../actor/cell/cell.js';
+import { ActorwireError, failure } from '../core/errors.js';
+import { checkOption } from '../core/options.js';
+import { quote, reasonOf } from '../core/text.js';
+import type { Call } from './call.js';
+import { EntityRef, type Outbox } from './entity-ref.js';
+import type { AnyEntity, StateOf } from './entity.js';
+import { closed, Host, singleNode } from './host.js';
+import { settingsOf, type EntityOptions, type Settings } from './options.js';
+
+/**
+ * Serves the entities of one name. Each starts on its first message and stops when it is idle.
+ * @param name - Keeps them apart from other entities in the store, so it must stay the same.
+ * @param factory - Runs each time that an entity starts or restarts.
+ */
+export function spawnEntities<A extends AnyEntity>(
+  system: ActorSystem,
+  name: string,
+  factory: () => A,
+  options: NoInfer<EntityOptions<StateOf<A>>>,
+): Entities<A> {
+  checkOption('factory', factory, typeof factory === 'function', 'a function');
+  return new Entities(system, factory, settingsOf(name, options));
+}
+
+/** All the entities of one name. They keep the process alive until they or their system are closed. */
+export class Entities<A> {
+  readonly #host: Host;
+  readonly #outbox: Outbox;
+  #closing: Promise<void> | undefined;
+
+  /** @internal */
+  constructor(system: ActorSystem, factory: () => AnyEntity, settings: Settings) {
+    const parent = new EntityParent(() => this.#stop());
+    system.spawn(() => parent, { name: settings.name });
+    const { cell } = instanceOf(parent);
+    const host = (this.#host = new Host(settings, cell, factory, singleNode));
+    this.#outbox = {
+      report: cell.runtime.errors.report,
+      send: (call) => (this.#closing ? call.fail(closed(settings.name)) : host.router.send(call)),
+      tellFailed: (call, error) => this.#tellFailed(call, error),
+    };
+  }
+
+  /** The address of the entity with this id, which may be any text. It starts and stores nothing. */
+  get(id: string): EntityRef<A> {
+    checkOption('id', id, typeof id === 'string', 'a string');
+    return new EntityRef(this.#outbox, id);
+  }
+
+  /** Handles and saves what is queued, and stops the entities. `system.shutdown` does this too. */
+  async close(): Promise<void> {
+    await this.#stop();
+    await this.#host.parent.addr.stop();
+  }
+
+  /** Calls `close`. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  #stop(): Promise<void> {
+    const { alarms, router, store } = this.#host;
+    const stop = async (): Promise<void> => {
+      await Promise.all([alarms.close(), router.close()]);
+      await store.release();
+    };
+    // In a microtask, so that a watcher that reacts to its end finds the entities closed.
+    return (this.#closing ??= Promise.resolve().then(stop));
+  }
+
+  #tellFailed({ id, message, args, hasBegun, isInDoubt }: Call, error: unknown): void {
+    const { parent, settings } = this.#host;
+    const actor = `${settings.name}/${id}`;
+    if (!hasBegun && !isInDoubt && error instanceof ActorwireError) {
+      return parent.runtime.deadLetters.announce(
+        parent.status,
+        { actor, message, args, error },
+        false,
+      );
+    }
+    const problem = `Entity ${quote(actor)} failed in ${quote(message)}: ${reasonOf(error)}`;
+    this.#host.report(failure('FAILED', problem, error));
+  }
+}
+
+/** The parent of the running entities. Through it they appear in `inspect` and hear of a shutdown. */
+class EntityParent extends Actor<EntityParent> {
+  constructor(private readonly stopEntities: () => Promise<void>) {
+    super();
+  }
+
+  protected override stopping(): Promise<void> {
+    return this.stopEntities();
+  }
+
+  /** A shutdown that runs out of time skips `stopping`. */
+  protected override stopped(): void {
+    void this.stopEntities();
+  }
+}

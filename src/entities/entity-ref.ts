@@ -1,0 +1,81 @@
+import { distinctUntilChanged, map, type Observable } from 'rxjs';
+import type { MessageArgs, MessageName, MessageResult } from '../actor/index.js';
+import type { Report } from '../core/errors.js';
+import { Guarded } from '../core/guarded.js';
+import { checkOption } from '../core/options.js';
+import { Reply } from '../core/reply.js';
+import type { Cancel, Sink } from '../core/sink.js';
+import { Call, type CallKind } from './call.js';
+import type { StateOf } from './entity.js';
+import type { EncodedState } from './state-codec.js';
+
+/** @internal Where an address sends its calls. */
+export interface Outbox {
+  readonly report: Report;
+  send(call: Call): void;
+  /** A tell has no asker to fail. */
+  tellFailed(call: Call, error: unknown): void;
+}
+
+const ignore = (): void => {};
+
+/** The address of one entity. It is cheap, and holds whether the entity runs here, elsewhere or not at all. */
+export class EntityRef<A> {
+  /** Only carries the type, so that the address of one class cannot pass for another's. */
+  declare readonly '~actor'?: A;
+  /** The id that was given to `get`. */
+  readonly id: string;
+  readonly #outbox: Outbox;
+  readonly #key: string | undefined;
+
+  /** @internal */
+  constructor(outbox: Outbox, id: string, key?: string) {
+    this.id = id;
+    this.#outbox = outbox;
+    this.#key = key;
+  }
+
+  /** Queues a message. If it fails or cannot be saved, that goes to `system.errors$`. */
+  tell<Name extends MessageName<A>>(message: Name, ...args: MessageArgs<A, Name>): void {
+    const error = (cause: unknown): void => this.#outbox.tellFailed(call, cause);
+    const sink = { next: ignore, error, complete: ignore };
+    const call = new Call(this.id, 'tell', message, args, this.#key, sink);
+    this.#outbox.send(call);
+  }
+
+  /** Sends a message when the reply is awaited or subscribed. The answer comes once it is saved. */
+  ask<Name extends MessageName<A>>(
+    message: Name,
+    ...args: MessageArgs<A, Name>
+  ): Reply<MessageResult<A, Name>> {
+    return Reply.from((sink) => this.#send('ask', message, args, sink));
+  }
+
+  /**
+   * Messages sent through the result take effect once for `key`. The answer is saved with the
+   * state, and a repeat gets that answer without running.
+   */
+  once(key: string): Pick<EntityRef<A>, 'tell' | 'ask'> {
+    checkOption('key', key, typeof key === 'string' && key !== '', 'a string that is not empty');
+    return new EntityRef(this.#outbox, this.id, key);
+  }
+
+  /** The saved state, now and after each change. It goes on through restarts, moves and outages. */
+  watch(): Observable<StateOf<A>> {
+    const states = new Guarded<EncodedState>(
+      (subscriber) => this.#send('watch', 'watch', [], subscriber),
+      this.#outbox.report,
+    );
+    // Each start of the entity shows its state anew, changed or not.
+    return states.pipe(
+      distinctUntilChanged<EncodedState>((a, b) => a.json === b.json),
+      map(({ value }) => value as StateOf<A>),
+    );
+  }
+
+  #send<T>(kind: CallKind, message: string, args: readonly unknown[], sink: Sink<T>): Cancel {
+    const call = new Call(this.id, kind, message, args, this.#key, sink);
+    this.#outbox.send(call);
+    return () => call.cancel();
+  }
+}

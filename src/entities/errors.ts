@@ -1,0 +1,29 @@
+/* A client can act on these two codes, so their messages name no internals. The cause has those. */
+import { ActorwireError } from '../core/errors.js';
+
+/** The call took no effect, since the store or the entity's owner could not be reached. */
+export function unavailable(cause: unknown): ActorwireError {
+  const message = 'The entity is unavailable, and the call took no effect. Try again later.';
+  return new ActorwireError('UNAVAILABLE', message, { cause });
+}
+
+export function outcomeUnknown(cause: unknown): ActorwireError {
+  if (cause instanceof ActorwireError && cause.code === 'OUTCOME_UNKNOWN' && cause.expose)
+    return cause;
+  const message = 'The call was cut short, and it may or may not have taken effect.';
+  return new ActorwireError('OUTCOME_UNKNOWN', message, { cause });
+}
+
+const TRANSIENT: readonly string[] = [
+  'TIMEOUT',
+  'OVERLOADED',
+  'MAILBOX_FULL',
+  'CLOSED',
+  'UNAVAILABLE',
+  'OUTCOME_UNKNOWN',
+];
+
+/** Whether the same call may succeed later. Such an error says nothing of what the entity decided. */
+export function isTransient(error: unknown): boolean {
+  return error instanceof ActorwireError && TRANSIENT.includes(error.code);
+}

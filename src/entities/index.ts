@@ -1,0 +1,15 @@
+export { spawnEntities, type Entities } from './entities.js';
+export type { EntityRef } from './entity-ref.js';
+export { Entity, type AnyEntity, type StateOf } from './entity.js';
+export type { OnceOptions } from './once-records.js';
+export type { EntityOptions } from './options.js';
+export { memoryStore } from './stores/memory.js';
+export { postgresStore } from './stores/postgres.js';
+export { sqliteStore } from './stores/sqlite.js';
+export type {
+  EntityKey,
+  EntityStore,
+  EntityWrite,
+  OnceRecord,
+  StoredEntity,
+} from './stores/store.js';

@@ -1,0 +1,103 @@
+import { ActorwireError, failure, type ActorwireErrorOptions } from '../core/errors.js';
+import { Queue } from '../core/queue.js';
+import { quote } from '../core/text.js';
+import { isTransient } from './errors.js';
+import type { OnceRecord } from './stores/store.js';
+import { parseTagged, stringifyTagged } from './tagged-json.js';
+
+/** How many answers to `once` calls an entity keeps, and for how long. */
+export interface OnceOptions {
+  /**
+   * A repeat that comes later than this runs again. A client sends an `idempotent` request again
+   * for at most five minutes, so keep it well above that.
+   * @default 600_000
+   */
+  readonly maxAge?: number;
+  /**
+   * While an entity has this many records, a call with a new key fails with `OVERLOADED`.
+   * @default 100_000
+   */
+  readonly maxRecords?: number;
+}
+
+/** How a handler ended. */
+export type Outcome = { readonly value: unknown } | { readonly error: ActorwireError };
+
+/** The `data` of a record. */
+interface Saved {
+  readonly key: string;
+  readonly message: string;
+  readonly value?: unknown;
+  readonly error?: { code: string; message: string } & Omit<ActorwireErrorOptions, 'cause'>;
+}
+
+/** Whether a thrown error is the entity's answer, and not a mishap that a repeat may get past. */
+export function isAnswer(error: unknown): error is ActorwireError {
+  return error instanceof ActorwireError && !isTransient(error);
+}
+
+/** The answers that one entity has given to `once` calls. None is dropped before its age. */
+export class OnceRecords {
+  readonly #limits: Required<OnceOptions>;
+  readonly #byKey = new Map<string, OnceRecord>();
+  /** The keys, the oldest first. */
+  readonly #keys = new Queue<string>();
+  /** When the last record expires. */
+  expiresAt = 0;
+
+  constructor(limits: Required<OnceOptions>, stored: readonly OnceRecord[]) {
+    this.#limits = limits;
+    const now = Date.now();
+    const live = stored.filter(({ expiresAt }) => expiresAt > now);
+    for (const record of live.sort((a, b) => a.expiresAt - b.expiresAt)) {
+      this.add((parseTagged(record.data) as Saved).key, record);
+    }
+  }
+
+  /** What the call must be answered with instead of running, if anything. */
+  find(key: string, message: string): Outcome | undefined {
+    this.#dropExpired();
+    const record = this.#byKey.get(key);
+    if (!record) return this.#byKey.size < this.#limits.maxRecords ? undefined : this.#refuse();
+    const { error, value, message: first } = parseTagged(record.data) as Saved;
+    if (first !== message) {
+      const problem = `The key ${quote(key)} was used for ${quote(first)}, so ${quote(message)} needs another.`;
+      return { error: failure('INVALID', problem) };
+    }
+    return error ? { error: new ActorwireError(error.code, error.message, error) } : { value };
+  }
+
+  /** Throws `INVALID` if the answer cannot be saved. */
+  create(key: string, message: string, outcome: Outcome): OnceRecord {
+    const saved: Saved =
+      'error' in outcome
+        ? { key, message, error: fieldsOf(outcome.error) }
+        : { key, message, ...(outcome.value !== undefined && outcome) };
+    const data = stringifyTagged(saved, `The answer to ${quote(message)}`);
+    return { data, expiresAt: Math.ceil(Date.now() + this.#limits.maxAge) };
+  }
+
+  add(key: string, record: OnceRecord): void {
+    this.#byKey.set(key, record);
+    this.#keys.push(key);
+    this.expiresAt = Math.max(this.expiresAt, record.expiresAt);
+  }
+
+  #dropExpired(): void {
+    const now = Date.now();
+    for (let key; (key = this.#keys.at(0)) !== undefined; this.#keys.shift()) {
+      if ((this.#byKey.get(key)?.expiresAt ?? 0) > now) return;
+      this.#byKey.delete(key);
+    }
+  }
+
+  #refuse(): Outcome {
+    const { maxRecords, maxAge } = this.#limits;
+    const problem = `The entity has had ${maxRecords} calls with once in ${maxAge} ms.`;
+    return { error: failure('OVERLOADED', `${problem} Wait, or raise once.maxRecords.`) };
+  }
+}
+
+function fieldsOf({ code, message, expose, data, issues }: ActorwireError): Saved['error'] {
+  return { code, message, expose, ...(data !== undefined && { data }), ...(issues && { issues }) };
+}

@@ -1,0 +1,76 @@
+import type { $ZodType } from 'zod/v4/core';
+import type { SpawnOptions } from '../actor/index.js';
+import { Supervisor } from '../actor/cell/supervisor.js';
+import { checkCount, checkOption, checkPeriod, checkTimeout } from '../core/options.js';
+import type { OnceOptions } from './once-records.js';
+import { StateCodec } from './state-codec.js';
+import { memoryStore } from './stores/memory.js';
+import type { EntityStore } from './stores/store.js';
+
+type ActorOptions = Pick<SpawnOptions<never>, 'askTimeout' | 'supervision'>;
+
+/** How to run and save the entities of one name. */
+export interface EntityOptions<State> extends ActorOptions {
+  /** Every state must fit it. It may hold what a channel's messages may. */
+  readonly state: $ZodType<State>;
+  /** The state of an entity that has saved none. */
+  readonly initial: (id: string) => State;
+  /**
+   * Makes a state from a saved one that does not fit the schema, which it gets in its JSON form.
+   * Without it, calls to that entity fail with `INVALID`.
+   */
+  readonly migrate?: (saved: unknown, id: string) => unknown;
+  /**
+   * Where the states are saved.
+   * @default memoryStore()
+   */
+  readonly store?: EntityStore;
+  /**
+   * An entity that is not watched stops this long after its last call.
+   * @default 60_000
+   */
+  readonly idleTimeout?: number;
+  /**
+   * Past this many running entities, the one that has been idle longest stops.
+   * @default 100_000
+   */
+  readonly maxLive?: number;
+  /** Limits on the answers that are kept for `once`. */
+  readonly once?: OnceOptions;
+}
+
+/** The options, checked and with their defaults. */
+export interface Settings {
+  readonly name: string;
+  readonly codec: StateCodec;
+  readonly initial: (id: string) => unknown;
+  readonly store: EntityStore;
+  readonly idleTimeout: number;
+  readonly maxLive: number;
+  readonly once: Required<OnceOptions>;
+  readonly actor: ActorOptions;
+}
+
+export function settingsOf(name: string, options: EntityOptions<unknown>): Settings {
+  const { initial, migrate, store = memoryStore(), askTimeout, supervision } = options;
+  checkOption('name', name, typeof name === 'string', 'a string');
+  checkOption('initial', initial, typeof initial === 'function', 'a function');
+  checkOption('migrate', migrate, !migrate || typeof migrate === 'function', 'a function');
+  checkOption('store', store, typeof store?.load === 'function', 'a store, as from sqliteStore()');
+  // Each entity checks these two as it starts, which is too late to tell the caller of spawnEntities.
+  if (askTimeout !== undefined) checkTimeout('askTimeout', askTimeout);
+  if (supervision) new Supervisor(supervision);
+  return {
+    name,
+    codec: new StateCodec(name, options.state, migrate),
+    initial,
+    store,
+    idleTimeout: checkTimeout('idleTimeout', options.idleTimeout ?? 60_000),
+    maxLive: checkCount('maxLive', options.maxLive ?? 100_000),
+    once: {
+      maxAge: checkPeriod('once.maxAge', options.once?.maxAge ?? 600_000),
+      maxRecords: checkCount('once.maxRecords', options.once?.maxRecords ?? 100_000),
+    },
+    actor: { askTimeout, supervision },
+  };
+}

@@ -1,0 +1,127 @@
+/*
+ * The one way from entities to a store. The loads of one moment share a query and the writes a
+ * commit, also across names. Every operation settles, and any text becomes a key that a store can hold.
+ */
+import { detachedContext } from '../../core/async-context.js';
+import { ActorwireError } from '../../core/errors.js';
+import { macrotask, startTimer } from '../../core/event-loop.js';
+import { outcomeUnknown, unavailable } from '../errors.js';
+import type { Alarm, EntityKey, EntityStore, EntityWrite, Loaded } from './store.js';
+
+const MAX_BATCH = 1000;
+// Longer than the built-in stores wait, since they know better whether a write may have been made.
+const TIMEOUT = 8000;
+
+/** One load or one save. Its input is asked for when its batch leaves, so that it is the latest. */
+export interface Job<Input, Output> {
+  /** `undefined` withdraws the job. */
+  input(): Input | undefined;
+  done(output: Output): void;
+  /** @param error - `UNAVAILABLE`, or `OUTCOME_UNKNOWN` for a write that may have been made. */
+  failed(error: ActorwireError): void;
+}
+
+const clients = new WeakMap<EntityStore, StoreClient>();
+
+export class StoreClient {
+  readonly loads: Batcher<EntityKey, Loaded>;
+  readonly saves: Batcher<EntityWrite, boolean>;
+  readonly #store: EntityStore;
+  #users = 0;
+
+  private constructor(store: EntityStore) {
+    this.#store = store;
+    this.loads = new Batcher((keys) => attempt(() => store.load(keys), false));
+    this.saves = new Batcher((writes) => attempt(() => store.save(writes), true));
+  }
+
+  /** Each call needs a `release`. */
+  static acquire(store: EntityStore): StoreClient {
+    const client = clients.get(store) ?? new StoreClient(store);
+    clients.set(store, client);
+    client.#users++;
+    return client;
+  }
+
+  async release(): Promise<void> {
+    if (--this.#users === 0) await this.#store.close?.();
+  }
+
+  async alarms(name: string, until: number, limit: number): Promise<Alarm[]> {
+    const alarms = await attempt(() => this.#store.alarms(escapeText(name), until, limit), false);
+    return alarms.map(({ id, time }) => ({ id: unescapeText(id), time }));
+  }
+
+  async prune(now: number): Promise<void> {
+    await this.#store.prune(now);
+  }
+}
+
+/**
+ * Postgres refuses NUL, and UTF-8 has no form for half a surrogate pair, so two ids could become
+ * one. JSON's escapes avoid both, and leave ordinary text as it is.
+ */
+export function escapeText(text: string): string {
+  return JSON.stringify(text).slice(1, -1);
+}
+
+function unescapeText(text: string): string {
+  return JSON.parse(`"${text}"`) as string;
+}
+
+/** Runs one batch at a time. What comes meanwhile makes up the next. */
+class Batcher<Input, Output> {
+  readonly #run: (inputs: Input[]) => Promise<Output[]>;
+  readonly #waiting: Job<Input, Output>[] = [];
+  #isBusy = false;
+
+  constructor(run: (inputs: Input[]) => Promise<Output[]>) {
+    this.#run = run;
+  }
+
+  add(job: Job<Input, Output>): void {
+    this.#waiting.push(job);
+    this.#schedule();
+  }
+
+  #schedule(): void {
+    if (this.#isBusy || this.#waiting.length === 0) return;
+    this.#isBusy = true;
+    detachedContext().runInAsyncScope(() => macrotask(() => void this.#runBatch()));
+  }
+
+  async #runBatch(): Promise<void> {
+    const batch = this.#waiting.splice(0, MAX_BATCH).flatMap((job) => {
+      const input = job.input();
+      return input === undefined ? [] : [{ job, input }];
+    });
+    const inputs = batch.map(({ input }) => input);
+    await (inputs.length > 0 ? this.#run(inputs) : Promise.resolve([])).then(
+      (outputs) => batch.forEach(({ job }, index) => job.done(outputs[index] as Output)),
+      (error: ActorwireError) => {
+        // The jobs that wait fail too, or each batch of them would sit out a timeout of its own.
+        const unsent = this.#waiting.splice(0);
+        for (const { job } of batch) job.failed(error);
+        const refusal = unavailable(error.cause);
+        for (const job of unsent) job.failed(refusal);
+      },
+    );
+    this.#isBusy = false;
+    this.#schedule();
+  }
+}
+
+function attempt<T>(operation: () => Promise<T[]>, isWrite: boolean): Promise<T[]> {
+  return new Promise((resolve, reject) => {
+    const fail = (cause: unknown, mayBeMade: boolean): void =>
+      reject(isWrite && mayBeMade ? outcomeUnknown(cause) : unavailable(cause));
+    const cancelTimer = startTimer(TIMEOUT, () =>
+      fail(new Error(`The store did not answer within ${TIMEOUT} ms.`), true),
+    );
+    void (async () => [...(await operation())])()
+      .then(resolve, (cause: unknown) =>
+        fail(cause, cause instanceof ActorwireError && cause.code === 'OUTCOME_UNKNOWN'),
+      )
+      .then(cancelTimer);
+  });
+}

@@ -1,0 +1,68 @@
+/** Names one entity. Both parts are well-formed Unicode of any length, with no control characters. */
+export interface EntityKey {
+  /** The name that was given to `spawnEntities`. */
+  readonly name: string;
+  /** The entity's id. */
+  readonly id: string;
+}
+
+/** What a store keeps of an entity, apart from its once-records. */
+export interface StoredEntity {
+  /** Differs after every write. */
+  readonly version: string;
+  /** The state and the number of its layout, as JSON. */
+  readonly data: string;
+  /** When its alarm is due, in whole milliseconds since 1970. */
+  readonly alarm: number | undefined;
+  /** When it may be dropped. Only an entity that has nothing but once-records has such a time. */
+  readonly expiresAt: number | undefined;
+}
+
+/** The saved answer to one call that was made with `once`. */
+export interface OnceRecord {
+  /** The key and the answer, as JSON. */
+  readonly data: string;
+  /** When it may be dropped, in whole milliseconds since 1970. */
+  readonly expiresAt: number;
+}
+
+/** A change to one entity, which a store makes whole or not at all. */
+export interface EntityWrite extends EntityKey {
+  /** The version that the store must hold now, or `undefined` if it must hold no such entity. */
+  readonly expected: string | undefined;
+  /** What to hold instead. `undefined` deletes the entity. */
+  readonly entity: StoredEntity | undefined;
+  /** Records to keep beside those that the entity has. */
+  readonly records: readonly OnceRecord[];
+}
+
+/** Where entities are saved. A method that rejects makes the calls that needed it `UNAVAILABLE`. */
+export interface EntityStore {
+  /**
+   * Gives one result for each key, in order. The records must be read no earlier than their
+   * entity, and may include expired ones.
+   */
+  load(
+    keys: readonly EntityKey[],
+  ): Promise<{ entity: StoredEntity | undefined; records: readonly OnceRecord[] }[]>;
+  /**
+   * Makes each write whose `expected` holds, and says for each whether it did. It resolves once they
+   * are durable. If it fails and they may have been made, the error's code is `OUTCOME_UNKNOWN`.
+   */
+  save(writes: readonly EntityWrite[]): Promise<boolean[]>;
+  /** The alarms of one name that are due by `until`, the earliest first. */
+  alarms(name: string, until: number, limit: number): Promise<{ id: string; time: number }[]>;
+  /** Drops the records and entities whose `expiresAt` is `now` or earlier. */
+  prune(now: number): Promise<void>;
+  /** Called when no entities use the store any more. It may be used again afterwards. */
+  close?(): Promise<void>;
+}
+
+/** @internal */
+export type Loaded = Awaited<ReturnType<EntityStore['load']>>[number];
+
+/** @internal */
+export type Alarm = Awaited<ReturnType<EntityStore['alarms']>>[number];
+
+/** @internal How long the built-in stores wait for their database. */
+export const DATABASE_TIMEOUT = 5000;

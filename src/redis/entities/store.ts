@@ -1,0 +1,168 @@
+/*
+ * Each entity is a hash, its once-records are a sorted set by expiry, and the alarms of one name are
+ * a sorted set by time. Redis expires what may be dropped, so there is nothing to prune.
+ */
+import { failure } from '../../core/errors.js';
+import type { EntityKey, EntityStore, EntityWrite, Loaded } from '../../entities/stores/store.js';
+import { isRefusal, type Connection } from '../connection.js';
+import { Dialer } from '../dialer.js';
+import {
+  connectionSettingsOf,
+  type ConnectionSettings,
+  type RedisConnectionOptions,
+} from '../options.js';
+import { Script } from '../script.js';
+
+const LOAD = /* @__PURE__ */ new Script(`
+local found = {}
+for i = 1, #KEYS, 2 do
+  found[#found + 1] = {
+    redis.call('HMGET', KEYS[i], 'version', 'data', 'alarm', 'expiresAt'),
+    redis.call('ZRANGE', KEYS[i + 1], 0, -1, 'WITHSCORES'),
+  }
+end
+return found
+`);
+
+// Times to live are counted from the node's clock, by which the expiry times were set.
+const SAVE = /* @__PURE__ */ new Script(`
+local now, at, made = tonumber(ARGV[1]), 2, {}
+local function expire(key, time)
+  redis.call('PEXPIRE', key, string.format('%d', math.max(tonumber(time) - now, 1)))
+end
+for i = 1, #KEYS, 3 do
+  local entity, records, alarms = KEYS[i], KEYS[i + 1], KEYS[i + 2]
+  local id, expected, version, data, alarm, expiresAt, count = unpack(ARGV, at, at + 6)
+  local first = at + 7
+  at = first + 2 * tonumber(count)
+  local old = redis.call('HMGET', entity, 'version', 'alarm', 'expiresAt')
+  local matches = (old[1] or '') == expected
+  made[#made + 1] = matches and 1 or 0
+  if matches then
+    if version ~= '' then redis.call('HSET', entity, 'version', version, 'data', data) end
+    if alarm ~= '' then
+      redis.call('HSET', entity, 'alarm', alarm)
+      redis.call('ZADD', alarms, alarm, id)
+    elseif old[2] then
+      redis.call('HDEL', entity, 'alarm')
+      redis.call('ZREM', alarms, id)
+    end
+    if expiresAt ~= '' then
+      redis.call('HSET', entity, 'expiresAt', expiresAt)
+      expire(entity, expiresAt)
+    elseif old[3] then
+      redis.call('HDEL', entity, 'expiresAt')
+      redis.call('PERSIST', entity)
+    end
+    if version == '' then redis.call('DEL', entity) end
+    if at > first then
+      for r = first, at - 1, 2 do redis.call('ZADD', records, ARGV[r], ARGV[r + 1]) end
+      expire(records, redis.call('ZRANGE', records, -1, -1, 'WITHSCORES')[2])
+      redis.call('ZREMRANGEBYSCORE', records, '-inf', ARGV[1])
+    end
+  end
+end
+return made
+`);
+
+type LoadReply = [fields: (string | null)[], records: string[]];
+
+/** Saves entities in Redis. They are as durable as that Redis is set to be. */
+export function redisStore(options: Omit<RedisConnectionOptions, 'backoff'>): EntityStore {
+  const settings = connectionSettingsOf(options);
+  const redis = new OnDemand(settings);
+  // A quote in a name or an id is escaped, so the quotes around them keep the parts apart.
+  const keysOf = ({ name, id }: EntityKey): string[] =>
+    ['entity', 'once'].map((kind) => `${settings.hashTag}:${kind}:"${name}":"${id}"`);
+  const alarmsOf = (name: string): string => `${settings.hashTag}:alarms:"${name}"`;
+
+  return {
+    async load(keys) {
+      const replies = await redis.use((connection) =>
+        connection.run<LoadReply[]>(LOAD, keys.flatMap(keysOf), []),
+      );
+      return replies.map(toLoaded);
+    },
+    async save(writes) {
+      const keys = writes.flatMap((write) => [...keysOf(write), alarmsOf(write.name)]);
+      const args = [String(Date.now()), ...writes.flatMap(argumentsOf)];
+      const made = await redis.use(
+        (connection) => connection.run<number[]>(SAVE, keys, args),
+        true,
+      );
+      return made.map(Boolean);
+    },
+    async alarms(name, until, limit) {
+      const range = ['-inf', String(until), 'WITHSCORES', 'LIMIT', '0', String(limit)];
+      const reply = await redis.use((connection) =>
+        connection.send<string[]>(['ZRANGEBYSCORE', alarmsOf(name), ...range]),
+      );
+      return withScores(reply).map(([id, time]) => ({ id, time }));
+    },
+    prune: async () => {},
+    close: async () => redis.close(),
+  };
+}
+
+function argumentsOf({ id, expected = '', entity, records }: EntityWrite): string[] {
+  const { version = '', data = '', alarm = '', expiresAt = '' } = entity ?? {};
+  const pairs = records.flatMap((record) => [record.expiresAt, record.data]);
+  return [id, expected, version, data, alarm, expiresAt, records.length, ...pairs].map(String);
+}
+
+function toLoaded([[version, data, alarm, expiresAt], records]: LoadReply): Loaded {
+  const timeOf = (text: string | null | undefined): number | undefined =>
+    text ? Number(text) : undefined;
+  return {
+    entity: version
+      ? { version, data: data ?? '', alarm: timeOf(alarm), expiresAt: timeOf(expiresAt) }
+      : undefined,
+    records: withScores(records).map(([data, expiresAt]) => ({ data, expiresAt })),
+  };
+}
+
+function withScores(reply: readonly string[]): [member: string, score: number][] {
+  return reply.flatMap((member, index) => (index % 2 ? [] : [[member, Number(reply[index + 1])]]));
+}
+
+/** A connection that is opened when it is needed, so that a call fails at once while Redis is down. */
+class OnDemand {
+  #dialer: Dialer | undefined;
+  #connection: Promise<Connection> | undefined;
+
+  constructor(private readonly settings: ConnectionSettings) {}
+
+  async use<T>(command: (connection: Connection) => Promise<T>, isWrite = false): Promise<T> {
+    const connection = await (this.#connection ??= this.#open());
+    const wasOpen = connection.isOpen;
+    try {
+      return await command(connection);
+    } catch (cause) {
+      // After a failover, only a new connection finds the server that takes writes.
+      connection.end(cause);
+      const error = this.settings.address.explain(cause);
+      const mayBeMade = isWrite && wasOpen && !isRefusal(cause);
+      throw mayBeMade ? failure('OUTCOME_UNKNOWN', error.message, error.cause) : error;
+    }
+  }
+
+  close(): void {
+    this.#dialer?.close();
+    this.#dialer = this.#connection = undefined;
+  }
+
+  #open(): Promise<Connection> {
+    const dialer = (this.#dialer = new Dialer(this.settings, () => {}));
+    const forget = (): void => (this.#dialer === dialer ? this.close() : undefined);
+    return new Promise((resolve, reject) => {
+      const job = async (connection: Connection, working: () => void): Promise<void> => {
+        // A Redis Cluster answers this with the node that holds our keys.
+        await connection.send(['EXISTS', this.settings.hashTag]);
+        working();
+        resolve(connection);
+        await connection.ended.then(forget);
+      };
+      dialer.start(job).catch((error: unknown) => (forget(), reject(error)));
+    });
+  }
+}

@@ -1,0 +1,116 @@
+import { memoryStore } from 'actorwire/entities';
+import { beforeEach, expect, test, vi } from 'vitest';
+import { Account } from './fixtures/account.js';
+import {
+  advance,
+  eventually,
+  faultyStore,
+  openAccounts,
+  outcomes,
+  savedState,
+  settle,
+  upTo,
+  useFakeClock,
+} from './support.js';
+
+beforeEach(useFakeClock);
+
+test.each([30, 1500, 90_000])(
+  'an alarm in %i ms fires on time and once, running or not',
+  async (delay) => {
+    const store = memoryStore();
+    const { accounts } = openAccounts({ store, idleTimeout: 10 });
+    await accounts.get('a').ask('remindAt', new Date(Date.now() + delay));
+    await advance(delay - 1);
+    expect((await savedState(store, 'a')).log).toEqual([]);
+    await advance(1);
+    expect((await savedState(store, 'a')).log).toEqual(['alarm']);
+    await advance(5000);
+    expect((await savedState(store, 'a')).log).toEqual(['alarm']);
+  },
+);
+
+test('alarms that came due while no process ran fire at the next start', async () => {
+  vi.setSystemTime(Date.now() - 5000);
+  const store = memoryStore();
+  const before = openAccounts({ store }).accounts;
+  await outcomes(upTo(1200).map((n) => before.get(`${n}`).ask('remindAt', Date.now() + 1000)));
+  await before.close();
+  vi.useRealTimers();
+  openAccounts({ store });
+  await eventually(async () => expect(await store.alarms('account', Infinity, 1)).toEqual([]));
+  expect((await savedState(store, '1199')).log).toEqual(['alarm']);
+});
+
+test('setting the alarm again moves it, and clearing or deleting cancels it', async () => {
+  const { accounts } = openAccounts();
+  const refs = ['moved', 'cleared', 'deleted'].map((id) => accounts.get(id));
+  const logs = async () =>
+    (await Promise.all(refs.map((ref) => ref.ask('read')))).map((s) => s.log);
+  await outcomes(refs.map((ref) => ref.ask('remindAt', Date.now() + 100)));
+  refs[0]?.tell('remindAt', Date.now() + 5000);
+  refs[1]?.tell('run', (self) => self.clearAlarm());
+  refs[2]?.tell('remove');
+  await advance(4000);
+  expect(await logs()).toEqual([[], [], []]);
+  await advance(1000);
+  expect(await logs()).toEqual([['alarm'], [], []]);
+});
+
+test('an alarm can set the next one', async () => {
+  class Ticking extends Account {
+    protected override alarm() {
+      if (this.deposit(1) < 3) this.setAlarm(Date.now() + 100);
+    }
+  }
+  const account = openAccounts({ factory: () => new Ticking() }).accounts.get('a');
+  await account.ask('remindAt', Date.now() + 100);
+  await advance(300, 100);
+  expect(await account.ask('balance')).toBe(3);
+});
+
+test('an alarm that throws is rolled back, reported and tried again, ever more slowly', async () => {
+  const times: number[] = [];
+  class Flaky extends Account {
+    protected override async alarm() {
+      this.deposit(1);
+      if (times.push(Date.now()) < 4) throw new Error('Not yet.');
+    }
+  }
+  const { accounts, errors } = openAccounts({ factory: () => new Flaky() });
+  const due = Date.now() + 500;
+  await accounts.get('a').ask('remindAt', due);
+  await advance(20_000);
+  expect(times.map((time) => time - due)).toEqual([0, 1000, 3000, 7000]);
+  expect(errors).toMatchObject(Array(3).fill({ cause: { message: 'Not yet.' } }));
+  expect(await accounts.get('a').ask('balance')).toBe(1);
+});
+
+test('an alarm outlasts an outage of the store', async () => {
+  const store = faultyStore();
+  const account = openAccounts({ store }).accounts.get('a');
+  await account.ask('remindAt', Date.now() + 500);
+  store.isDown = true;
+  await advance(2000);
+  store.isDown = false;
+  await advance(2000);
+  expect((await savedState(store, 'a')).log).toEqual(['alarm']);
+});
+
+test('a stale entity fires the alarm that another process has set', async () => {
+  const store = memoryStore();
+  await openAccounts({ store }).accounts.get('a').ask('read');
+  const other = openAccounts({ store }).accounts;
+  await other.get('a').ask('remindAt', Date.now() + 500);
+  await other.close();
+  await advance(2000);
+  await settle();
+  expect((await savedState(store, 'a')).log).toEqual(['alarm']);
+});
+
+test.each([NaN, Infinity, new Date(NaN), '12:00'])('%s is no time for an alarm', async (time) => {
+  const call = openAccounts()
+    .accounts.get('a')
+    .ask('remindAt', time as number);
+  await expect(call).rejects.toThrow('time must be a date or milliseconds');
+});

@@ -1,0 +1,47 @@
+import type { ActorSystem, Reply } from 'actorwire';
+import { Entity, spawnEntities } from 'actorwire/entities';
+import type { Observable } from 'rxjs';
+import { expectTypeOf, test } from 'vitest';
+import * as z from 'zod';
+import * as mini from 'zod/mini';
+
+const Vehicle = z.object({
+  id: z.string(),
+  mode: z.enum(['parked', 'moving']),
+  stops: z.array(z.string()).default([]),
+});
+type Vehicle = z.infer<typeof Vehicle>;
+
+class VehicleActor extends Entity<VehicleActor, Vehicle> {
+  go(stop: string) {
+    this.setState({ ...this.state, mode: 'moving', stops: [...this.state.stops, stop] });
+    this.ctx.self.tell('go', this.id);
+    // @ts-expect-error The state is read-only.
+    this.state.mode = 'parked';
+    return this.state.stops.length;
+  }
+}
+
+test('messages, answers and states are typed', () => {
+  expectTypeOf((system: ActorSystem) => {
+    const factory = () => new VehicleActor();
+    const initial = (id: string): Vehicle => ({ id, mode: 'parked', stops: [] });
+    const vehicle = spawnEntities(system, 'vehicle', factory, {
+      state: Vehicle,
+      initial: (id) => ({ id, mode: 'parked', stops: [] }),
+    }).get('v1');
+    spawnEntities(system, 'vehicle', factory, {
+      state: Vehicle,
+      initial: () => ({ id: '', mode: 'parked', stops: [] }),
+    });
+    // @ts-expect-error The schema is for another state.
+    spawnEntities(system, 'vehicle', factory, { state: mini.string(), initial });
+    // @ts-expect-error A field is missing.
+    spawnEntities(system, 'vehicle', factory, { state: Vehicle, initial: (id) => ({ id }) });
+    // @ts-expect-error It is no message.
+    vehicle.tell('setState', initial(''));
+    // @ts-expect-error The argument is wrong.
+    vehicle.once('key').tell('go', 1);
+    return [vehicle.once('key').ask('go', 'Oslo'), vehicle.watch()] as const;
+  }).returns.toEqualTypeOf<readonly [Reply<number>, Observable<Vehicle>]>();
+});
