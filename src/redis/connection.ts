@@ -19,6 +19,10 @@ export function isRefusal(error: unknown): boolean {
   return error instanceof ErrorReply;
 }
 
+export function isOutOfMemory(error: unknown): boolean {
+  return error instanceof ErrorReply && /\bOOM\b/.test(error.message);
+}
+
 /** Waits for `work`, but no longer than `timeout`. Gives whether it finished. */
 export async function within(timeout: number, work: Promise<unknown>): Promise<boolean> {
   let timer;

@@ -1,5 +1,7 @@
 import type { History } from '../server/feed/journal.js';
+import { isOutOfMemory, type Connection } from './connection.js';
 import { toCount, type Decoder, type StreamEntry } from './decoder.js';
+import { Script } from './script.js';
 import type { Store } from './store.js';
 
 type Replies = [
@@ -25,21 +27,17 @@ export async function loadSnapshot(
   decoder: Decoder,
   epoch: string,
 ): Promise<Snapshot | undefined> {
-  const commands = [
-    ['MULTI'],
+  const replies = await readAtOnce(connection, [
     ['HMGET', keys.meta, 'epoch', 'head', 'lastAccess'],
     ['HGETALL', keys.states],
     ['HGETALL', keys.streamStates],
     ['XREVRANGE', keys.log, '+', '-'],
     ['ZRANGE', keys.history, '0', '-1'],
     ['TIME'],
-    ['EXEC'],
-  ];
-  const sent = commands.map((args) => connection.send(args, connection.bulkTimeout));
-  const replies = (await Promise.all(sent)).at(-1) as Replies;
-  for (const reply of replies) if (reply instanceof Error) throw reply;
-  const [meta, states, streamStates, log, history, [seconds, microseconds]] = replies;
+  ]);
+  const [meta, states, streamStates, log, history, [seconds, microseconds]] = replies as Replies;
   if (meta[0] !== epoch) return undefined;
+  const now = Number(seconds) * 1000 + Math.floor(Number(microseconds) / 1000);
   const head = toCount(meta[1]);
   if (Number.isNaN(head)) throw new Error(`${keys.meta} is damaged. Delete it to start afresh`);
 
@@ -52,7 +50,6 @@ export async function loadSnapshot(
     batches.push(batch);
     end = batch.after;
   }
-  const now = Number(seconds) * 1000 + Math.floor(Number(microseconds) / 1000);
   return {
     epoch,
     head,
@@ -62,4 +59,26 @@ export async function loadSnapshot(
     cursor: log[0]?.[0] ?? '0-0',
     lastAccess: meta[2] ?? '0-0',
   };
+}
+
+const READ_AT_ONCE = new Script(`
+local replies = {}
+for i, command in ipairs(cjson.decode(ARGV[1])) do replies[i] = redis.call(unpack(command)) end
+return replies
+`);
+
+/** A full Redis refuses even a transaction that only reads. It allows a script, which is far slower. */
+async function readAtOnce(connection: Connection, commands: string[][]): Promise<unknown[]> {
+  const { bulkTimeout } = connection;
+  try {
+    const transaction = [['MULTI'], ...commands, ['EXEC']];
+    const sent = transaction.map((args) => connection.send<unknown[]>(args, bulkTimeout));
+    const replies = (await Promise.all(sent)).at(-1) ?? [];
+    for (const reply of replies) if (reply instanceof Error) throw reply;
+    return replies;
+  } catch (error) {
+    if (!isOutOfMemory(error)) throw error;
+    const keys = commands.flatMap((args) => args.slice(1, 2));
+    return connection.run(READ_AT_ONCE, keys, [JSON.stringify(commands)], bulkTimeout);
+  }
 }

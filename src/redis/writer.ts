@@ -1,7 +1,7 @@
 import { failure, type ActorwireError, type ErrorCode, type Report } from '../core/errors.js';
 import { microtask } from '../core/event-loop.js';
 import type { Publication } from '../server/feed/entry.js';
-import { isRefusal } from './connection.js';
+import { isOutOfMemory, isRefusal } from './connection.js';
 import type { Settings } from './options.js';
 import { Outbox } from './outbox.js';
 import { hasPassed, join, NOWHERE, type Position } from './scripts/join.js';
@@ -102,9 +102,9 @@ export class Writer {
     try {
       receipt = await publish(store, epoch, write);
     } catch (error) {
-      const refusal = isRefusal(error) ? (error as Error).message : undefined;
-      if (!refusal || refusal.includes(PARTLY_WRITTEN)) this.#doubtedSince ??= sentAt;
-      if (refusal && /\bOOM\b/.test(refusal)) await this.#makeRoom(store);
+      const addedNothing = isRefusal(error) && !String(error).includes(PARTLY_WRITTEN);
+      if (!addedNothing) this.#doubtedSince ??= sentAt;
+      if (isOutOfMemory(error)) await this.#makeRoom(store);
       throw error;
     }
     if (!receipt) return this.#join(store);

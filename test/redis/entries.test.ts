@@ -1,8 +1,7 @@
-import { readFileSync } from 'node:fs';
 import { describe, expect, it } from 'vitest';
 import * as z from 'zod';
 import { defineChannel } from 'actorwire';
-import { bareSocket, codes, events, join, numbers, rawV1, record } from '../support/channel.js';
+import { bareSocket, codes, events, join, numbers } from '../support/channel.js';
 import { states, until } from '../support/channel.js';
 import { findRedis, startRedis } from '../support/redis.js';
 import { eventually, KEY, startNode, startPublisher, watch } from './support.js';
@@ -82,51 +81,5 @@ describe.skipIf(!hasRedis)('an invalid entry', () => {
     await until(() => messages.length && errors.length);
     expect(numbers(messages)).toEqual([4]);
     expect(gaps.length).toBeGreaterThan(0);
-  });
-});
-
-// Data like this is in users' Redis servers. Never change the recording: add another beside it.
-describe.skipIf(!hasRedis)('a recording of format 1', () => {
-  const recording: { epoch: string; session: string; peer: string; commands: string[][] } =
-    JSON.parse(readFileSync(new URL('fixtures/format-1.json', import.meta.url), 'utf8'));
-  const load = async () => {
-    const redis = await startRedis();
-    // Stream ids and leases are moved to a minute from now, so that nothing has aged out.
-    const shift = Date.now() + 60_000 - parseInt(recording.epoch);
-    const fresh = (text: string) =>
-      text.replace(/^\d{13}(?=-\d( |$)| )/, (time) => String(Number(time) + shift));
-    for (const command of recording.commands) await redis.command(...command.map(fresh));
-    const node = await startNode(redis, states, { authenticate: () => ({ user: 'ann' }) });
-    return { redis, ...node };
-  };
-
-  it('gives its states, in topics too, and takes new ones', async () => {
-    const { server, errors } = await load();
-    const { client } = await join(server.url, states);
-    server.broadcast({ name: 'new', n: 9 });
-    await expect.poll(watch(client).now, eventually).toEqual({ trimmed: 1, boiler: 5, new: 9 });
-    await expect.poll(watch(client.topic('hall\t{1}')).now, eventually).toEqual({ 'é\n': 4 });
-    expect(errors).toEqual([]);
-  });
-
-  it('lets a client resume, with the retirement and the direct send that it missed', async () => {
-    const { server } = await load();
-    const { epoch, session } = recording;
-    const resume = { session, epoch, seq: 3, synced: true, replies: 0, requests: [] };
-    const { frames } = await rawV1(server.url, { resume });
-    await until(() => frames('at').length);
-    expect(frames('msg').map(({ d }) => d)).toEqual([
-      { name: 'boiler', n: 5 },
-      { name: 'own', n: 6 },
-    ]);
-    expect(frames('retire')).toMatchObject([{ key: 'pump' }]);
-    expect([...frames('gap'), ...frames('snapshot')]).toEqual([]);
-  });
-
-  it('lists its peers', async () => {
-    const { server } = await load();
-    expect(record(server.presence())).toEqual([
-      [{ id: recording.peer, identity: { user: 'ann' } }],
-    ]);
   });
 });

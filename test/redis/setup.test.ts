@@ -1,4 +1,5 @@
-import { createServer } from 'node:net';
+import { once } from 'node:events';
+import { connect, createServer } from 'node:net';
 import { createServer as createTlsServer } from 'node:tls';
 import { inspect } from 'node:util';
 import { describe, expect, it, onTestFinished } from 'vitest';
@@ -19,6 +20,15 @@ const withPassword = ({ url }: { url: string }, user = '') => ({
   url: url.replace('//', `//${user}:${SECRET}@`),
 });
 
+/** A server that gives its own answer to each command, for what redis-server cannot be made to say. */
+async function fakeRedis(answer: (command: string) => string) {
+  const server = createServer((socket) =>
+    socket.on('error', () => {}).on('data', (bytes) => socket.write(answer(String(bytes)))),
+  );
+  onTestFinished(() => void server.close());
+  return `redis://127.0.0.1:${await listen(server)}`;
+}
+
 describe('the options of redisBackplane', () => {
   const url = 'redis://127.0.0.1:1';
 
@@ -28,6 +38,8 @@ describe('the options of redisBackplane', () => {
     ['maxQueued', { maxQueued: -1 }],
     ['maxQueuedBytes', { maxQueuedBytes: NaN }],
     ['presenceTimeout', { presenceTimeout: Infinity }],
+    ['tls', { tls: {} }],
+    ['url', { url: `redis://app:1234#${SECRET}@127.0.0.1` }],
     ['url', { url: `http://:${SECRET}@127.0.0.1` }],
     ['url', { url: `redis://:${SECRET}/#@127.0.0.1` }],
     ['url', { url: `redis://:${SECRET}%@127.0.0.1` }],
@@ -68,6 +80,32 @@ describe('starting with no Redis', () => {
     expect(named).toEqual(['localhost']);
   });
 
+  it.each([
+    ['cut short', (password: string) => password.slice(0, 20)],
+    ['from its middle', (password: string) => password.slice(7, 12)],
+    ['with its spaces changed', (password: string) => password.replaceAll(' ', '_')],
+  ])('shows no part of a password that a server repeats %s', async (_, echo) => {
+    const password = 'Qz81xv Kp03jw Ym57tb Gd92hs';
+    const url = await fakeRedis(() => `-ERR no such secret: ${echo(password)}\r\n`);
+    const target = { url: url.replace('//', `//:${encodeURIComponent(password)}@`) };
+    const shown = everythingIn(await failureOf(startPublisher(target, events)));
+    expect(shown).toContain('no such secret');
+    for (const word of password.split(' ')) expect(shown).not.toContain(word.slice(0, 4));
+  });
+
+  it.each(['5.0.14', '6.0.20'])('refuses Redis %s, and names the minimum', async (version) => {
+    const info = `# Server\r\nredis_version:${version}\r\n`;
+    const url = await fakeRedis((command) =>
+      command.includes('INFO') ? `$${info.length}\r\n${info}\r\n` : '+OK\r\n',
+    );
+    const refusal = {
+      code: 'PROTOCOL',
+      message: expect.stringMatching(`${version}.* 6\\.2 or later`),
+    };
+    await expect(startNode({ url }, events)).rejects.toMatchObject(refusal);
+    await expect(startPublisher({ url }, events)).rejects.toMatchObject(refusal);
+  });
+
   it('fails at the timeout if something listens but never answers', async () => {
     const mute = createServer((socket) => socket.resume().on('error', () => {}));
     onTestFinished(() => void mute.close());
@@ -91,6 +129,28 @@ describe.skipIf(!findRedis('Setting up Redis'))('a Redis that is set up differen
     const error = await failureOf(startNode(withPassword(redis), events));
     expect(everythingIn(error)).toMatch(/unknown command.*\*\*\*/);
     expect(everythingIn(error)).not.toContain(SECRET);
+  });
+
+  it('cannot get the start of a long password into an error', async () => {
+    const redis = await startRedis('--rename-command', 'AUTH', '');
+    const url = redis.url.replace('//', `//:${SECRET.repeat(20)}@`);
+    expect(everythingIn(await failureOf(startNode({ url }, events)))).not.toContain('hunt');
+  });
+
+  it('is refused if it could never trim the log', async () => {
+    const redis = await startRedis();
+    await redis.command('ACL', 'SETUSER', 'default', '-xtrim');
+    await expect(startNode(redis, events)).rejects.toMatchObject({ code: 'UNAUTHORIZED' });
+  });
+
+  it('may close idle connections, which is no outage', async () => {
+    const redis = await startRedis('--timeout', '2');
+    const [node, lone] = [await startNode(redis, events), await startPublisher(redis, events)];
+    // Redis closes this later connection only after it would have closed theirs.
+    await once(connect(redis.port, '127.0.0.1').resume(), 'close');
+    lone.publisher.broadcast({ n: 0 });
+    await lone.publisher.flush();
+    expect([node.errors, lone.errors]).toEqual([[], []]);
   });
 
   it('needs only the documented permissions, in the database of the URL', async () => {
