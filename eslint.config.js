@@ -10,8 +10,8 @@ const FOLDERS =
   'core service actor channel client http transport server sockets worker entities redis game react otel testing'.split(
     ' ',
   );
-const BROWSER_FOLDERS = ['core', 'service', 'actor', 'channel', 'client', 'http', 'react'];
-const OPTIONAL_PEERS = ['redis', 'react'];
+const BROWSER_FOLDERS = ['core', 'service', 'actor', 'channel', 'client', 'http', 'react', 'otel'];
+const OPTIONAL_PEERS = { redis: 'redis', react: 'react', otel: '@opentelemetry' };
 
 const noNodeBuiltins = {
   regex: `^(node:.*|ws|${builtinModules.join('|')})$`,
@@ -55,10 +55,12 @@ function importRules(folder, index) {
       message: 'Imports point up the list of folders in docs/architecture.md.',
     },
     onlyZodCore,
-    ...OPTIONAL_PEERS.filter((peer) => peer !== folder).map((peer) => ({
-      regex: `^${peer}(/|$)`,
-      message: `Only actorwire/${peer} may need this optional peer.`,
-    })),
+    ...Object.entries(OPTIONAL_PEERS)
+      .filter(([entry]) => entry !== folder)
+      .map(([entry, peer]) => ({
+        regex: `^${peer}(/|$)`,
+        message: `Only actorwire/${entry} may need this optional peer.`,
+      })),
   ];
   const syntax = [];
   if (BROWSER_FOLDERS.includes(folder)) {

@@ -12,7 +12,8 @@ import {
 } from './scripts/rollup-plugins.mjs';
 
 const PACKAGES = Object.keys({ ...manifest.dependencies, ...manifest.peerDependencies });
-const isExternal = (id) => id.startsWith('node:') || PACKAGES.includes(id.split('/')[0]);
+const isExternal = (id) =>
+  id.startsWith('node:') || PACKAGES.some((name) => `${id}/`.startsWith(`${name}/`));
 const inputOf = (entries) => Object.fromEntries(entries.map(({ file, source }) => [file, source]));
 
 const shared = {

@@ -36,6 +36,8 @@ test.each([
   ['channel/a.ts', 'zod'],
   ['server/a.ts', 'zod'],
   ['server/a.ts', 'react'],
+  ['actor/a.ts', '@opentelemetry/api'],
+  ['otel/a.ts', '../server/status-ws.js'],
   ['index.ts', './server/index.js'],
   ['index.ts', './node.js'],
   ['index.ts', 'node:http'],

@@ -39,8 +39,8 @@ beforeAll(async () => {
   await installInto(bare, join(path, `actorwire-${manifest.version}.tgz`));
   await cp(join(CHECKOUT, 'test/package/fixtures'), bare, { recursive: true });
   await cp(bare, full, { recursive: true });
-  await mkdir(join(full, 'node_modules/@types'));
-  for (const name of ['react', 'redis', '@types/node', '@types/react']) {
+  for (const scope of ['@types', '@opentelemetry']) await mkdir(join(full, 'node_modules', scope));
+  for (const name of ['react', 'redis', '@opentelemetry/api', '@types/node', '@types/react']) {
     await symlink(join(CHECKOUT, 'node_modules', name), join(full, 'node_modules', name));
   }
   return remove;
