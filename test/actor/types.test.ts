@@ -77,6 +77,23 @@ test("a subclass's address stands for that of its base class", () => {
   expectTypeOf(narrowed.ask('add', 1)).toEqualTypeOf<Reply<number>>();
 });
 
+test('overloads and type parameters are lost, as the manual says', () => {
+  class Lists extends Actor<Lists> {
+    first<T>(items: T[]) {
+      return items[0] as T;
+    }
+    parse(text: string): number;
+    parse(text: number): string;
+    parse(text: unknown) {
+      return text;
+    }
+  }
+  const lists = testSystem().system.spawn(() => new Lists());
+  expectTypeOf(lists.ask('first', [1])).toEqualTypeOf<Reply<unknown>>();
+  // @ts-expect-error only the last overload counts
+  lists.ask('parse', 'text');
+});
+
 test('a wrong name, argument, result, key or payload does not compile', () => {
   const { system } = testSystem();
   const counter = system.spawn(() => new Counter());
