@@ -1,4 +1,4 @@
-import { filter, map, type Observable, type Subject } from 'rxjs';
+import { filter, map, Subject, type Observable } from 'rxjs';
 import type { Answered } from '../core/answer.js';
 import { failure } from '../core/errors.js';
 import { guarded } from '../core/guarded.js';
@@ -8,7 +8,6 @@ import { quote, reasonOf } from '../core/text.js';
 import type { Service } from '../service/service.js';
 import { Mail } from './mailbox/mail.js';
 import type { Mailbox } from './mailbox/mailbox.js';
-import { MessageSubject } from './mailbox/message-subject.js';
 import { STOP_TIMEOUT, type StopOptions } from './options.js';
 import type { ActorState, Status } from './status.js';
 
@@ -217,5 +216,31 @@ export class Addr<A> {
       this.#cell.mailbox.next(mail);
       return () => mail.cancel();
     });
+  }
+}
+
+/**
+ * One message of a mailbox, as a Subject. Many sources may feed it, so none of them can end it:
+ * it completes only when `values$` does.
+ */
+class MessageSubject<T> extends Subject<T> {
+  readonly #values$: Observable<T>;
+
+  constructor(
+    values$: Observable<T>,
+    override readonly next: (value: T) => void,
+    override readonly error: (error: unknown) => void,
+  ) {
+    super();
+    this.#values$ = values$;
+    // Subscribing goes straight to `values$`, which contains what a subscriber throws.
+    this.subscribe = values$.subscribe.bind(values$);
+    this.pipe = values$.pipe.bind(values$);
+  }
+
+  override complete(): void {}
+
+  override asObservable(): Observable<T> {
+    return this.#values$;
   }
 }

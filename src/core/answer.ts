@@ -19,7 +19,7 @@ export type Answered<Result> =
         ? Answered<T>
         : Result;
 
-/** A stream wins over a promise, since a `Reply` is both. */
+/** Tells how an answer is to be read. A `Reply` is both a stream and a promise, and counts as a stream. */
 export function kindOf(answer: unknown): 'value' | 'promise' | 'observable' | 'iterable' {
   if (typeof answer !== 'object' || answer === null) return 'value';
   if (answer instanceof Promise) return 'promise';
@@ -54,7 +54,7 @@ function forwardPromise<T>(promise: PromiseLike<Answer<T>>, sink: Sink<T>): Canc
       try {
         cancelInner = pipeAnswer(answer as Answer<T>, sink);
       } catch (error) {
-        // It only looked like a stream.
+        // The answer had the shape of a stream, but reading it threw.
         sink.error(error);
       }
       // The first value may itself have led to the cancellation.

@@ -58,7 +58,7 @@ export class ActorwireError extends Error {
     Object.defineProperty(this, BRAND, { value: true });
   }
 
-  /** @internal The ESM and CJS builds each hold a copy of this class; the brand joins them. */
+  /** @internal The ESM and CJS builds each hold a copy of this class; `instanceof` tests a brand that both set. */
   static override [Symbol.hasInstance](value: unknown): boolean {
     return this === ActorwireError ? BRAND in Object(value) : super[Symbol.hasInstance](value);
   }
@@ -75,7 +75,7 @@ export function failure(code: ErrorCode, message: string, cause?: unknown): Acto
 /** Reports what user code threw, where there is no caller to throw it to. */
 export type Report = (error: ActorwireError) => void;
 
-/** The last resort, so that no error is lost in silence. */
+/** Logs an error that has no caller or listener to go to, so that it is not lost in silence. */
 export function logError(error: unknown): void {
   console.error('actorwire:', error);
 }

@@ -17,7 +17,7 @@ export class LazySignal {
   }
 }
 
-/** Whether `error` is only the echo of an aborted signal, which nobody needs to hear of. */
+/** Whether `error` is what work throws when its signal is aborted, and so needs no report. */
 export function isAbortError(error: unknown): boolean {
   return error instanceof Error && error.name === 'AbortError';
 }

@@ -5,7 +5,9 @@
 import { captureContext } from './async-context.js';
 import { macrotask } from './event-loop.js';
 
+/** The length of a slice, in milliseconds. */
 const SLICE = 8;
+/** The most steps between two readings of the clock. */
 const MAX_STRIDE = 32;
 // A fake clock stands still, so a slice also ends after this many readings of the clock.
 const MAX_READINGS = 20_000;

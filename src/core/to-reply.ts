@@ -41,7 +41,7 @@ export function runHandler<Request, Result>(
   };
 }
 
-/** Notes the end of a call, since RxJS unsubscribes after that too and the signal must stay quiet. */
+/** Notes when a call has ended. RxJS unsubscribes after that too, which must not abort the signal. */
 class Call<T> implements Sink<T> {
   readonly context = new LazySignal();
   ended = false;

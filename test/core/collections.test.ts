@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { ListNode, LinkedList } from '../../src/core/linked-list.js';
 import { Queue } from '../../src/core/queue.js';
 
-test('a line behaves as an array does', () => {
+test('a linked list behaves as an array does', () => {
   const steps = fc.array(fc.tuple(fc.constantFrom('push', 'shift', 'remove'), fc.nat(4)), {
     size: 'medium',
   });

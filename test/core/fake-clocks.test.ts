@@ -69,6 +69,26 @@ describe.each(Object.entries(CLOCKS))("%s's clock", (_name, installClock) => {
     release();
   });
 
+  test('removed during the backoff of a restart, lets the next message start the actor', async () => {
+    const { addr } = await runningProbe({}, { supervision: 'restart' });
+    const clock = fakeClock();
+    addr.tell('fail');
+    await settle();
+    clock.remove();
+    expect(addr.state).toBe('restarting');
+    await addr.ask('context');
+    expect(addr.state).toBe('running');
+  });
+
+  test('removed during a stop that hangs, leaves a later stop its deadline', async () => {
+    const { addr, hold } = await runningProbe();
+    await hold();
+    const clock = fakeClock();
+    void addr.stop({ timeout: 5 });
+    clock.remove();
+    expect(await addr.stop({ timeout: 5 })).toBe(true);
+  });
+
   test('installed with a wait pending, times later waits and that one', async () => {
     const expired: string[] = [];
     const deadlines = new Deadlines<string>(5, (name) => expired.push(name));

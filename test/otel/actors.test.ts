@@ -11,6 +11,7 @@ import { NEVER } from 'rxjs';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { Probe, runningProbe } from '../actor/probe.js';
 import { elapse, gate, settle, testSystem, watch } from '../actor/support.js';
+import { openAccounts } from '../entities/support.js';
 import type { Hasher } from './fixtures/thread.js';
 import { testTelemetry } from './support.js';
 
@@ -20,7 +21,7 @@ test("each caller's trace runs through layers, a pool and a second actor", async
   const { addr } = await runningProbe();
   const pool = testSystem().system.spawnPool(1, () => new Probe());
   const { within, tree, spans } = testTelemetry();
-  const service = new ServiceBuilder().concurrencyLimit(1).service(pool.service('run'));
+  const service = new ServiceBuilder().timeout(10_000).service(pool.service('run'));
   const call = () => service.call(async () => void (await settle(), await addr.ask('note', 1)));
   await Promise.all([within('ann', call), within('bob', call)]);
   expect(tree()).toEqual([
@@ -107,6 +108,20 @@ test("failures and restarts are recorded, with no actor's name, argument or erro
     status,
   ]);
   expect(JSON.stringify([recorded, await metrics()])).not.toContain('secret');
+});
+
+test("an entity's load and save are in its caller's trace, and its id is in no label", async () => {
+  const { accounts } = openAccounts();
+  const { within, tree, spans } = testTelemetry();
+  await within('caller', () => accounts.get('secret').ask('deposit', 1).then());
+  expect(tree()).toEqual([
+    'caller > process Account.deposit',
+    'caller > store load',
+    'caller > wait Account.deposit',
+    'process Account.deposit > store save',
+    'root > caller',
+  ]);
+  expect(JSON.stringify(spans().map(({ attributes }) => attributes))).not.toContain('secret');
 });
 
 test('unsubscribing ends the tracing, and what was under way is still finished', async () => {

@@ -68,6 +68,7 @@ export class Cell
   // Taking turns
 
   step(): boolean {
+    this.lifecycle.checkBackoff();
     const { instance, isChangeDue } = this.lifecycle;
     if (!instance || (isChangeDue ? instance.isMidTurn : instance.holder !== undefined)) {
       this.mailbox.startDeadlines();

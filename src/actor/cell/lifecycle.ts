@@ -20,7 +20,6 @@ import { SystemMessage } from '../mailbox/mail.js';
 import type { Mailbox } from '../mailbox/mailbox.js';
 import { STOP_TIMEOUT, type SupervisionDirective } from '../options.js';
 import type { Status } from '../status.js';
-import { StopRequest } from './stop-request.js';
 import type { Supervisor } from './supervisor.js';
 
 /** What a lifecycle needs of its cell. */
@@ -49,6 +48,8 @@ export class Lifecycle {
   /** Resolves when the last instance's children and `stopped` hook are done. */
   #retirement: Promise<void> | undefined;
   #cancelRestartTimer: Cancel | undefined;
+  /** During the backoff before a restart, this is the `setTimeout` that it waits on. */
+  #backoffClock: unknown;
 
   constructor(cell: LifecycleOwner, instance: Instance, supervisor: Supervisor | undefined) {
     this.#cell = cell;
@@ -85,6 +86,13 @@ export class Lifecycle {
       else if (change === 'fail') this.end();
       else if (this.#stop) this.#askToStop(instance, this.#stop);
     });
+  }
+
+  /** Cuts a backoff short if a test has swapped the clock, since its timer may then never fire. */
+  checkBackoff(): void {
+    if (!this.#backoffClock || this.#backoffClock === setTimeout) return;
+    this.#cancelRestartTimer?.();
+    detachedContext().runInAsyncScope(this.#revive, this);
   }
 
   stop(drain: boolean, mayRefuse: boolean, timeout: number): Promise<boolean> {
@@ -125,6 +133,7 @@ export class Lifecycle {
     const { mailbox, status } = this.#cell;
     if (mailbox.refusal) return;
     this.#cancelRestartTimer?.();
+    this.#backoffClock = undefined;
     // No one asked for a stop that supervision chose, but it needs a deadline too.
     if (!this.#stop) this.#requestStop(STOP_TIMEOUT);
     const message = `Actor ${quote(status.name)} has stopped, and takes no more mail.`;
@@ -196,12 +205,15 @@ export class Lifecycle {
     if (mailbox.refusal) return;
     status.set('restarting');
     void retirement.then(() => {
-      if (!mailbox.refusal) this.#cancelRestartTimer = startTimer(delay, () => this.#revive());
+      if (mailbox.refusal) return;
+      this.#backoffClock = setTimeout;
+      this.#cancelRestartTimer = startTimer(delay, () => this.#revive());
     });
   }
 
   #revive(): void {
     const { status } = this.#cell;
+    this.#backoffClock = undefined;
     try {
       this.instance = this.#cell.createInstance();
     } catch (error) {
@@ -243,5 +255,30 @@ export class Lifecycle {
         .catch((error: unknown) => status.reportThrown('stopped', error))
         .then(() => resolve(cancelTimer?.()));
     });
+  }
+}
+
+/** A stop that was asked for and has not yet happened or been refused. All who ask share it. */
+class StopRequest {
+  /** Resolves to true if the actor stopped, and to false if it refused. */
+  readonly outcome: Promise<boolean>;
+  /** Whether the stop may happen now, since no mail is left to drain. */
+  isDue = false;
+  mayRefuse = true;
+  #resolve: (stopped: boolean) => void = () => {};
+  readonly #timers: Cancel[] = [];
+
+  constructor() {
+    this.outcome = new Promise((resolve) => (this.#resolve = resolve));
+  }
+
+  /** Adds one asker's deadline. The first to expire ends the stop, and so cancels the others. */
+  limit(timeout: number, expire: () => void): void {
+    if (timeout !== Infinity) this.#timers.push(startTimer(timeout, expire));
+  }
+
+  settle(stopped: boolean): void {
+    for (const cancel of this.#timers) cancel();
+    this.#resolve(stopped);
   }
 }

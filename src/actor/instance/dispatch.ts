@@ -7,8 +7,8 @@ export const HOST = /* @__PURE__ */ Symbol.for('actorwire.host');
 /** @internal The key of a method that takes any message without a method of its own, as a worker's proxy does. */
 export const FORWARD = /* @__PURE__ */ Symbol.for('actorwire.forward');
 
-const HOOKS = ['started', 'stopping', 'stopped'] as const;
-const NOT_MESSAGES = /* @__PURE__ */ reservedNames();
+// Testing with `in` also finds the methods that every object inherits, which are no messages either.
+const HOOKS = { started: true, stopping: true, stopped: true };
 
 /** An object of a subclass of `Actor`, as the code that runs it sees it. */
 export interface ActorObject {
@@ -20,7 +20,7 @@ export interface ActorObject {
 export function dispatch(actor: ActorObject, message: string, args: readonly unknown[]): unknown {
   const members = actor as unknown as Record<string | symbol, unknown>;
   const handler = members[message];
-  if (typeof handler === 'function' && !(message in NOT_MESSAGES)) {
+  if (typeof handler === 'function' && !(message in HOOKS)) {
     return handler.apply(actor, args);
   }
   const forward = members[FORWARD];
@@ -29,11 +29,6 @@ export function dispatch(actor: ActorObject, message: string, args: readonly unk
 }
 
 /** Calls a hook, which is protected and so is missing from the actor's type. */
-export function callHook(actor: ActorObject, hook: (typeof HOOKS)[number]): unknown {
+export function callHook(actor: ActorObject, hook: keyof typeof HOOKS): unknown {
   return (actor as unknown as Record<typeof hook, () => unknown>)[hook]();
-}
-
-/** An object that has the names of the hooks, and inherits those that every object has. */
-function reservedNames(): object {
-  return Object.fromEntries(HOOKS.map((hook) => [hook, true]));
 }

@@ -8,7 +8,7 @@ import { LinkedList } from '../../core/linked-list.js';
 import { OrderedSubject } from '../../core/ordered-subject.js';
 import type { Cancel, Sink } from '../../core/sink.js';
 import { quote } from '../../core/text.js';
-import { tracing } from '../../core/tracing.js';
+import { tracing, type Tracer } from '../../core/tracing.js';
 import type { Mail } from './mail.js';
 
 /** What a mailbox needs of the actor behind it. */
@@ -67,8 +67,7 @@ export class Mailbox {
   }
 
   next(mail: Mail): void {
-    const { tracer } = tracing;
-    if (tracer && mail.isMessage) mail.trace ??= tracer.message(this.#owner.kind, mail.message);
+    if (tracing.tracer) this.#trace(mail, tracing.tracer);
     if (this.refusal) return this.#owner.deadLetter(mail, this.refusal());
     mail.mailbox = this;
     this.#queue.push(mail);
@@ -115,6 +114,12 @@ export class Mailbox {
     }
     this.#offerRoom();
     this.#arrivals?.complete();
+  }
+
+  /** Mail that a pool hands to a member has its trace already. */
+  #trace(mail: Mail, tracer: Tracer): void {
+    if (mail.trace || !mail.isMessage) return;
+    mail.trace = mail.context.runInAsyncScope(() => tracer.message(this.#owner.kind, mail.message));
   }
 
   #askDeadlines(): Deadlines<Mail> {
