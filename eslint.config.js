@@ -115,7 +115,7 @@ export default defineConfig(
   FOLDERS.map(importRules),
   {
     files: ['src/**/*.ts'],
-    ignores: ['src/core/zod.ts', 'src/http/query.ts'],
+    ignores: ['src/core/zod.ts'],
     rules: {
       'no-restricted-properties': [
         'error',

@@ -25,6 +25,7 @@ const STATUS_BY_CODE = new Map([
   ['TOO_LARGE', 413],
   ['OVERLOADED', 503],
   ['MAILBOX_FULL', 503],
+  ['UNAVAILABLE', 503],
   ['TIMEOUT', 504],
 ]);
 

@@ -1,6 +1,6 @@
 /*
  * A web or Node stream holds a file or socket from the moment that it is built, and its own iterator
- * puts off `return` until the next chunk comes. A silent one would never be released.
+ * puts off `return` until the next chunk comes. A silent stream would never be released.
  */
 import { logError } from './errors.js';
 
@@ -21,25 +21,36 @@ export function iteratorOf<T>(source: AsyncIterable<T>): AsyncIterator<T> {
   return isNodeStream(source) ? releasing(iterator, () => destroy(source)) : iterator;
 }
 
-/** Releases an answer that nobody will read, if it is a stream. */
+/** Releases an answer that nobody will read, if it is a stream or a `Response`. */
 export function discard(answer: unknown): void {
   try {
-    if (isNodeStream(answer)) destroy(answer);
-    else if (isWebStream(answer) && !answer.locked) answer.cancel().catch(logError);
+    // The body of an aborted fetch has failed already, and cancelling it only repeats that error.
+    if (isResponse(answer)) release(answer.body)?.catch(() => {});
+    else release(answer)?.catch(logError);
   } catch (error) {
     logError(error);
   }
+}
+
+/** It goes by the tag, since some hosts replace the global class, and `fetch` keeps the original. */
+export function isResponse(value: unknown): value is Response {
+  return Object.prototype.toString.call(value) === '[object Response]';
 }
 
 export function isHostStream(value: unknown): boolean {
   return isWebStream(value) || isNodeStream(value);
 }
 
-function releasing<T>(iterator: AsyncIterator<T>, release: () => unknown): AsyncIterator<T> {
+function release(stream: unknown): Promise<void> | undefined {
+  if (isNodeStream(stream)) destroy(stream);
+  return isWebStream(stream) && !stream.locked ? stream.cancel() : undefined;
+}
+
+function releasing<T>(iterator: AsyncIterator<T>, close: () => unknown): AsyncIterator<T> {
   return {
     next: () => iterator.next(),
     return: async (): Promise<IteratorResult<T>> => {
-      await Promise.all([release(), iterator.return?.()]);
+      await Promise.all([close(), iterator.return?.()]);
       return { done: true, value: undefined };
     },
   };
@@ -62,7 +73,7 @@ function destroy(stream: NodeStream): void {
 }
 
 function isWebStream(value: unknown): value is ReadableStream<unknown> {
-  return hasMethods(value, Symbol.asyncIterator, 'getReader');
+  return hasMethods(value, 'getReader', 'cancel');
 }
 
 function isNodeStream(value: unknown): value is NodeStream {

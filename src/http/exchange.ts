@@ -3,26 +3,28 @@
  * end of the reply, so the first value is held for a microtask to see. A stream that begins with
  * bytes is sent as bytes, unless events were promised before it began.
  */
-import { macrotask } from '../core/event-loop.js';
+import { macrotask, startTimer } from '../core/event-loop.js';
 import type { ExposedError } from '../core/exposure.js';
-import type { Sink } from '../core/sink.js';
-import { Relay } from '../service/relay.js';
-import type { Start } from '../service/start.js';
-import { errorResponse, hungUpResponse, isBytes, isResponse, valueResponse } from './responses.js';
-import { StreamedBody } from './streamed-body.js';
+import { discard, isResponse } from '../core/host-streams.js';
+import type { Cancel, Sink } from '../core/sink.js';
+import { ForwardingCall } from '../service/call.js';
+import type { Dispatch } from '../service/call.js';
+import { errorResponse, hungUpResponse, isBytes, valueResponse } from './responses.js';
+import { isServerSentEvent } from './server-sent-event.js';
+import { StreamedBody, type StreamSettings } from './streamed-body.js';
 
-export interface ExchangeSettings {
+export interface ExchangeSettings extends StreamSettings {
   readonly stream: boolean | undefined;
-  readonly maxBufferedBytes: number;
-  readonly describe: (error: unknown, request: Request) => ExposedError;
+  readonly describe: (error: unknown) => ExposedError;
 }
 
 /** Turns the reply to one request into its response. */
 export class Exchange implements Sink<unknown> {
-  readonly #call = new Relay<unknown>(this);
+  readonly #call = new ForwardingCall<unknown>(this);
   #isStream: boolean | undefined;
   #held: { readonly value: unknown } | undefined;
   #body: StreamedBody | undefined;
+  #cancelLateOpen: Cancel | undefined;
 
   constructor(
     private readonly request: Request,
@@ -32,22 +34,37 @@ export class Exchange implements Sink<unknown> {
     this.#isStream = settings.stream;
   }
 
-  run<Input>(start: Start<Input, unknown>, input: Input): void {
+  run<Input>(dispatch: Dispatch<Input, unknown>, input: Input): void {
     if (this.request.signal.aborted) return this.#hangUp();
     this.request.signal.addEventListener('abort', this.#hangUp);
     if (this.#isStream) this.expectStream();
-    this.#call.send(start, input);
+    this.#call.start(dispatch, input);
   }
 
-  /** Sends the headers without waiting for a value. A refusal in this turn keeps its own status. */
+  /** Sends the headers without waiting for a value. An error in this turn of the event loop still gets its status. */
   expectStream(): void {
     if ((this.#isStream ??= true)) macrotask(() => void this.#openIfRunning());
   }
 
+  /**
+   * A stream that is silent from the start may yet turn out to be one value, or bytes. If the client
+   * asked for events, they begin when the first heartbeat is due, before a proxy gives up.
+   */
+  streaming(): void {
+    const { heartbeat } = this.settings;
+    if (this.#isStream !== undefined || heartbeat === Infinity) return;
+    if (!this.request.headers.get('accept')?.includes('text/event-stream')) return;
+    this.#cancelLateOpen ??= startTimer(heartbeat, () => void this.#openIfRunning());
+  }
+
   next(value: unknown): Promise<void> | void {
-    // The last chunk of a byte stream is no answer by itself.
+    if (isServerSentEvent(value)) this.#isStream ??= true;
+    // Even with `stream: false` all bytes are sent, since the last chunk is no answer by itself.
     if (this.#isStream === false && !this.#held && isBytes(value)) this.#isStream = undefined;
-    if (this.#isStream === false) return void (this.#held = { value });
+    if (this.#isStream === false) {
+      this.#held = { value: isServerSentEvent(value) ? value.data : value };
+      return;
+    }
     if (this.#body || this.#held) {
       void this.#open();
       return this.#send(value);
@@ -72,7 +89,7 @@ export class Exchange implements Sink<unknown> {
   }
 
   error(error: unknown): void {
-    const described = this.settings.describe(error, this.request);
+    const described = this.settings.describe(error);
     if (this.#held && this.#isStream !== false) void this.#open();
     if (!this.#body) this.respond(errorResponse(described));
     this.#finish(described);
@@ -92,7 +109,7 @@ export class Exchange implements Sink<unknown> {
     const held = this.#held;
     this.#held = undefined;
     const format = !this.#isStream && isBytes(held?.value) ? 'bytes' : 'events';
-    this.#body = new StreamedBody(format, this.settings.maxBufferedBytes, () => this.#finish());
+    this.#body = new StreamedBody(format, this.settings, () => this.#finish());
     this.respond(this.#body.response);
     // Hosts drop the body of a HEAD response without cancelling it.
     if (this.request.method === 'HEAD') this.#finish();
@@ -103,12 +120,16 @@ export class Exchange implements Sink<unknown> {
     try {
       return this.#body?.send(value);
     } catch (error) {
+      discard(value);
       this.error(error);
     }
   }
 
   #finish(error?: ExposedError): void {
     this.#call.cancel();
+    this.#cancelLateOpen?.();
+    discard(this.#held?.value);
+    this.#held = undefined;
     this.#body?.end(error);
     this.request.signal.removeEventListener('abort', this.#hangUp);
   }

@@ -1,15 +1,17 @@
 import { kindOf } from '../core/answer.js';
-import { logError } from '../core/errors.js';
+import { ActorwireError, logError } from '../core/errors.js';
 import { exposed, type ExposedError } from '../core/exposure.js';
 import { isHostStream } from '../core/host-streams.js';
-import { checkCount } from '../core/options.js';
+import { checkCount, checkTimeout } from '../core/options.js';
 import { Reply } from '../core/reply.js';
-import { runHandler, type CallContext } from '../core/to-reply.js';
-import { notify } from '../service/hook.js';
+import type { CallContext } from '../core/to-reply.js';
+import { notify } from '../service/callbacks.js';
 import type { Service } from '../service/service.js';
-import { startOf, type Start } from '../service/start.js';
+import { dispatchOf } from '../service/basic-service.js';
+import { dispatchTo, type Dispatch } from '../service/call.js';
+import { LimitedBody } from './body.js';
 import { Exchange } from './exchange.js';
-import { extract } from './extract.js';
+import { inputReader } from './input.js';
 import type { FetchHandlerOptions, HttpInput } from './options.js';
 import { errorResponse, hungUpResponse } from './responses.js';
 
@@ -27,6 +29,10 @@ const HIDDEN: ExposedError = {
   code: 'FAILED',
   message: 'The server could not handle the request.',
 };
+const UNAVAILABLE: ExposedError = {
+  code: 'UNAVAILABLE',
+  message: 'The service is unavailable. Try again later.',
+};
 
 /** Serves a function or a service over HTTP, with its input parsed by the schemas in `options`. */
 export function fetchHandler<Options extends FetchHandlerOptions>(
@@ -38,26 +44,32 @@ export function fetchHandler<Options extends FetchHandlerOptions>(
   const { stream, onError = (error: unknown) => logError(error) } = options;
   const maxBodyBytes = checkCount('maxBodyBytes', options.maxBodyBytes ?? MEBIBYTE);
   const maxBufferedBytes = checkCount('maxBufferedBytes', options.maxBufferedBytes ?? MEBIBYTE);
-  const describe = (error: unknown, request: Request): ExposedError => {
-    const visible = exposed(error);
-    if (!visible) notify(() => onError(error, request));
-    return visible ?? HIDDEN;
-  };
-  const settings = { stream, maxBufferedBytes, describe };
+  const heartbeat = checkTimeout('heartbeat', options.heartbeat ?? 15_000);
+  const readInput = inputReader(options, maxBodyBytes);
+  const limitsOwnReading = options.maxBodyBytes !== undefined && !options.body;
 
   return async (request, route = {}) => {
+    let limited: LimitedBody | undefined;
+    const describe = (error: unknown): ExposedError => {
+      const visible = exposed(error) ?? exposed(limited?.error);
+      if (visible) return visible;
+      notify(() => onError(error, request));
+      return error instanceof ActorwireError && error.code === 'UNAVAILABLE' ? UNAVAILABLE : HIDDEN;
+    };
+    const settings = { stream, maxBufferedBytes, heartbeat, describe };
     try {
+      if (limitsOwnReading) limited = new LimitedBody(request, maxBodyBytes);
       const params: unknown = 'params' in route ? await route.params : undefined;
-      const input = await extract(options, request, params, maxBodyBytes);
+      const input = await readInput(limited?.request ?? request, params);
       return await new Promise<Response>((respond) => {
         const exchange = new Exchange(request, settings, respond);
         exchange.run(
-          typeof handler === 'function' ? noticingStreams(handler, exchange) : startOf(handler),
+          typeof handler === 'function' ? noticingStreams(handler, exchange) : dispatchOf(handler),
           input,
         );
       });
     } catch (error) {
-      return request.signal.aborted ? hungUpResponse() : errorResponse(describe(error, request));
+      return request.signal.aborted ? hungUpResponse() : errorResponse(describe(error));
     }
   };
 }
@@ -66,15 +78,14 @@ export function fetchHandler<Options extends FetchHandlerOptions>(
 function noticingStreams<Input>(
   handler: (input: Input, context: CallContext) => unknown,
   exchange: Exchange,
-): Start<Input, unknown> {
+): Dispatch<Input, unknown> {
   const notice = (answer: unknown): unknown => {
     const kind = kindOf(answer);
     if (kind === 'promise') return Promise.resolve(answer).then(notice);
-    // These hold bytes as a rule, but only the first chunk can tell.
+    // A web or Node stream usually holds bytes, but only the first chunk can tell.
     if (kind === 'iterable' && isHostStream(answer)) return answer;
     if (kind !== 'value' && !(answer instanceof Reply)) exchange.expectStream();
     return answer;
   };
-  return (input, sink) =>
-    runHandler((_: Input, context) => notice(handler(input, context)), input, sink);
+  return dispatchTo((input: Input, context) => notice(handler(input, context)));
 }

@@ -1,2 +1,3 @@
 export { fetchHandler, type FetchHandler } from './fetch-handler.js';
 export type { FetchHandlerOptions, HttpInput } from './options.js';
+export { ServerSentEvent, type ServerSentEventOptions } from './server-sent-event.js';

@@ -8,7 +8,7 @@ export interface FetchHandlerOptions {
   readonly query?: $ZodType;
   /** Parses the headers, whose names are in lower case. */
   readonly headers?: $ZodType;
-  /** Parses the JSON body. An empty body is `undefined`. */
+  /** Parses the JSON body, with dates, bigints, sets and maps as a channel reads them. An empty body is `undefined`. */
   readonly body?: $ZodType;
   /** Given to every call as it is. */
   readonly state?: unknown;
@@ -19,7 +19,7 @@ export interface FetchHandlerOptions {
    */
   readonly stream?: boolean;
   /**
-   * A larger body gets 413.
+   * A larger body gets 413. If this is set, it also limits a body that the handler reads itself.
    * @default 1_048_576
    */
   readonly maxBodyBytes?: number;
@@ -28,6 +28,12 @@ export interface FetchHandlerOptions {
    * @default 1_048_576
    */
   readonly maxBufferedBytes?: number;
+  /**
+   * How often a stream of events sends a comment, so that proxies keep it open, in milliseconds.
+   * `Infinity` sends none.
+   * @default 15_000
+   */
+  readonly heartbeat?: number;
   /**
    * Told of each error that is hidden from the client. What it throws is logged.
    * @default logs to the console

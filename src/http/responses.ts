@@ -1,9 +1,5 @@
 import { httpStatusOf, type ExposedError } from '../core/exposure.js';
-
-/** Some adapters replace the global class, and then `fetch` gives instances of the other one. */
-export function isResponse(value: unknown): value is Response {
-  return value instanceof Response || Object.prototype.toString.call(value) === '[object Response]';
-}
+import { isResponse } from '../core/host-streams.js';
 
 export const BYTES_TYPE = 'application/octet-stream';
 
@@ -11,7 +7,7 @@ export function isBytes(value: unknown): value is ArrayBuffer | ArrayBufferView 
   return value instanceof ArrayBuffer || ArrayBuffer.isView(value);
 }
 
-/** Bytes, or what holds them. JSON would make nonsense of these. */
+/** Whether a value is bytes or holds them, and so cannot be written as JSON. */
 export function isBinary(value: unknown): boolean {
   return isBytes(value) || value instanceof Blob || value instanceof ReadableStream;
 }
@@ -24,20 +20,28 @@ export function typedResponse(body: BodyInit | null, type: string, status = 200)
   });
 }
 
+/** Writes dates, bigints, sets and maps as a channel does, so that one schema can read both. */
+export function toJson(value: unknown): string {
+  return JSON.stringify(value, (_key, part: unknown) => {
+    if (typeof part === 'bigint') return String(part);
+    return part instanceof Set || part instanceof Map ? [...part] : part;
+  });
+}
+
 export function valueResponse(value: unknown): Response {
   if (isResponse(value)) return value;
   if (value === undefined) return new Response(null, { status: 204 });
   if (typeof value === 'string') return typedResponse(value, 'text/plain; charset=utf-8');
   // A Blob's own type is not used, since that of an upload is the sender's choice.
   if (isBinary(value)) return typedResponse(value as BodyInit, BYTES_TYPE);
-  return typedResponse(JSON.stringify(value), 'application/json');
+  return typedResponse(toJson(value), 'application/json');
 }
 
 export function errorResponse(error: ExposedError): Response {
   return typedResponse(JSON.stringify(error), 'application/json', httpStatusOf(error.code));
 }
 
-/** Nobody reads it, but a host needs an answer, and its log can tell 499 from a fault. */
+/** The answer to a client that has left. The host needs one, and its log can tell 499 from a fault. */
 export function hungUpResponse(): Response {
   return new Response(null, { status: 499 });
 }

@@ -2,6 +2,8 @@
  * A builder meets its layers before the service that they will wrap. Until a mapper fixes a type,
  * the builder holds `Unchanged` in its place, and takes it from that service in the end.
  */
+import type { Service } from './service.js';
+
 declare const UNCHANGED: unique symbol;
 
 /** In a builder's type, stands for a request or response that no layer has changed yet. */
@@ -29,10 +31,16 @@ export type Narrowed<Request, InnerRequest, Wanted> = IfUnchanged<
   Request
 >;
 
-/** A request that nothing has asked for may be anything, or be left out, which `unknown` forbids. */
+/** Lets a caller leave out a request that no layer has asked for. `unknown` would need an argument. */
 export type Omissible<Request> = unknown extends Request
   ? NonNullable<unknown> | null | undefined | void
   : Request;
+
+/** A builder that accepts `Request`, and whose layers leave the response's type as it is. */
+export interface TransparentBuilder<Request> {
+  /** Wraps a service in the layers. */
+  readonly service: (inner: Service<Request, never>) => Service<Request, never>;
+}
 
 /** Fails a call whose layer does not accept the requests that reach it. */
 export type Accepting<InnerRequest, Wanted> = [InnerRequest] extends [Wanted | Unchanged]

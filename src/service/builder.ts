@@ -2,23 +2,38 @@ import type { MonoTypeOperatorFunction, OperatorFunction } from 'rxjs';
 import type { $ZodType, input, output } from 'zod/v4/core';
 import type { Answer, Answered } from '../core/answer.js';
 import type { CallContext } from '../core/to-reply.js';
-import type { Accepting, Fixed, Narrowed, Omissible, Unchanged } from './builder-types.js';
+import type {
+  Accepting,
+  Fixed,
+  Narrowed,
+  Omissible,
+  TransparentBuilder,
+  Unchanged,
+} from './builder-types.js';
 import type { CallResult, Layer, RequestLayer, ResponseLayer, TransparentLayer } from './layer.js';
 import { andThenLayer, mapResultAsyncLayer } from './layers/and-then.js';
-import { bufferLayer } from './layers/buffer.js';
 import { circuitBreakerLayer, type CircuitBreakerOptions } from './layers/circuit-breaker.js';
 import { concurrencyLimitLayer, type ConcurrencyLimit } from './layers/concurrency-limit.js';
-import { filterAsyncLayer, filterLayer } from './layers/filter.js';
+import {
+  filterAsyncLayer,
+  filterLayer,
+  validateRequestLayer,
+  validateResponseLayer,
+} from './layers/filter.js';
 import { hedgeLayer, type HedgeOptions } from './layers/hedge.js';
-import { loadShedLayer } from './layers/load-shed.js';
-import { mapReplyLayer } from './layers/map-reply.js';
 import { mapRequestAsyncLayer, mapRequestLayer } from './layers/map-request.js';
-import { mapErrorLayer, mapResponseLayer, mapResultLayer } from './layers/map-response.js';
+import {
+  mapErrorLayer,
+  mapReplyLayer,
+  mapResponseLayer,
+  mapResultLayer,
+} from './layers/map-response.js';
 import { observeLayer, type CallReport } from './layers/observe.js';
+import { bufferLayer, loadShedLayer } from './layers/overload.js';
+import { perKeyLayer, type PerKeyOptions } from './layers/per-key.js';
 import { rateLimitLayer } from './layers/rate-limit.js';
 import { retryLayer, type RetryOptions } from './layers/retry.js';
 import { timeoutLayer } from './layers/timeout.js';
-import { validateRequestLayer, validateResponseLayer } from './layers/validate.js';
 import { serviceFn } from './service-fn.js';
 import type { Service } from './service.js';
 
@@ -129,6 +144,18 @@ export class ServiceBuilder<
   /** Fails a call with `OVERLOADED` instead of letting it wait. */
   loadShed(): ServiceBuilder<Request, Response, InnerRequest, InnerResponse> {
     return this.#with(loadShedLayer());
+  }
+
+  /** Gives each key its own copy of a layer, or of a builder's layers, such as a rate for each user. */
+  perKey<Seen = Request>(
+    keyOf: (request: Fixed<InnerRequest, Seen>) => unknown,
+    layers:
+      | TransparentLayer<NoInfer<Fixed<InnerRequest, Seen>>, InnerResponse>
+      | TransparentBuilder<NoInfer<Fixed<InnerRequest, Seen>>>,
+    options?: PerKeyOptions,
+  ): ServiceBuilder<Narrowed<Request, InnerRequest, Seen>, Response, InnerRequest, InnerResponse> {
+    const layer = typeof layers === 'object' ? layers.service.bind(layers) : layers;
+    return this.#with(perKeyLayer(keyOf, layer as never, options));
   }
 
   /** Cancels a call with `TIMEOUT` if its first value takes longer than this, in milliseconds. */

@@ -1,8 +1,9 @@
 import type { Answered } from '../core/answer.js';
-import { runHandler, type CallContext } from '../core/to-reply.js';
+import type { CallContext } from '../core/to-reply.js';
+import { BasicService } from './basic-service.js';
+import { dispatchTo } from './call.js';
 import { ALWAYS_READY } from './readiness.js';
 import type { Service } from './service.js';
-import { BasicService } from './start.js';
 
 /** A service that is always ready. The function may return a value, a promise or a stream. */
 export function serviceFn<Request = void, Result = unknown>(
@@ -16,5 +17,5 @@ export function wrapService<Request, Result>(
   inner: Pick<Service<never, unknown>, 'isReady' | 'ready'>,
   handler: (request: Request, context: CallContext) => Result,
 ): Service<Request, Answered<Result>> {
-  return new BasicService(inner, (request, sink) => runHandler(handler, request, sink));
+  return new BasicService(inner, dispatchTo(handler));
 }

@@ -1,11 +1,12 @@
+import { captureContext } from '../core/async-context.js';
 import { failure } from '../core/errors.js';
 import { checkOption } from '../core/options.js';
 import { Queue } from '../core/queue.js';
 import { Reply } from '../core/reply.js';
 import type { Cancel, Sink } from '../core/sink.js';
-import { Gate } from '../service/gate.js';
+import { AdmissionQueue } from '../service/admission-queue.js';
+import { ContextSink, ForwardingCall } from '../service/call.js';
 import { Condition } from '../service/readiness.js';
-import { Relay } from '../service/relay.js';
 import type { Service } from '../service/service.js';
 
 /** A call that has reached a {@link MockService}. Once it has ended, answering does nothing. */
@@ -35,22 +36,22 @@ export class MockService<Request = unknown, Response = unknown> implements Servi
   readonly #takers = new Queue<(call: MockCall<Request, Response>) => void>();
   #taken = 0;
   readonly #room = new Condition(() => this.#allowed > 0);
-  readonly #gate = new Gate<Request, Response>(this.#room, (request, sink) =>
+  readonly #queue = new AdmissionQueue<Request, Response>(this.#room, (request, sink) =>
     this.#receive(request, sink),
   );
 
   /** Once it is sent and allowed, the call arrives for `next` or `take`. */
   readonly call = (request: Request): Reply<Response> =>
-    Reply.from((sink) => this.#gate.enter(request, sink));
+    Reply.from((sink) => this.#queue.enter(request, sink));
 
   /** Whether a call made now would arrive at once. */
   get isReady(): boolean {
-    return this.#gate.isReady;
+    return this.#queue.isReady;
   }
 
   /** Answers when a call is allowed, or fails after `fail`. */
   ready(): Reply<void> {
-    return this.#gate.ready();
+    return this.#queue.ready();
   }
 
   /** Every call that has arrived, in order, taken or not. */
@@ -94,7 +95,11 @@ export class MockService<Request = unknown, Response = unknown> implements Servi
   #receive(request: Request, sink: Sink<Response>): Cancel {
     this.#allowed--;
     this.#active++;
-    const call = new ReceivedCall(request, sink, () => this.#active--);
+    const call = new ReceivedCall(
+      request,
+      new ContextSink(sink, captureContext()),
+      () => this.#active--,
+    );
     this.#calls.push(call);
     this.#takers.shift()?.(this.take());
     return () => call.cancel();
@@ -102,7 +107,7 @@ export class MockService<Request = unknown, Response = unknown> implements Servi
 }
 
 class ReceivedCall<Request, Response>
-  extends Relay<Response>
+  extends ForwardingCall<Response>
   implements MockCall<Request, Response>
 {
   cancelled = false;
@@ -124,7 +129,7 @@ class ReceivedCall<Request, Response>
   }
 
   emit(value: Response): void {
-    void this.next(value);
+    if (!this.ended) void this.next(value);
   }
 
   fail(error: unknown): void {

@@ -145,6 +145,7 @@ describe('an error', () => {
     ['UNAUTHORIZED', 401],
     ['OVERLOADED', 503],
     ['MAILBOX_FULL', 503],
+    ['UNAVAILABLE', 503],
     ['TIMEOUT', 504],
     ['OUT_OF_STOCK', 500],
   ])('%s that a handler exposes gets %d', async (code, status) => {
@@ -159,6 +160,32 @@ describe('an error', () => {
     expect((await fetchHandler({}, layers.timeout(1).service(busy))(get())).status).toBe(504);
   });
 
+  it('from an open circuit is 503, without its cause', async () => {
+    const onError = vi.fn();
+    const service = new ServiceBuilder()
+      .circuitBreaker({ maxFailures: 1 })
+      .serviceFn(() => Promise.reject(secret));
+    const handler = fetchHandler({ onError }, service);
+    await handler(get());
+    const response = await handler(get());
+    expect([response.status, await response.json(), onError.mock.calls.length]).toEqual([
+      503,
+      { code: 'UNAVAILABLE', message: expect.not.stringContaining('hunter2') },
+      1,
+    ]);
+  });
+
+  it('that is a hidden UNAVAILABLE is 503, and is reported', async () => {
+    const onError = vi.fn();
+    const down = new ActorwireError('UNAVAILABLE', secret.message, { expose: false });
+    const response = await answering(() => Promise.reject(down), { onError });
+    expect([response.status, await response.text()]).toEqual([
+      503,
+      expect.not.stringContaining('hunter2'),
+    ]);
+    expect(onError).toHaveBeenCalledExactlyOnceWith(down, expect.any(Request));
+  });
+
   it.each([
     ['a plain error', () => Promise.reject(secret)],
     [
@@ -169,7 +196,7 @@ describe('an error', () => {
           .serviceFn(() => 'a')
           .call(0),
     ],
-    ['a value that JSON cannot hold', () => ({ big: 1n })],
+    ['a value that JSON cannot hold', () => ({ toJSON: () => JSON.parse('') })],
   ])('like %s is reported, and gets 500 with no detail', async (_, handler) => {
     const onError = vi.fn();
     const response = await answering(handler, { onError });
@@ -225,7 +252,7 @@ describe('a stream', () => {
     expect((await fetchHandler({ stream: true }, shedding)(get())).status).toBe(503);
   });
 
-  it.each([throwError(() => secret), of(1n, 2)])(
+  it.each([throwError(() => secret), of(new Blob(), 2)])(
     'that fails midway ends with an error event',
     async (rest) => {
       const onError = vi.fn();
@@ -255,6 +282,15 @@ it('does not call the handler for a client that has gone', async () => {
   const handler = vi.fn(() => NEVER);
   const response = await fetchHandler({}, handler)(get('', { signal: AbortSignal.abort() }));
   expect([response.status, handler.mock.calls]).toEqual([499, []]);
+});
+
+it('releases a Response that it holds when the client leaves', async () => {
+  const [client, cancel] = [new AbortController(), vi.fn()];
+  const mock = new MockService();
+  const response = fetchHandler({ stream: false }, mock)(get('', { signal: client.signal }));
+  (await mock.next()).emit(new Response(new ReadableStream({ cancel })));
+  client.abort();
+  expect([(await response).status, cancel.mock.calls.length]).toEqual([499, 1]);
 });
 
 it('logs the rejection of an async onError', async () => {

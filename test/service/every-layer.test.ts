@@ -1,16 +1,11 @@
 import fc from 'fast-check';
-import { identity, range, repeat, retry, take } from 'rxjs';
+import { range, repeat, retry, take } from 'rxjs';
 import { describe, expect, it, vi } from 'vitest';
-import * as z from 'zod';
 import {
   balance,
   callAll,
   ConcurrencyLimit,
-  oneshot,
-  pendingService,
-  reconnect,
   RetryBudget,
-  ServiceBuilder,
   serviceFn,
   steer,
   timeoutLayer,
@@ -19,43 +14,10 @@ import {
   type Service,
 } from 'actorwire';
 import { fetchHandler } from 'actorwire/http';
+import { builder, from, LAYERS } from './all-layers.js';
 import { advance, boom, explode, mockService, record, usePausedTime } from './support.js';
 
 usePausedTime();
-const builder = new ServiceBuilder().checkService<number, string>();
-const from =
-  (layers: typeof builder): Layer<number, string> =>
-  (inner) =>
-    layers.service(inner);
-
-const LAYERS = {
-  buffer: from(builder.buffer(2)),
-  concurrencyLimit: from(builder.concurrencyLimit(2)),
-  rateLimit: from(builder.rateLimit(3, 100)),
-  loadShed: from(builder.loadShed()),
-  timeout: from(builder.timeout(150)),
-  retry: from(builder.retry({ backoff: { random: () => 0.5 } })),
-  hedge: from(builder.hedge({ minSamples: 1, period: 100 })),
-  circuitBreaker: from(builder.circuitBreaker({ maxFailures: 2, resetTimeout: 100 })),
-  waitingBreaker: from(
-    builder.circuitBreaker({ maxFailures: 2, resetTimeout: 100, whenOpen: 'wait' }),
-  ),
-  filter: from(builder.filter(() => true)),
-  filterAsync: from(builder.filterAsync(async () => true)),
-  mapRequest: from(builder.mapRequest((n) => n)),
-  mapResponse: from(builder.mapResponse((text: string) => text)),
-  mapError: from(builder.mapError(identity)),
-  andThen: from(builder.andThen(async (text: string) => text)),
-  mapReply: from(builder.mapReply(identity)),
-  validate: from(builder.validateRequest(z.number()).validateResponse(z.string())),
-  observe: from(builder.observe(() => {})),
-  balance: (inner) => balance([inner], { onError: () => {} }),
-  steer: (inner) => steer([inner], () => 0),
-  reconnect: (inner) => reconnect(() => inner),
-  pendingService: (inner) => pendingService(Promise.resolve(inner)),
-  oneshot: (inner) => wrapService(inner, (n: number) => oneshot(inner, n)),
-  callAll: (inner) => wrapService(inner, (n: number) => callAll(inner, [n])),
-} satisfies Record<string, Layer<number, string>>;
 
 describe.each(Object.entries<Layer<number, string>>(LAYERS))('%s', (name, layer) => {
   it('passes a stream through, and cancellation back', async () => {
@@ -145,6 +107,7 @@ describe('a callback that throws', () => {
     ['andThen', from(limited.andThen(once('ok')))],
     ['retry', from(limited.retry({ policy: once(false) }))],
     ['circuitBreaker', from(limited.circuitBreaker({ isFailure: once(false) }))],
+    ['perKey', from(limited.perKey(once(1), timeoutLayer(1)))],
     ['observe', from(limited.observe(once(undefined)))],
     ['steer', (inner: Service<number, string>) => steer([inner], once(0))],
     ['balance', (inner: Service<number, string>) => balance([inner, inner], { load: once(0) })],
@@ -167,6 +130,8 @@ describe.each([0, -1, NaN])('an option of %d', (bad) => {
     () => builder.retry({ backoff: { initial: bad } }),
     () => new RetryBudget({ period: bad }),
     () => new RetryBudget({ ratio: bad - 1 }),
+    () => builder.perKey(String, timeoutLayer(1), { maxKeys: bad }),
+    () => builder.perKey(String, timeoutLayer(1), { idleTimeout: bad - 1 }),
     () => builder.hedge({ quantile: bad }),
     () => builder.hedge({ minSamples: bad }),
     () => builder.hedge({ period: bad }),

@@ -1,15 +1,13 @@
 import { from, isObservable, type Observable } from 'rxjs';
 import { failure, logError, type ActorwireError } from '../../core/errors.js';
 import { checkOption, checkPeriod } from '../../core/options.js';
-import { Gate } from '../gate.js';
-import { notify } from '../hook.js';
-import { decided } from '../layers/verdict.js';
+import { AdmissionQueue } from '../admission-queue.js';
+import { refuse } from '../call.js';
+import { notifyDetached, notPromise } from '../callbacks.js';
 import type { Service } from '../service.js';
-import { refuse } from '../start.js';
 import { Closable, type ClosableService } from './closable.js';
 import { EndpointSet } from './endpoint-set.js';
-import { Endpoint } from './endpoint.js';
-import { PeakEwma } from './peak-ewma.js';
+import { Endpoint, PeakEwma } from './endpoint.js';
 
 /** A change to a balancer's endpoints. Inserting a key that is present replaces its service. */
 export type EndpointChange<Request, Response> =
@@ -59,17 +57,17 @@ export function balance<Request, Response>(
 
   const loadOf = ({ service, pending, latency }: Endpoint<Request, Response>): number =>
     typeof load === 'function'
-      ? decided('A load function', load(service))
+      ? notPromise('A load function', load(service))
       : (pending + 1) * (latency?.read() ?? 1);
-  const set = new EndpointSet<Request, Response>((error) => notify(() => onError(error)));
-  const gate = new Gate<Request, Response>(set, (request, sink) => {
+  const set = new EndpointSet<Request, Response>((error) => notifyDetached(() => onError(error)));
+  const queue = new AdmissionQueue<Request, Response>(set, (request, sink) => {
     let chosen;
     try {
       chosen = set.sample(random).reduce((a, b) => (loadOf(b) < loadOf(a) ? b : a));
     } catch (error) {
       return refuse(sink, error);
     }
-    return chosen.send(request, sink);
+    return chosen.dispatch(request, sink);
   });
 
   const subscription = changesOf(endpoints).subscribe({
@@ -83,8 +81,8 @@ export function balance<Request, Response>(
     complete: () => set.finish(),
   });
   return new Closable(
-    gate,
-    (request, sink) => gate.enter(request, sink),
+    queue,
+    (request, sink) => queue.enter(request, sink),
     () => {
       set.fail(failure('CLOSED', 'The balancer is closed. Build a new one.'));
       subscription.unsubscribe();

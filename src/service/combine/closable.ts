@@ -1,6 +1,7 @@
+import { BasicService } from '../basic-service.js';
+import type { Dispatch } from '../call.js';
 import type { Readiness } from '../readiness.js';
 import type { Service } from '../service.js';
-import { BasicService, type Start } from '../start.js';
 
 /** A service that holds a subscription or a connection until it is closed. */
 export interface ClosableService<Request, Response>
@@ -15,8 +16,8 @@ export class Closable<Request, Response>
 {
   readonly #release: () => void;
 
-  constructor(readiness: Readiness, start: Start<Request, Response>, release: () => void) {
-    super(readiness, start);
+  constructor(readiness: Readiness, dispatch: Dispatch<Request, Response>, release: () => void) {
+    super(readiness, dispatch);
     this.#release = release;
   }
 

@@ -1,19 +1,26 @@
 import { failure, type Report } from '../../core/errors.js';
 import { Reply } from '../../core/reply.js';
 import type { Sink } from '../../core/sink.js';
-import { answerReady, Watch, type Readiness } from '../readiness.js';
+import {
+  answerReady,
+  CHECK,
+  checkWait,
+  ReadyWatch,
+  type Failure,
+  type Readiness,
+} from '../readiness.js';
 import type { Endpoint } from './endpoint.js';
 
-/** A balancer's endpoints, ready when any of them is. Only its gate may wait on it. */
+/** A balancer's endpoints, ready when any of them is. Only the balancer's queue may wait on it. */
 export class EndpointSet<Request, Response> implements Readiness {
-  /** Replaced on each change, so that a loop over it is never disturbed. */
+  /** The array is replaced on each change, so that a loop over it is never disturbed. */
   #all: readonly Endpoint<Request, Response>[] = [];
-  readonly #watches = new Map<Endpoint<Request, Response>, Watch>();
+  readonly #watches = new Map<Endpoint<Request, Response>, ReadyWatch>();
   #waiter: Sink<void> | undefined;
   #lastReady: Endpoint<Request, Response> | undefined;
   #isFinal = false;
   #lastError: unknown;
-  #failure: { readonly error: unknown } | undefined;
+  #failure: Failure | undefined;
 
   constructor(private readonly report: Report) {}
 
@@ -32,10 +39,19 @@ export class EndpointSet<Request, Response> implements Readiness {
     });
   }
 
+  [CHECK](): Failure | undefined {
+    for (const endpoint of this.#all) {
+      const gone = checkWait(endpoint.service);
+      if (gone) this.#drop(endpoint, gone.error);
+      else if (endpoint.service.isReady) break;
+    }
+    return this.#finalFailure();
+  }
+
   /** Two different ready endpoints at random, or the only one. */
   sample(random: () => number): readonly Endpoint<Request, Response>[] {
     const isReady = ({ service }: Endpoint<Request, Response>): boolean => service.isReady;
-    // While most are ready, the first draw does, and a call costs the same however many there are.
+    // While most endpoints are ready the first draw is enough, so a call costs the same however many there are.
     const drawn = drawTwo(this.#all, random);
     if (drawn.every(isReady)) return drawn;
     const ready = this.#all.filter(isReady);
@@ -59,7 +75,7 @@ export class EndpointSet<Request, Response> implements Readiness {
     this.#watches.delete(endpoint);
   }
 
-  /** No more endpoints will come. */
+  /** Notes that no more endpoints will come. */
   finish(): void {
     this.#isFinal = true;
     this.#failIfHopeless();
@@ -73,23 +89,26 @@ export class EndpointSet<Request, Response> implements Readiness {
 
   #watch(endpoint: Endpoint<Request, Response>): void {
     if (!this.#waiter) return;
-    const watch = new Watch(
+    const watch = new ReadyWatch(
       () => {
         this.#lastReady = endpoint;
         const waiter = this.#endWait();
         if (waiter) answerReady(waiter);
       },
-      (error) => {
-        this.#lastError = error;
-        this.remove(endpoint.key);
-        this.report(
-          failure('UNAVAILABLE', 'An endpoint failed and was dropped. Insert another.', error),
-        );
-        this.#failIfHopeless();
-      },
+      (error) => this.#drop(endpoint, error),
     );
     this.#watches.set(endpoint, watch);
     watch.start(endpoint.service);
+  }
+
+  #drop(endpoint: Endpoint<Request, Response>, error: unknown): void {
+    if (!this.#all.includes(endpoint)) return;
+    this.#lastError = error;
+    this.remove(endpoint.key);
+    this.report(
+      failure('UNAVAILABLE', 'An endpoint failed and was dropped. Insert another.', error),
+    );
+    this.#failIfHopeless();
   }
 
   #endWait(): Sink<void> | undefined {
@@ -101,11 +120,14 @@ export class EndpointSet<Request, Response> implements Readiness {
   }
 
   #failIfHopeless(): void {
-    if (this.#failure) this.#endWait()?.error(this.#failure.error);
-    else if (this.#isFinal && this.#all.length === 0) {
-      const message = 'The balancer has no endpoint left, and none will come. Build a new one.';
-      this.#endWait()?.error(failure('UNAVAILABLE', message, this.#lastError));
-    }
+    const gone = this.#finalFailure();
+    if (gone) this.#endWait()?.error(gone.error);
+  }
+
+  #finalFailure(): Failure | undefined {
+    if (this.#failure || !this.#isFinal || this.#all.length > 0) return this.#failure;
+    const message = 'The balancer has no endpoint left, and none will come. Build a new one.';
+    return { error: failure('UNAVAILABLE', message, this.#lastError) };
   }
 }
 

@@ -1,37 +1,39 @@
 import type { Cancel, Sink } from '../../core/sink.js';
-import { Relay } from '../relay.js';
+import { dispatchOf } from '../basic-service.js';
+import { ForwardingCall, type Dispatch } from '../call.js';
+import { now } from '../clock.js';
+import { isCallersFault } from '../health.js';
 import type { Service } from '../service.js';
-import { startOf, type Start } from '../start.js';
-import type { PeakEwma } from './peak-ewma.js';
 
 /** One of a balancer's services, with what is known of its load. */
 export class Endpoint<Request, Response> {
   pending = 0;
-  readonly #start: Start<Request, Response>;
+  readonly #dispatch: Dispatch<Request, Response>;
 
   constructor(
     readonly key: unknown,
     readonly service: Service<Request, Response>,
     readonly latency: PeakEwma | undefined,
   ) {
-    this.#start = startOf(service);
+    this.#dispatch = dispatchOf(service);
   }
 
-  send(request: Request, sink: Sink<Response>): Cancel {
+  dispatch(request: Request, sink: Sink<Response>): Cancel {
     this.pending++;
-    return new MeasuredCall(this, sink).send(this.#start, request);
+    return new MeasuredCall(this, request, sink).start(this.#dispatch, request);
   }
 }
 
-class MeasuredCall<Request, Response> extends Relay<Response> {
+class MeasuredCall<Request, Response> extends ForwardingCall<Response> {
   #began: number | undefined;
 
   constructor(
     private readonly endpoint: Endpoint<Request, Response>,
+    private readonly request: Request,
     sink: Sink<Response>,
   ) {
     super(sink);
-    if (endpoint.latency) this.#began = performance.now();
+    if (endpoint.latency) this.#began = now();
   }
 
   override next(value: Response): Promise<void> | void {
@@ -39,14 +41,50 @@ class MeasuredCall<Request, Response> extends Relay<Response> {
     return super.next(value);
   }
 
-  protected override release(): void {
+  override error(error: unknown): void {
+    if (!isCallersFault(error, this.request)) this.#measure();
+    super.error(error);
+  }
+
+  override complete(): void {
     this.#measure();
+    super.complete();
+  }
+
+  protected override release(): void {
+    // A call that was cancelled is not measured, since its length was its caller's choice.
+    this.#began = undefined;
     this.endpoint.pending--;
   }
 
   #measure(): void {
     if (this.#began === undefined) return;
-    this.endpoint.latency?.record(performance.now() - this.#began);
+    this.endpoint.latency?.record(now() - this.#began);
     this.#began = undefined;
+  }
+}
+/** A latency estimate that jumps to any slower answer, and otherwise fades towards recent ones. */
+export class PeakEwma {
+  #estimate: number;
+  #updatedAt = now();
+
+  constructor(
+    initial: number,
+    private readonly decay: number,
+  ) {
+    this.#estimate = initial;
+  }
+
+  /** The estimate fades towards zero while unused, so that a slow endpoint is tried again in time. */
+  read(): number {
+    this.record(0);
+    return this.#estimate;
+  }
+
+  record(latency: number): void {
+    const time = now();
+    const kept = Math.exp((this.#updatedAt - time) / this.decay);
+    this.#updatedAt = time;
+    this.#estimate = Math.max(latency, this.#estimate * kept + latency * (1 - kept));
   }
 }

@@ -1,7 +1,9 @@
+import { discard } from '../../core/host-streams.js';
 import { LinkedList } from '../../core/linked-list.js';
+import { Queue } from '../../core/queue.js';
 import type { Sink } from '../../core/sink.js';
-import { backlogError, Brake, MAX_BACKLOG } from '../backlog.js';
-import { Relay } from '../relay.js';
+import { backlogError, Deferred, MAX_BACKLOG } from '../backpressure.js';
+import { ForwardingCall } from '../call.js';
 
 /** Where a {@link Merge} sends its values. */
 export interface MergeOutput<T> extends Omit<Sink<T>, 'complete'> {
@@ -23,7 +25,7 @@ export class Merge<T> {
     return this.#calls.size;
   }
 
-  add(): Relay<T> {
+  add(): ForwardingCall<T> {
     const call: MergedCall<T> = new MergedCall(this.output, {
       next: (value) => this.#pass(call, value),
       error: (error) => this.#end(call, { error }),
@@ -35,18 +37,20 @@ export class Merge<T> {
   }
 
   cancel(): void {
-    // From the back, or each freed permit would start a call that is about to be cancelled.
+    // Cancel the newest call first. Cancelling the oldest would free a permit and start a call that
+    // is about to be cancelled.
     for (let call; (call = this.#calls.last);) {
       this.#calls.remove(call);
       call.cancel();
+      while (call.held.size > 0) discard(call.held.shift());
     }
   }
 
   #pass(call: MergedCall<T>, value: T): Promise<void> | void {
     if (call.hasTurn) return this.output.next(value);
-    if (++this.#held > MAX_BACKLOG) return this.output.error(backlogError('callAll'));
     call.held.push(value);
-    return call.brake.hold();
+    if (++this.#held > MAX_BACKLOG) return this.output.error(backlogError('callAll'));
+    return call.resumed.promise;
   }
 
   #end(ended: MergedCall<T>, ending: Ending): void {
@@ -62,19 +66,20 @@ export class Merge<T> {
   }
 
   #giveTurn(call: MergedCall<T>): void {
-    for (const value of call.held) void this.output.next(value);
-    this.#held -= call.held.length;
-    call.held.length = 0;
+    while (call.held.size > 0) {
+      this.#held--;
+      void this.output.next(call.held.shift() as T);
+    }
     call.hasTurn = true;
-    call.brake.release();
+    call.resumed.resolve();
   }
 }
 
 type Ending = 'complete' | { readonly error: unknown };
 
-class MergedCall<T> extends Relay<T> {
-  readonly held: T[] = [];
-  readonly brake = new Brake();
+class MergedCall<T> extends ForwardingCall<T> {
+  readonly held = new Queue<T>();
+  readonly resumed = new Deferred();
   hasTurn = false;
   ending: Ending | undefined;
 

@@ -1,9 +1,10 @@
 import { failure } from '../../core/errors.js';
 import { quote } from '../../core/text.js';
+import { BasicService, dispatchOf } from '../basic-service.js';
+import { refuse } from '../call.js';
+import { notPromise } from '../callbacks.js';
 import { allReadyInTurn } from '../readiness.js';
-import { decided } from '../layers/verdict.js';
 import type { Service } from '../service.js';
-import { BasicService, refuse, startOf } from '../start.js';
 
 /**
  * Sends each call to the service whose index or key `pick` returns. It is ready when all are, since
@@ -23,16 +24,18 @@ export function steer<Request, Response>(
     readonly Service<Request, Response>[] | Readonly<Record<string, Service<Request, Response>>>,
   pick: (request: Request) => number | string,
 ): Service<Request, Response> {
-  const starts = new Map(Object.entries(services).map(([key, service]) => [key, startOf(service)]));
+  const dispatches = new Map(
+    Object.entries(services).map(([key, service]) => [key, dispatchOf(service)]),
+  );
   return new BasicService(allReadyInTurn(Object.values(services)), (request, sink) => {
     let key;
     try {
-      key = String(decided('The pick of steer', pick(request)));
+      key = String(notPromise('The pick of steer', pick(request)));
     } catch (error) {
       return refuse(sink, error);
     }
-    const start = starts.get(key);
-    if (start) return start(request, sink);
+    const dispatch = dispatches.get(key);
+    if (dispatch) return dispatch(request, sink);
     return refuse(
       sink,
       failure('INVALID', `steer has no service at ${quote(key)}. Pick one that it was given.`),

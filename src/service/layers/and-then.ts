@@ -1,11 +1,12 @@
 import type { Answered } from '../../core/answer.js';
+import { discard } from '../../core/host-streams.js';
 import { Queue } from '../../core/queue.js';
 import type { Sink } from '../../core/sink.js';
-import { runHandler, type CallContext } from '../../core/to-reply.js';
-import { backlogError, Brake, MAX_BACKLOG } from '../backlog.js';
+import type { CallContext } from '../../core/to-reply.js';
+import { backlogError, Deferred, MAX_BACKLOG } from '../backpressure.js';
+import { BasicService, dispatchOf } from '../basic-service.js';
+import { dispatchTo, ForwardingCall, type Dispatch } from '../call.js';
 import type { CallResult, ResponseLayer } from '../layer.js';
-import { Relay } from '../relay.js';
-import { BasicService, startOf, type Start } from '../start.js';
 import { unwrap } from './map-response.js';
 
 /** Follows each value with a step that may return a promise or a stream. Steps run one at a time. */
@@ -19,37 +20,37 @@ export function andThenLayer<From, Result>(
 export function mapResultAsyncLayer<From, Result>(
   step: (result: CallResult<From>, context: CallContext) => Result,
 ): ResponseLayer<From, Answered<Result>> {
-  const startStep: Start<CallResult<From>, Answered<Result>> = (result, sink) =>
-    runHandler(step, result, sink);
+  const dispatchStep = dispatchTo(step);
   return (inner) => {
-    const start = startOf(inner);
+    const dispatch = dispatchOf(inner);
     return new BasicService(inner, (request, sink) =>
-      new SteppedCall(startStep, sink).send(start, request),
+      new SteppedCall(dispatchStep, sink).start(dispatch, request),
     );
   };
 }
 
-class SteppedCall<From, To> extends Relay<From, To> {
+class SteppedCall<From, To> extends ForwardingCall<From, To> {
   readonly #results = new Queue<CallResult<From>>();
-  readonly #brake = new Brake();
-  #step: Relay<To> | undefined;
-  /** What the caller answered to the last value. */
+  readonly #resumed = new Deferred();
+  #step: ForwardingCall<To> | undefined;
+  /** The pause that the caller asked for after the last value, if any. */
   #callerPause: Promise<void> | undefined;
   #innerEnded = false;
-  #moving = false;
+  #draining = false;
 
   constructor(
-    private readonly startStep: Start<CallResult<From>, To>,
+    private readonly dispatchStep: Dispatch<CallResult<From>, To>,
     sink: Sink<To>,
   ) {
     super(sink);
   }
 
   override next(value: From): Promise<void> | void {
-    if (this.#results.size >= MAX_BACKLOG) return this.abort(backlogError('An asynchronous step'));
+    if (this.#results.size >= MAX_BACKLOG) this.abort(backlogError('An asynchronous step'));
+    if (this.ended) return discard(value);
     this.#results.push({ ok: true, value });
-    this.#move();
-    return this.#step && !this.ended ? this.#brake.hold() : this.#callerPause;
+    this.#drain();
+    return this.#step && !this.ended ? this.#resumed.promise : this.#callerPause;
   }
 
   override error(error: unknown): void {
@@ -59,29 +60,30 @@ class SteppedCall<From, To> extends Relay<From, To> {
 
   override complete(): void {
     this.#innerEnded = true;
-    this.#move();
+    this.#drain();
   }
 
   protected override release(): void {
     this.#step?.cancel();
-    this.#brake.release();
+    while (this.#results.size > 0) discard(this.#results.shift()!.value);
+    this.#resumed.resolve();
   }
 
-  #move(): void {
-    if (this.#moving) return;
-    this.#moving = true;
+  #drain(): void {
+    if (this.#draining) return;
+    this.#draining = true;
     while (!this.#step && !this.closed && this.#results.size > 0) this.#run(this.#results.shift()!);
-    this.#moving = false;
+    this.#draining = false;
     if (this.#step || this.closed) return;
     if (this.#innerEnded) super.complete();
     else if (this.#callerPause)
-      void this.#callerPause.then(() => this.#step ?? this.#brake.release());
-    else this.#brake.release();
+      void this.#callerPause.then(() => this.#step ?? this.#resumed.resolve());
+    else this.#resumed.resolve();
   }
 
   #run(result: CallResult<From>): void {
     const isClosed = (): boolean => this.closed;
-    this.#step = new Relay<To>({
+    this.#step = new ForwardingCall<To>({
       get closed() {
         return isClosed();
       },
@@ -90,9 +92,9 @@ class SteppedCall<From, To> extends Relay<From, To> {
       error: (error) => this.abort(error),
       complete: () => {
         this.#step = undefined;
-        this.#move();
+        this.#drain();
       },
     });
-    this.#step.send(this.startStep, result);
+    this.#step.start(this.dispatchStep, result);
   }
 }

@@ -1,14 +1,16 @@
-import { failure } from '../../core/errors.js';
+import { ActorwireError } from '../../core/errors.js';
 import { checkCount, checkOption, checkPeriod } from '../../core/options.js';
 import type { Sink } from '../../core/sink.js';
-import { gated } from '../gate.js';
+import { queued } from '../admission-queue.js';
+import { BasicService, dispatchOf } from '../basic-service.js';
+import { ForwardingCall, refuse, type Dispatch } from '../call.js';
+import { notPromise } from '../callbacks.js';
+import { isBadRequest, isCallersAbort } from '../health.js';
 import type { CallResult, TransparentLayer } from '../layer.js';
 import { allReady } from '../readiness.js';
-import { Relay } from '../relay.js';
 import type { Service } from '../service.js';
-import { BasicService, refuse, startOf, type Start } from '../start.js';
-import { Circuit, type CircuitState } from './circuit.js';
-import { decided, isCallersFault } from './verdict.js';
+import { Circuit, type CircuitState, type Outcome } from './circuit.js';
+import { keepKeyFor } from './per-key.js';
 
 /** When a circuit opens, and what happens then. */
 export interface CircuitBreakerOptions<Response = unknown> {
@@ -23,7 +25,8 @@ export interface CircuitBreakerOptions<Response = unknown> {
    */
   readonly resetTimeout?: number;
   /**
-   * Sees a call's error or first value, and says whether it counts as a failure.
+   * Sees a call's error or first value, and says whether it counts as a failure. It is not asked about a
+   * caller's abort.
    * @default every error but INVALID, TOO_LARGE and UNAUTHORIZED
    */
   readonly isFailure?: (result: CallResult<Response>) => boolean;
@@ -47,35 +50,39 @@ export function circuitBreakerLayer<AnyResponse = unknown>(
   checkOption('whenOpen', whenOpen, ['refuse', 'wait'].includes(whenOpen), "'refuse' or 'wait'");
   return <Request, Response extends AnyResponse>(inner: Service<Request, Response>) => {
     const circuit = new Circuit(maxFailures, resetTimeout, onStateChange);
-    const start = startOf(inner);
-    const pass: Start<Request, Response> = (request, sink) =>
-      new JudgedCall(circuit, isFailure, sink).send(start, request);
-    if (whenOpen === 'wait') return gated(allReady([inner, circuit.readiness]), pass);
+    keepKeyFor(() => circuit.timeLeft);
+    const dispatch = dispatchOf(inner);
+    const pass: Dispatch<Request, Response> = (request, sink) =>
+      new JudgedCall(circuit, isFailure, request, sink).start(dispatch, request);
+    if (whenOpen === 'wait') return queued(allReady([inner, circuit.readiness]), pass);
     return new BasicService<Request, Response>(inner, (request, sink) =>
-      circuit.readiness.isReady
-        ? pass(request, sink)
-        : refuse(
-            sink,
-            failure('UNAVAILABLE', 'The circuit is open after repeated failures. Try again later.'),
-          ),
+      circuit.readiness.isReady ? pass(request, sink) : refuse(sink, openError(circuit)),
     );
   };
 }
 
-function isServiceFault({ ok, error }: CallResult<unknown>): boolean {
-  return !ok && !isCallersFault(error);
+/** A client may see this error, so that it tries later. The cause never leaves the process. */
+function openError({ lastFailure }: Circuit): ActorwireError {
+  const message = 'The circuit is open after repeated failures. Try again later.';
+  return new ActorwireError('UNAVAILABLE', message, { cause: lastFailure });
 }
 
-class JudgedCall<Response> extends Relay<Response> {
-  #ticket: number | undefined;
+function isServiceFault({ ok, error }: CallResult<unknown>): boolean {
+  return !ok && !isBadRequest(error);
+}
+
+class JudgedCall<Response> extends ForwardingCall<Response> {
+  /** The circuit's generation when the call began. It is cleared once the call has been counted. */
+  #generation: number | undefined;
 
   constructor(
     private readonly circuit: Circuit,
     private readonly isFailure: (result: CallResult<Response>) => boolean,
+    private readonly request: unknown,
     sink: Sink<Response>,
   ) {
     super(sink);
-    this.#ticket = circuit.admit();
+    this.#generation = circuit.admit();
   }
 
   override next(value: Response): Promise<void> | void {
@@ -104,17 +111,23 @@ class JudgedCall<Response> extends Relay<Response> {
   }
 
   #judge(result: CallResult<Response>): void {
-    if (this.#ticket === undefined) return;
+    if (this.#generation === undefined) return;
     try {
-      this.#settle(decided('isFailure', this.isFailure(result)) ? 'failure' : 'success');
+      this.#settle(this.#outcomeOf(result), result.ok ? result.value : result.error);
     } catch (error) {
       this.abort(error);
     }
   }
 
-  #settle(verdict: 'success' | 'failure' | 'unknown'): void {
-    const ticket = this.#ticket;
-    this.#ticket = undefined;
-    if (ticket !== undefined) this.circuit.settle(ticket, verdict);
+  #outcomeOf(result: CallResult<Response>): Outcome {
+    if (!result.ok && isCallersAbort(result.error, this.request)) return 'unknown';
+    if (notPromise('isFailure', this.isFailure(result))) return 'failure';
+    return isBadRequest(result.error) ? 'unknown' : 'success';
+  }
+
+  #settle(outcome: Outcome, cause?: unknown): void {
+    const generation = this.#generation;
+    this.#generation = undefined;
+    if (generation !== undefined) this.circuit.settle(generation, outcome, cause);
   }
 }

@@ -1,21 +1,26 @@
-import { notify } from '../hook.js';
-import { Pause } from '../pause.js';
+import { notifyDetached } from '../callbacks.js';
+import { Cooldown, now } from '../clock.js';
 import { allReady, Condition, type Readiness } from '../readiness.js';
 
 /** Calls pass while `closed` and not while `open`. In `halfOpen`, one trial call decides. */
 export type CircuitState = 'closed' | 'open' | 'halfOpen';
 
+/** What a call says of the service's health. */
+export type Outcome = 'success' | 'failure' | 'unknown';
+
 /** The state of one circuit breaker. */
 export class Circuit {
   #state: CircuitState = 'closed';
-  /** Counts changes of state, so that a call from before one cannot cause the next. */
-  #era = 0;
+  /** Counts changes of state, so that a call which began before a change cannot cause the next one. */
+  #generation = 0;
   #failures = 0;
+  /** The error or value of the last call that counted as a failure. */
+  lastFailure: unknown;
   #onTrial = false;
-  readonly #rest = new Pause();
+  readonly #cooldown = new Cooldown();
   readonly #noTrial = new Condition(() => !this.#onTrial);
   /** Ready when a call may pass. */
-  readonly readiness: Readiness = allReady([this.#rest, this.#noTrial]);
+  readonly readiness: Readiness = allReady([this.#cooldown, this.#noTrial]);
 
   constructor(
     private readonly maxFailures: number,
@@ -23,34 +28,40 @@ export class Circuit {
     private readonly onStateChange: ((state: CircuitState) => unknown) | undefined,
   ) {}
 
-  /** Lets a call pass, and returns the ticket to give to `settle`. */
+  /** How much longer the circuit stays open, in milliseconds. */
+  get timeLeft(): number {
+    return this.#cooldown.until - now();
+  }
+
+  /** Lets a call pass, and returns the generation to give to `settle`. */
   admit(): number {
     if (this.#state !== 'closed') this.#onTrial = true;
     if (this.#state === 'open') this.#become('halfOpen');
-    return this.#era;
+    return this.#generation;
   }
 
-  settle(ticket: number, verdict: 'success' | 'failure' | 'unknown'): void {
-    if (ticket !== this.#era) return;
+  settle(generation: number, outcome: Outcome, cause?: unknown): void {
+    if (generation !== this.#generation) return;
     const wasTrial = this.#onTrial;
     this.#onTrial = false;
-    if (verdict === 'success') {
+    if (outcome === 'failure') this.lastFailure = cause;
+    if (outcome === 'success') {
       this.#failures = 0;
       if (wasTrial) this.#become('closed');
-    } else if (verdict === 'failure' && (wasTrial || ++this.#failures >= this.maxFailures)) {
-      this.#rest.begin(this.resetTimeout);
+    } else if (outcome === 'failure' && (wasTrial || ++this.#failures >= this.maxFailures)) {
+      this.#cooldown.begin(this.resetTimeout);
       this.#become('open');
     }
   }
 
-  /** Lets the calls go on that waited for a trial. */
+  /** Starts the calls that waited for a trial to end. */
   wake(): void {
     this.#noTrial.notify();
   }
 
   #become(state: CircuitState): void {
     this.#state = state;
-    this.#era++;
-    notify(() => this.onStateChange?.(state));
+    this.#generation++;
+    notifyDetached(() => this.onStateChange?.(state));
   }
 }

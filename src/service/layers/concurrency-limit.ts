@@ -1,77 +1,95 @@
+/*
+ * A semaphore with one queue for calls and for the callers of `ready()`. A waiting call is started
+ * by whichever call frees a permit, so it carries its own caller's async context.
+ */
+import { captureContext } from '../../core/async-context.js';
 import { LinkedList } from '../../core/linked-list.js';
 import { checkCount } from '../../core/options.js';
 import { Reply } from '../../core/reply.js';
 import type { Cancel, Sink } from '../../core/sink.js';
+import { BasicService, dispatchOf } from '../basic-service.js';
+import { ForwardingCall, type Dispatch } from '../call.js';
 import type { TransparentLayer } from '../layer.js';
-import { allReadyInTurn, answerReady, Waiter, type Readiness } from '../readiness.js';
-import { Relay } from '../relay.js';
-import { BasicService, startOf, type Start } from '../start.js';
+import {
+  allReadyInTurn,
+  answerReady,
+  CHECK,
+  checkWait,
+  Waiter,
+  type Readiness,
+} from '../readiness.js';
 
 /** Lets at most `limit` calls run at once. A stream counts until it ends. */
 export function concurrencyLimitLayer(limit: number | ConcurrencyLimit): TransparentLayer {
   if (typeof limit !== 'object') checkCount('A concurrency limit', limit);
   return (inner) => {
-    const { permits } = typeof limit === 'object' ? limit : new ConcurrencyLimit(limit);
-    const start = startOf(inner);
-    return new BasicService(allReadyInTurn([inner, permits]), (request, sink) =>
-      permits.enter(start, request, sink),
-    );
+    const { semaphore } = typeof limit === 'object' ? limit : new ConcurrencyLimit(limit);
+    const dispatch = dispatchOf(inner);
+    return new BasicService(allReadyInTurn([inner, semaphore]), (request, sink) => {
+      // The calls that hold the permits may be waiting on timers, which this keeps running.
+      if (!semaphore.isReady) checkWait(inner);
+      return semaphore.enter(dispatch, request, sink);
+    });
   };
 }
 
-/** One limit for several services. Their calls wait in one line. */
+/** One limit for several services. Their calls wait in one queue. */
 export class ConcurrencyLimit {
-  readonly #permits: Permits;
+  readonly #semaphore: Semaphore;
 
   constructor(max: number) {
-    this.#permits = new Permits(checkCount('A concurrency limit', max));
+    this.#semaphore = new Semaphore(checkCount('A concurrency limit', max));
   }
 
   /** @internal */
-  get permits(): Permits {
-    return this.#permits;
+  get semaphore(): Semaphore {
+    return this.#semaphore;
   }
 
   /** How many calls are running. */
   get active(): number {
-    return this.permits.taken;
+    return this.semaphore.taken;
   }
 
   /** How many calls are waiting for their turn. */
   get waiting(): number {
-    return this.permits.line.size - this.permits.waiters;
+    return this.semaphore.queue.size - this.semaphore.waiters;
   }
 }
 
-class Permits implements Readiness {
-  readonly line = new LinkedList<LimitedCall<unknown> | Waiter>();
-  /** How many in the line wait for `ready()`. */
+class Semaphore implements Readiness {
+  readonly queue = new LinkedList<LimitedCall<unknown> | Waiter>();
+  /** How many members of the queue wait for `ready()`. */
   waiters = 0;
   taken = 0;
   /** While a waiter is being answered, one call may take its place. */
   #offering = false;
-  #moving = false;
+  #draining = false;
 
   constructor(private readonly max: number) {}
 
   get isReady(): boolean {
-    return this.taken < this.max && (this.line.size === 0 || this.#offering);
+    return this.taken < this.max && (this.queue.size === 0 || this.#offering);
   }
 
   ready(): Reply<void> {
     return Reply.from((sink) => {
       if (this.isReady) return answerReady(sink);
       const waiter = new Waiter(sink);
-      this.line.push(waiter);
+      this.queue.push(waiter);
       this.waiters++;
       return () => {
-        if (this.line.remove(waiter)) this.waiters--;
+        if (this.queue.remove(waiter)) this.waiters--;
       };
     });
   }
 
+  [CHECK](): undefined {
+    return undefined;
+  }
+
   enter<Request, Response>(
-    start: Start<Request, Response>,
+    dispatch: Dispatch<Request, Response>,
     request: Request,
     sink: Sink<Response>,
   ): Cancel {
@@ -79,19 +97,20 @@ class Permits implements Readiness {
     if (this.isReady) {
       this.#offering = false;
       this.taken++;
-      return call.send(start, request);
+      return call.start(dispatch, request);
     }
-    call.resume = () => call.send(start, request);
-    this.line.push(call);
+    const context = captureContext();
+    call.resume = () => context.runInAsyncScope(call.start<Request>, call, dispatch, request);
+    this.queue.push(call);
     return () => call.cancel();
   }
 
-  /** One loop moves the line, so calls that answer at once never deepen the stack. */
-  move(): void {
-    if (this.#moving) return;
-    this.#moving = true;
-    while (this.taken < this.max && this.line.size > 0) {
-      const next = this.line.shift()!;
+  /** One loop drains the queue, so calls that answer at once never deepen the stack. */
+  drain(): void {
+    if (this.#draining) return;
+    this.#draining = true;
+    while (this.taken < this.max && this.queue.size > 0) {
+      const next = this.queue.shift()!;
       if (next instanceof Waiter) {
         this.#offer(next);
       } else {
@@ -99,7 +118,7 @@ class Permits implements Readiness {
         next.resume?.();
       }
     }
-    this.#moving = false;
+    this.#draining = false;
   }
 
   #offer(waiter: Waiter): void {
@@ -110,21 +129,21 @@ class Permits implements Readiness {
   }
 }
 
-class LimitedCall<Response> extends Relay<Response> {
+class LimitedCall<Response> extends ForwardingCall<Response> {
   resume: (() => void) | undefined = undefined;
 
   constructor(
-    private readonly permits: Permits,
+    private readonly semaphore: Semaphore,
     sink: Sink<Response>,
   ) {
     super(sink);
   }
 
   protected override release(): void {
-    if (!this.permits.line.remove(this)) this.permits.taken--;
+    if (!this.semaphore.queue.remove(this)) this.semaphore.taken--;
   }
 
   protected override afterEnd(): void {
-    this.permits.move();
+    this.semaphore.drain();
   }
 }

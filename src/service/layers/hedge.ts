@@ -1,10 +1,13 @@
+import { startTimer } from '../../core/event-loop.js';
 import { checkCount, checkOption, checkPeriod, MAX_DELAY } from '../../core/options.js';
 import type { Cancel, Sink } from '../../core/sink.js';
+import { BasicService, dispatchOf } from '../basic-service.js';
+import { ForwardingCall, refuse, type Dispatch } from '../call.js';
+import { notPromise } from '../callbacks.js';
+import { now } from '../clock.js';
+import { isRefusal, signalOf } from '../health.js';
 import type { TransparentLayer } from '../layer.js';
-import { Relay } from '../relay.js';
-import { BasicService, refuse, startOf, type Start } from '../start.js';
 import { Latencies } from './latencies.js';
-import { decided, isRefusal } from './verdict.js';
 
 /** When a slow call gets a duplicate. */
 export interface HedgeOptions<Request = unknown> {
@@ -43,61 +46,67 @@ export function hedgeLayer<AnyRequest = unknown>(
   checkPeriod('period', period);
   return (inner) => {
     const latencies = new Latencies(quantile, minSamples, period);
-    const start = startOf(inner);
+    const dispatch = dispatchOf(inner);
     return new BasicService(inner, (request, sink) => {
       let delay = latencies.threshold;
       try {
-        if (delay !== undefined && !decided('A hedge policy', policy(request))) delay = undefined;
+        if (delay !== undefined && !notPromise('A hedge policy', policy(request)))
+          delay = undefined;
       } catch (error) {
         return refuse(sink, error);
       }
-      return race(start, request, sink, latencies, delay);
+      return race(dispatch, request, sink, latencies, delay);
     });
   };
 }
 
 function race<Request, Response>(
-  start: Start<Request, Response>,
+  dispatch: Dispatch<Request, Response>,
   request: Request,
   sink: Sink<Response>,
   latencies: Latencies,
   delay: number | undefined,
 ): Cancel {
-  const runners: Runner<Response>[] = [];
-  const stopAllBut = (winner?: Runner<Response>): void => {
-    clearTimeout(timer);
-    for (const runner of runners) if (runner !== winner) runner.cancel();
+  const attempts: Attempt<Response>[] = [];
+  const stopAllBut = (winner?: Attempt<Response>): void => {
+    cancelTimer?.();
+    for (const attempt of attempts) if (attempt !== winner) attempt.cancel();
   };
-  const hasRival = (): boolean => runners.filter((runner) => !runner.ended).length > 1;
+  const hasRival = (): boolean => attempts.filter((attempt) => !attempt.ended).length > 1;
   const run = (): void => {
-    const runner = new Runner(sink, latencies, stopAllBut, hasRival);
-    runners.push(runner);
-    runner.send(start, request);
-    runner.hasStarted = true;
+    const attempt = new Attempt(sink, latencies, stopAllBut, hasRival);
+    attempts.push(attempt);
+    attempt.start(dispatch, request);
+    attempt.hasStarted = true;
+  };
+  const duplicate = (): void => {
+    if (!signalOf(request)?.aborted) run();
   };
   // The extra millisecond spares calls that take just as long as the threshold.
-  const timer =
-    delay === undefined ? undefined : setTimeout(run, Math.min(Math.floor(delay) + 1, MAX_DELAY));
+  const cancelTimer =
+    delay === undefined
+      ? undefined
+      : startTimer(Math.min(Math.floor(delay) + 1, MAX_DELAY), duplicate);
   run();
   return () => stopAllBut();
 }
 
-class Runner<Response> extends Relay<Response> {
+class Attempt<Response> extends ForwardingCall<Response> {
   hasStarted = false;
-  readonly #began = performance.now();
+  readonly #began = now();
   #won = false;
 
   constructor(
     sink: Sink<Response>,
     private readonly latencies: Latencies,
-    private readonly onWin: (winner: Runner<Response>) => void,
+    private readonly onWin: (winner: Attempt<Response>) => void,
     private readonly hasRival: () => boolean,
   ) {
     super(sink);
   }
 
   override next(value: Response): Promise<void> | void {
-    if (this.#win()) this.latencies.record(performance.now() - this.#began);
+    if (this.#win()) this.latencies.record(now() - this.#began);
     return super.next(value);
   }
 
@@ -107,7 +116,7 @@ class Runner<Response> extends Relay<Response> {
   }
 
   override error(error: unknown): void {
-    // An error on the spot is a refusal too, whatever a layer inside has turned it into.
+    // An error that comes synchronously is a refusal too, whatever an inner layer has turned it into.
     if ((!this.hasStarted || isRefusal(error)) && this.hasRival()) return this.cancel();
     this.#win();
     super.error(error);

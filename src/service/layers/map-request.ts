@@ -1,14 +1,14 @@
 import { runHandler, type CallContext } from '../../core/to-reply.js';
-import { logRejection } from '../hook.js';
+import { BasicService, dispatchOf } from '../basic-service.js';
+import { ForwardingCall, refuse } from '../call.js';
+import { logRejection } from '../callbacks.js';
 import type { RequestLayer } from '../layer.js';
-import { Relay } from '../relay.js';
 import type { Service } from '../service.js';
-import { BasicService, refuse, startOf } from '../start.js';
 
 /** Changes each request. What `map` throws fails that call. */
 export function mapRequestLayer<From, To>(map: (request: From) => To): RequestLayer<From, To> {
   return (inner) => {
-    const start = startOf(inner);
+    const dispatch = dispatchOf(inner);
     return new BasicService(inner, (request, sink) => {
       let mapped;
       try {
@@ -16,7 +16,7 @@ export function mapRequestLayer<From, To>(map: (request: From) => To): RequestLa
       } catch (error) {
         return refuse(sink, error);
       }
-      return start(mapped, sink);
+      return dispatch(mapped, sink);
     });
   };
 }
@@ -26,15 +26,15 @@ export function mapRequestAsyncLayer<From, To>(
   map: (request: From, context: CallContext) => To | PromiseLike<To>,
 ): RequestLayer<From, To> {
   return <Response>(inner: Service<To, Response>) => {
-    // Boxed, so that a request which is itself a stream is passed on whole.
+    // The request is boxed, so that one which is itself a stream is passed on whole.
     const prepare = async (request: From, context: CallContext): Promise<[To]> => [
       await map(request, context),
     ];
-    const start = startOf(inner);
+    const dispatch = dispatchOf(inner);
     return new BasicService<From, Response>(inner, (request, sink) => {
-      const call = new Relay(sink);
+      const call = new ForwardingCall(sink);
       const stopPreparing = runHandler(prepare, request, {
-        next: ([mapped]) => void call.send(start, mapped),
+        next: ([mapped]) => void call.start(dispatch, mapped),
         error: (error) => call.abort(error),
         complete: () => {},
       });

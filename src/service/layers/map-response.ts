@@ -1,8 +1,13 @@
+import type { MonoTypeOperatorFunction, OperatorFunction } from 'rxjs';
+import { discard } from '../../core/host-streams.js';
 import type { Sink } from '../../core/sink.js';
-import { logRejection } from '../hook.js';
+import { BasicService, dispatchOf } from '../basic-service.js';
+import type { Unchanged } from '../builder-types.js';
+import { ForwardingCall } from '../call.js';
+import { logRejection } from '../callbacks.js';
 import type { CallResult, ResponseLayer, TransparentLayer } from '../layer.js';
-import { Relay } from '../relay.js';
-import { BasicService, startOf } from '../start.js';
+import { wrapService } from '../service-fn.js';
+import type { Service } from '../service.js';
 
 /** Changes each value of a reply. What `map` throws fails that call. */
 export function mapResponseLayer<From, To>(map: (response: From) => To): ResponseLayer<From, To> {
@@ -12,9 +17,9 @@ export function mapResponseLayer<From, To>(map: (response: From) => To): Respons
 /** Replaces an error with what `map` returns or throws. A promise is awaited. */
 export function mapErrorLayer(map: (error: unknown) => unknown): TransparentLayer {
   return (inner) => {
-    const start = startOf(inner);
+    const dispatch = dispatchOf(inner);
     return new BasicService(inner, (request, sink) =>
-      new ErrorMappedCall(map, sink).send(start, request),
+      new ErrorMappedCall(map, sink).start(dispatch, request),
     );
   };
 }
@@ -24,9 +29,9 @@ export function mapResultLayer<From, To>(
   map: (result: CallResult<From>) => To,
 ): ResponseLayer<From, To> {
   return (inner) => {
-    const start = startOf(inner);
+    const dispatch = dispatchOf(inner);
     return new BasicService(inner, (request, sink) =>
-      new MappedCall(map, sink).send(start, request),
+      new MappedCall(map, sink).start(dispatch, request),
     );
   };
 }
@@ -36,7 +41,7 @@ export function unwrap<Response>(result: CallResult<Response>): Response {
   throw result.error;
 }
 
-class ErrorMappedCall<Response> extends Relay<Response> {
+class ErrorMappedCall<Response> extends ForwardingCall<Response> {
   constructor(
     private readonly map: (error: unknown) => unknown,
     sink: Sink<Response>,
@@ -58,7 +63,7 @@ class ErrorMappedCall<Response> extends Relay<Response> {
   }
 }
 
-class MappedCall<From, To> extends Relay<From, To> {
+class MappedCall<From, To> extends ForwardingCall<From, To> {
   constructor(
     private readonly map: (result: CallResult<From>) => To,
     sink: Sink<To>,
@@ -76,13 +81,26 @@ class MappedCall<From, To> extends Relay<From, To> {
   }
 
   #pass(result: CallResult<From>): Promise<void> | void {
-    if (this.ended) return;
+    if (this.ended) return discard(result.value);
     let mapped;
     try {
       mapped = logRejection(this.map(result));
     } catch (error) {
       return this.abort(error);
     }
-    if (!this.ended) return this.sink.next(mapped);
+    return this.ended ? discard(mapped) : this.sink.next(mapped);
   }
+}
+
+/** Applies an RxJS operator to each reply. This is tower's `map_future`. */
+export function mapReplyLayer(operator: MonoTypeOperatorFunction<Unchanged>): TransparentLayer;
+/** Applies an RxJS operator that changes the type of the response. */
+export function mapReplyLayer<From, To>(
+  operator: OperatorFunction<From, To>,
+): ResponseLayer<From, To>;
+export function mapReplyLayer<From, To>(
+  operator: OperatorFunction<From, To>,
+): ResponseLayer<From, To> {
+  return <Request>(inner: Service<Request, From>) =>
+    wrapService(inner, (request: Request) => operator(inner.call(request)));
 }

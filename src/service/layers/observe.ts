@@ -1,8 +1,11 @@
+import { captureContext } from '../../core/async-context.js';
 import { logError } from '../../core/errors.js';
 import type { Sink } from '../../core/sink.js';
+import { BasicService, dispatchOf } from '../basic-service.js';
+import { ForwardingCall } from '../call.js';
+import { logRejection } from '../callbacks.js';
+import { now } from '../clock.js';
 import type { TransparentLayer } from '../layer.js';
-import { Relay } from '../relay.js';
-import { BasicService, startOf } from '../start.js';
 
 /** How one call ended. */
 export interface CallReport<Request = unknown, Response = unknown> {
@@ -23,15 +26,17 @@ export function observeLayer<AnyRequest = unknown, AnyResponse = unknown>(
   hook: (report: CallReport<AnyRequest, AnyResponse>) => unknown,
 ): TransparentLayer<AnyRequest, AnyResponse> {
   return (inner) => {
-    const start = startOf(inner);
+    const dispatch = dispatchOf(inner);
     return new BasicService(inner, (request, sink) =>
-      new ObservedCall(hook, request, sink).send(start, request),
+      new ObservedCall(hook, request, sink).start(dispatch, request),
     );
   };
 }
 
-class ObservedCall<Request, Response> extends Relay<Response> {
-  readonly #began = performance.now();
+class ObservedCall<Request, Response> extends ForwardingCall<Response> {
+  readonly #began = now();
+  /** A call may be cancelled from anywhere, but its report belongs to its caller. */
+  readonly #context = captureContext();
   #answered = false;
   #reported = false;
   #value: Response | undefined;
@@ -72,16 +77,17 @@ class ObservedCall<Request, Response> extends Relay<Response> {
   ): void {
     if (this.#reported) return;
     this.#reported = true;
-    const duration = performance.now() - this.#began;
+    const duration = now() - this.#began;
     try {
-      const result = this.hook({
-        request: this.request,
-        outcome,
-        duration,
-        value: this.#value,
-        error,
-      });
-      if (result instanceof Promise) result.catch(logError);
+      logRejection(
+        this.#context.runInAsyncScope(this.hook, undefined, {
+          request: this.request,
+          outcome,
+          duration,
+          value: this.#value,
+          error,
+        }),
+      );
     } catch (thrown) {
       onThrow(thrown);
     }

@@ -1,10 +1,18 @@
 import { checkCount, checkPeriod } from '../../core/options.js';
 import { Reply } from '../../core/reply.js';
-import { gated } from '../gate.js';
+import { queued } from '../admission-queue.js';
+import { dispatchOf } from '../basic-service.js';
+import { Cooldown, now } from '../clock.js';
 import type { TransparentLayer } from '../layer.js';
-import { Pause } from '../pause.js';
-import { allReady, answerReady, type Readiness } from '../readiness.js';
-import { startOf } from '../start.js';
+import {
+  allReady,
+  answerReady,
+  CHECK,
+  checkWait,
+  type Failure,
+  type Readiness,
+} from '../readiness.js';
+import { keepKeyFor } from './per-key.js';
 
 /** Starts at most `count` calls in a window of `period` milliseconds, which the first call opens. */
 export function rateLimitLayer(count: number, period: number): TransparentLayer {
@@ -12,17 +20,18 @@ export function rateLimitLayer(count: number, period: number): TransparentLayer 
   checkPeriod('The period of a rate limit', period);
   return (inner) => {
     const window = new FixedWindow(count, period);
-    const start = startOf(inner);
+    keepKeyFor(() => window.timeLeft);
+    const dispatch = dispatchOf(inner);
     // Counting calls that the inner service cannot start yet would let them burst later.
-    return gated(allReady([inner, window]), (request, sink) => {
+    return queued(allReady([inner, window]), (request, sink) => {
       window.take();
-      return start(request, sink);
+      return dispatch(request, sink);
     });
   };
 }
 
 class FixedWindow implements Readiness {
-  readonly #end = new Pause();
+  readonly #end = new Cooldown();
   #left = 0;
 
   constructor(
@@ -36,6 +45,15 @@ class FixedWindow implements Readiness {
 
   ready(): Reply<void> {
     return this.#left > 0 ? Reply.from(answerReady) : this.#end.ready();
+  }
+
+  [CHECK](): Failure | undefined {
+    return checkWait(this.#end);
+  }
+
+  /** How much longer the window lasts, in milliseconds. */
+  get timeLeft(): number {
+    return this.#end.until - now();
   }
 
   take(): void {

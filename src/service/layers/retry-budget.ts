@@ -1,4 +1,5 @@
 import { checkOption, checkPeriod } from '../../core/options.js';
+import { now } from '../clock.js';
 
 /** How many retries a {@link RetryBudget} allows. */
 export interface RetryBudgetOptions {
@@ -31,6 +32,7 @@ export class RetryBudget {
   /** Retries earned less retries spent, for each tenth of the period. The newest is first. */
   readonly #slots = new Float64Array(SLOTS);
   #slotEnd = -Infinity;
+  #lastRetry = -Infinity;
 
   constructor({ ratio = 0.2, minPerSecond = 10, period = 10_000 }: RetryBudgetOptions = {}) {
     for (const [name, value] of Object.entries({ ratio, minPerSecond })) {
@@ -39,6 +41,11 @@ export class RetryBudget {
     this.#ratio = ratio;
     this.#slotLength = checkPeriod('period', period) / SLOTS;
     this.#reserve = (minPerSecond * period) / 1000;
+  }
+
+  /** @internal For how many more milliseconds it remembers a retry. */
+  get timeLeft(): number {
+    return this.#lastRetry + this.#slotLength * SLOTS - now();
   }
 
   /** @internal Counts a call. */
@@ -52,19 +59,20 @@ export class RetryBudget {
     const balance = this.#slots.reduce((sum, slot) => sum + slot, this.#reserve);
     if (balance < 1 - ROUNDING) return false;
     this.#add(-1);
+    this.#lastRetry = now();
     return true;
   }
 
   #add(amount: number): void {
-    const now = performance.now();
-    if (now >= this.#slotEnd) this.#forget(now);
+    const time = now();
+    if (time >= this.#slotEnd) this.#forget(time);
     this.#slots[0]! += amount;
   }
 
-  #forget(now: number): void {
-    const passed = Math.floor((now - this.#slotEnd) / this.#slotLength) + 1;
+  #forget(time: number): void {
+    const passed = Math.floor((time - this.#slotEnd) / this.#slotLength) + 1;
     this.#slots.copyWithin(passed, 0).fill(0, 0, passed);
     this.#slotEnd =
-      passed > SLOTS ? now + this.#slotLength : this.#slotEnd + passed * this.#slotLength;
+      passed > SLOTS ? time + this.#slotLength : this.#slotEnd + passed * this.#slotLength;
   }
 }

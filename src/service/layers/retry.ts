@@ -2,15 +2,19 @@ import { createBackoff, type Backoff, type BackoffOptions } from '../../core/bac
 import { ActorwireError } from '../../core/errors.js';
 import { microtask } from '../../core/event-loop.js';
 import { checkCount, checkOption, MAX_DELAY } from '../../core/options.js';
-import type { Sink } from '../../core/sink.js';
+import type { Cancel, Sink } from '../../core/sink.js';
 import { onNextSlice, sliceIsSpent } from '../../core/time-slice.js';
-import { Gate } from '../gate.js';
+import { AdmissionQueue } from '../admission-queue.js';
+import { BasicService, dispatchOf } from '../basic-service.js';
+import { ForwardingCall, type Dispatch } from '../call.js';
+import { notPromise } from '../callbacks.js';
+import { Timers } from '../clock.js';
+import { isBadRequest, isCallersAbort, isCallersFault, signalOf } from '../health.js';
 import type { CallResult, TransparentLayer } from '../layer.js';
-import { Relay } from '../relay.js';
+import { withTimers } from '../readiness.js';
 import type { Service } from '../service.js';
-import { BasicService, startOf, type Start } from '../start.js';
+import { keepKeyFor } from './per-key.js';
 import { RetryBudget } from './retry-budget.js';
-import { decided, isCallersFault } from './verdict.js';
 
 /** When and how often to call again. */
 export interface RetryOptions<Request = unknown, Response = unknown> {
@@ -22,6 +26,7 @@ export interface RetryOptions<Request = unknown, Response = unknown> {
   /**
    * Sees an attempt's error or first value, and says whether to try again. An object says yes,
    * with another request or with a delay in place of the backoff. `attempt` counts from 1.
+   * It is not asked about a caller's abort, which is never retried.
    * @default every error but INVALID, TOO_LARGE, UNAUTHORIZED and OUTCOME_UNKNOWN
    */
   readonly policy?: (
@@ -55,13 +60,20 @@ export function retryLayer<AnyRequest = unknown, AnyResponse = unknown>(
     inner: Service<Request, Response>,
   ) => {
     const budget = options.budget === false ? undefined : (options.budget ?? new RetryBudget());
-    const start = startOf(inner);
-    // A gate for each retry gives each its own place in the inner service's line.
-    const restart: Start<Request, Response> = (request, sink) =>
-      inner.isReady ? start(request, sink) : new Gate(inner, start).enter(request, sink);
-    const rules = { start, restart, attempts, policy, backoff, budget } as Rules<Request, Response>;
-    return new BasicService<Request, Response>(inner, (request, sink) => {
-      budget?.deposit();
+    const dispatch = dispatchOf(inner);
+    if (budget && !options.budget) keepKeyFor(() => budget.timeLeft);
+    const timers = new Timers();
+    // A queue for each retry gives each its own place in the inner service's queue.
+    const redispatch: Dispatch<Request, Response> = (request, sink) =>
+      inner.isReady
+        ? dispatch(request, sink)
+        : new AdmissionQueue(inner, dispatch).enter(request, sink);
+    const rules = { dispatch, redispatch, attempts, policy, backoff, budget, timers } as Rules<
+      Request,
+      Response
+    >;
+    const readiness = withTimers(inner, timers.followClock);
+    return new BasicService<Request, Response>(readiness, (request, sink) => {
       const call = new RetriedCall(rules, request, sink);
       call.attempt();
       return () => call.cancel();
@@ -70,17 +82,18 @@ export function retryLayer<AnyRequest = unknown, AnyResponse = unknown>(
 }
 
 interface Rules<Request, Response> {
-  readonly start: Start<Request, Response>;
-  /** As `start`, once the inner service is ready. */
-  readonly restart: Start<Request, Response>;
+  readonly dispatch: Dispatch<Request, Response>;
+  /** As `dispatch`, once the inner service is ready. */
+  readonly redispatch: Dispatch<Request, Response>;
   readonly attempts: number;
   readonly policy: RetryOptions<Request, Response>['policy'];
   readonly backoff: Backoff;
   readonly budget: RetryBudget | undefined;
+  readonly timers: Timers;
 }
 
 function isWorthRetrying({ error }: CallResult<unknown>): boolean {
-  if (isCallersFault(error)) return false;
+  if (isBadRequest(error)) return false;
   return !(error instanceof ActorwireError && error.code === 'OUTCOME_UNKNOWN');
 }
 
@@ -88,7 +101,7 @@ class RetriedCall<Request, Response> {
   #made = 0;
   #cancelled = false;
   #current: Attempt<Request, Response> | undefined = undefined;
-  #timer: ReturnType<typeof setTimeout> | undefined = undefined;
+  #cancelTimer: Cancel | undefined = undefined;
 
   constructor(
     readonly rules: Rules<Request, Response>,
@@ -97,16 +110,24 @@ class RetriedCall<Request, Response> {
   ) {}
 
   attempt(): void {
-    if (this.#cancelled) return;
     this.#made++;
     this.#current = new Attempt(this, this.sink);
-    this.#current.send(this.#made === 1 ? this.rules.start : this.rules.restart, this.request);
+    this.#current.start(
+      this.#made === 1 ? this.rules.dispatch : this.rules.redispatch,
+      this.request,
+    );
   }
 
   cancel(): void {
     this.#cancelled = true;
-    if (this.#timer !== undefined) clearTimeout(this.#timer);
+    this.#cancelTimer?.();
     this.#current?.cancel();
+  }
+
+  /** A call earns retries with its first result, unless its caller was at fault. */
+  earnRetries(failed?: { readonly error: unknown }): void {
+    if (this.#made > 1 || (failed && isCallersFault(failed.error, this.request))) return;
+    this.rules.budget?.deposit();
   }
 
   /** Ends the attempt if its result is not to reach the caller. */
@@ -120,19 +141,30 @@ class RetriedCall<Request, Response> {
     if (delay === undefined) return;
     attempt.cancel();
     if (this.#cancelled) return;
-    const again = (): void => this.attempt();
-    if (delay > 0) this.#timer = setTimeout(again, Math.min(delay, MAX_DELAY));
+    const again = (): void => this.#retry();
+    if (delay > 0) this.#cancelTimer = this.rules.timers.start(Math.min(delay, MAX_DELAY), again);
     // Even with no delay, endless retries must let a timeout fire.
     else microtask(() => (sliceIsSpent() ? onNextSlice(again) : again()));
+  }
+
+  #retry(): void {
+    if (this.#cancelled) return;
+    const signal = signalOf(this.request);
+    if (signal?.aborted) this.sink.error(signal.reason);
+    else this.attempt();
   }
 
   /** The delay before the next attempt, if there is to be one. */
   #decide(result: CallResult<Response>): number | undefined {
     const { attempts, policy = isWorthRetrying, backoff, budget } = this.rules;
     if (this.#made >= attempts) return undefined;
-    const verdict = decided('A retry policy', policy(result, this.request, this.#made));
-    if (!verdict || budget?.withdraw() === false) return undefined;
-    const changes = typeof verdict === 'object' ? verdict : {};
+    const isAborted = result.ok
+      ? signalOf(this.request)?.aborted
+      : isCallersAbort(result.error, this.request);
+    if (isAborted) return undefined;
+    const decision = notPromise('A retry policy', policy(result, this.request, this.#made));
+    if (!decision || budget?.withdraw() === false) return undefined;
+    const changes = typeof decision === 'object' ? decision : {};
     if ('request' in changes) this.request = changes.request as Request;
     const { delay = backoff(this.#made - 1) } = changes;
     checkOption('The delay of a retry', delay, delay >= 0, 'a number from 0');
@@ -140,8 +172,8 @@ class RetriedCall<Request, Response> {
   }
 }
 
-class Attempt<Request, Response> extends Relay<Response> {
-  #judged = false;
+class Attempt<Request, Response> extends ForwardingCall<Response> {
+  #hasResult = false;
 
   constructor(
     private readonly call: RetriedCall<Request, Response>,
@@ -151,19 +183,30 @@ class Attempt<Request, Response> extends Relay<Response> {
   }
 
   override next(value: Response): Promise<void> | void {
-    if (this.call.rules.policy) this.#judge({ ok: true, value });
-    this.#judged = true;
+    if (this.#isFirstResult()) {
+      this.call.earnRetries();
+      if (this.call.rules.policy) this.call.judge(this, { ok: true, value });
+    }
+    // If the value is to be retried, the attempt has ended, and this releases the value.
     return super.next(value);
   }
 
   override error(error: unknown): void {
-    this.#judge({ ok: false, error });
+    if (this.#isFirstResult()) {
+      this.call.earnRetries({ error });
+      this.call.judge(this, { ok: false, error });
+    }
     super.error(error);
   }
 
-  #judge(result: CallResult<Response>): void {
-    if (this.#judged || this.ended) return;
-    this.#judged = true;
-    this.call.judge(this, result);
+  override complete(): void {
+    if (this.#isFirstResult()) this.call.earnRetries();
+    super.complete();
+  }
+
+  #isFirstResult(): boolean {
+    const isFirst = !this.#hasResult && !this.ended;
+    this.#hasResult = true;
+    return isFirst;
   }
 }

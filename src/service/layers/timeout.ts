@@ -2,9 +2,11 @@ import { Deadlines, type Deadline } from '../../core/deadlines.js';
 import { failure } from '../../core/errors.js';
 import { checkTimeout } from '../../core/options.js';
 import type { Sink } from '../../core/sink.js';
+import { BasicService, dispatchOf } from '../basic-service.js';
+import { ForwardingCall } from '../call.js';
+import { clockFollower } from '../clock.js';
 import type { TransparentLayer } from '../layer.js';
-import { Relay } from '../relay.js';
-import { BasicService, startOf } from '../start.js';
+import { withTimers } from '../readiness.js';
 
 /**
  * Cancels a call, and fails it with `TIMEOUT`, if its first value takes longer than `timeout`
@@ -14,19 +16,22 @@ export function timeoutLayer(timeout: number): TransparentLayer {
   checkTimeout('A timeout', timeout);
   const message = `No answer came within ${timeout} ms. Try again, or raise the timeout.`;
   return (inner) => {
-    const start = startOf(inner);
+    const dispatch = dispatchOf(inner);
     const deadlines = new Deadlines<Abortable>(timeout, (call) =>
       call.abort(failure('TIMEOUT', message)),
     );
-    return new BasicService(inner, (request, sink) =>
-      new TimedCall(deadlines, sink).send(start, request),
-    );
+    // Adding a deadline is what moves the pending ones to the current clock.
+    const followClock = clockFollower(() => deadlines.remove(deadlines.add({ abort: () => {} })));
+    return new BasicService(withTimers(inner, followClock), (request, sink) => {
+      followClock();
+      return new TimedCall(deadlines, sink).start(dispatch, request);
+    });
   };
 }
 
-type Abortable = Pick<Relay<never>, 'abort'>;
+type Abortable = Pick<ForwardingCall<never>, 'abort'>;
 
-class TimedCall<Response> extends Relay<Response> {
+class TimedCall<Response> extends ForwardingCall<Response> {
   readonly #deadline: Deadline<Abortable>;
 
   constructor(
