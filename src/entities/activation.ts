@@ -97,13 +97,6 @@ export class Activation extends ListNode implements DeliveryOwner, StateListener
     else this.#abandon(() => {});
   }
 
-  failWatchers(error: unknown): void {
-    for (const call of [...(this.#watchers ?? [])]) {
-      call.withdraw?.();
-      call.fail(error);
-    }
-  }
-
   callEnded(): void {
     this.#hasEndedACall = true;
     this.#host.useChanged(this);
@@ -166,7 +159,7 @@ export class Activation extends ListNode implements DeliveryOwner, StateListener
     try {
       this.#cell.persistent = new PersistentState(this.id, loaded, settings, store, this);
     } catch (error) {
-      this.failWatchers(error);
+      for (const call of [...(this.#watchers ?? [])]) call.fail(error);
       return this.#abandon((call) => call.fail(error));
     }
     this.#cell.wake();
@@ -182,7 +175,7 @@ export class Activation extends ListNode implements DeliveryOwner, StateListener
     };
     this.#host.useChanged(this);
     const state = this.#cell.persistent;
-    if (state && !this.#isAbandoned) show(call, state.saved);
+    if (state && !state.isAbandoned) show(call, state.saved);
   }
 
   /** Ends the actor now. `judge` may fail a call, and the rest are sent again. */

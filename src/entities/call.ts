@@ -33,7 +33,7 @@ export class Call {
 
   /** Whether sending it again is safe though it may have run. */
   get isRepeatable(): boolean {
-    return this.key !== undefined || this.kind === 'watch';
+    return this.key !== undefined || this.kind === 'watch' || this.kind === 'alarm';
   }
 
   cancel(): void {

@@ -4,9 +4,11 @@ import { ActorwireError, failure } from '../core/errors.js';
 import { checkOption } from '../core/options.js';
 import { quote, reasonOf } from '../core/text.js';
 import type { Call } from './call.js';
+import { ClusterRouter } from './cluster/cluster-router.js';
 import { EntityRef, type Outbox } from './entity-ref.js';
 import type { AnyEntity, StateOf } from './entity.js';
-import { closed, Host, singleNode } from './host.js';
+import { closed, unavailable } from './errors.js';
+import { Host, singleNode, type Router } from './host.js';
 import { settingsOf, type EntityOptions, type Settings } from './options.js';
 
 /**
@@ -32,10 +34,13 @@ export class Entities<A> {
 
   /** @internal */
   constructor(system: ActorSystem, factory: () => AnyEntity, settings: Settings) {
-    const parent = new EntityParent(() => this.#stop());
+    const parent = new EntityParent(
+      () => this.#stop(),
+      () => this.#host.router.terminate(),
+    );
     system.spawn(() => parent, { name: settings.name });
     const { cell } = instanceOf(parent);
-    const host = (this.#host = new Host(settings, cell, factory, singleNode));
+    const host = (this.#host = new Host(settings, cell, factory, createRouter));
     this.#outbox = {
       report: cell.runtime.errors.report,
       send: (call) => (this.#closing ? call.fail(closed(settings.name)) : host.router.send(call)),
@@ -51,7 +56,7 @@ export class Entities<A> {
 
   /** Handles and saves what is queued, and stops the entities. `system.shutdown` does this too. */
   async close(): Promise<void> {
-    await this.#stop();
+    void this.#stop();
     await this.#host.parent.addr.stop();
   }
 
@@ -64,7 +69,7 @@ export class Entities<A> {
     const { alarms, router, store } = this.#host;
     const stop = async (): Promise<void> => {
       await Promise.all([alarms.close(), router.close()]);
-      await store.release();
+      await store.release().catch((cause: unknown) => this.#host.storeFailed(unavailable(cause)));
     };
     // In a microtask, so that a watcher that reacts to its end finds the entities closed.
     return (this.#closing ??= Promise.resolve().then(stop));
@@ -85,9 +90,17 @@ export class Entities<A> {
   }
 }
 
+function createRouter(host: Host): Router {
+  const { placement } = host.settings;
+  return placement ? new ClusterRouter(host, placement) : singleNode(host);
+}
+
 /** The parent of the running entities. Through it they appear in `inspect` and hear of a shutdown. */
 class EntityParent extends Actor<EntityParent> {
-  constructor(private readonly stopEntities: () => Promise<void>) {
+  constructor(
+    private readonly stopEntities: () => Promise<void>,
+    private readonly giveUp: () => void,
+  ) {
     super();
   }
 
@@ -95,8 +108,9 @@ class EntityParent extends Actor<EntityParent> {
     return this.stopEntities();
   }
 
-  /** A shutdown that runs out of time skips `stopping`. */
+  /** A stop that runs out of time skips `stopping`, or does not wait for it. */
   protected override stopped(): void {
     void this.stopEntities();
+    this.giveUp();
   }
 }

@@ -7,6 +7,7 @@ import { discard } from '../core/host-streams.js';
 import { quote } from '../core/text.js';
 import { CallMail } from './delivery.js';
 import { Entity, type AnyEntity } from './entity.js';
+import { isTransient } from './errors.js';
 import { isAnswer, type Outcome } from './once-records.js';
 import type { Settings } from './options.js';
 import type { OnceCall, PersistentState } from './persistent-state.js';
@@ -127,7 +128,9 @@ export class EntityCell extends Cell {
     return answer;
   }
 
-  #abort(instance: Instance, mail: Mail | undefined, error: unknown, wasAsync: boolean): never {
+  #abort(instance: Instance, mail: Mail | undefined, error: unknown, wasAsync: boolean): undefined {
+    // An abandoned handler fails at its next setState. Its caller has been seen to, so that is no news.
+    if (instance.ended && mail instanceof CallMail && isTransient(error)) return undefined;
     if (instance.ended) throw error;
     this.persistent?.rollBack(wasAsync);
     const once = isAnswer(error) ? onceOf(mail, { error }) : undefined;

@@ -1,5 +1,6 @@
-/* A client can act on these two codes, so their messages name no internals. The cause has those. */
-import { ActorwireError } from '../core/errors.js';
+/* A client may see UNAVAILABLE and OUTCOME_UNKNOWN, so only their `cause` names any internals. */
+import { ActorwireError, failure } from '../core/errors.js';
+import { quote } from '../core/text.js';
 
 /** The call took no effect, since the store or the entity's owner could not be reached. */
 export function unavailable(cause: unknown): ActorwireError {
@@ -12,6 +13,10 @@ export function outcomeUnknown(cause: unknown): ActorwireError {
     return cause;
   const message = 'The call was cut short, and it may or may not have taken effect.';
   return new ActorwireError('OUTCOME_UNKNOWN', message, { cause });
+}
+
+export function closed(name: string): ActorwireError {
+  return failure('CLOSED', `The entities of ${quote(name)} were closed, and take no more calls.`);
 }
 
 const TRANSIENT: readonly string[] = [

@@ -9,6 +9,7 @@ import { Activation, type ActivationHost } from './activation.js';
 import { Alarms } from './alarms.js';
 import type { Call } from './call.js';
 import type { AnyEntity } from './entity.js';
+import { closed } from './errors.js';
 import type { Settings } from './options.js';
 import { StoreClient } from './stores/client.js';
 
@@ -24,6 +25,8 @@ export interface Router {
   stopped(id: string, calls: readonly Call[]): void;
   /** Resolves when no entity runs here any more. */
   close(): Promise<void>;
+  /** Fails the calls that `close` still waits for. */
+  terminate(): void;
 }
 
 /** Runs the entities of one name on this node: starts them on demand, and stops those that are idle. */
@@ -47,8 +50,8 @@ export class Host implements ActivationHost {
     readonly factory: () => AnyEntity,
     createRouter: (host: Host) => Router,
   ) {
-    this.router = createRouter(this);
     this.store = StoreClient.acquire(settings.store);
+    this.router = createRouter(this);
     this.alarms = new Alarms(this);
   }
 
@@ -60,21 +63,19 @@ export class Host implements ActivationHost {
       if (call.kind === 'watch' && !activation?.isWatched) this.#checkRoomToWatch();
       activation ??= this.#activate(call.id);
     } catch (error) {
-      call.fail(error);
-      if (!activation) this.router.stopped(call.id, []);
-      return;
+      return call.fail(error);
     }
     this.#idle.remove(activation);
     activation.deliver(call);
   }
 
+  isRunning(id: string): boolean {
+    return this.#live.has(id);
+  }
+
   /** Gives up every entity at once. Their calls go back to the router. */
   abandonAll(): void {
     for (const activation of [...this.#live.values()]) activation.abandon();
-  }
-
-  failWatchers(error: unknown): void {
-    for (const activation of [...this.#watched]) activation.failWatchers(error);
   }
 
   /** Stops every entity after its queued mail, and resolves when all is saved. */
@@ -141,6 +142,7 @@ export class Host implements ActivationHost {
   /** A call ends, and then its entity can stop. A watch may not end, so only watches are refused. */
   #checkRoomToWatch(): void {
     const { name, maxLive } = this.settings;
+    if (this.#onEmpty) throw closed(name);
     if (this.#watched.size < maxLive) return;
     const problem = `${maxLive} entities of ${quote(name)} are watched already. Raise maxLive.`;
     throw failure('OVERLOADED', problem);
@@ -187,13 +189,7 @@ export function singleNode(host: Host): Router {
     stopped(_id, calls) {
       for (const call of calls) call.context.runInAsyncScope(host.deliver, host, call);
     },
-    close() {
-      host.failWatchers(closed(host.settings.name));
-      return host.stopAll();
-    },
+    close: () => host.stopAll(),
+    terminate: () => {},
   };
-}
-
-export function closed(name: string): ActorwireError {
-  return failure('CLOSED', `The entities of ${quote(name)} were closed, and take no more calls.`);
 }

@@ -1,3 +1,4 @@
+export type { EntityPlacement } from './cluster/placement.js';
 export { spawnEntities, type Entities } from './entities.js';
 export type { EntityRef } from './entity-ref.js';
 export { Entity, type AnyEntity, type StateOf } from './entity.js';

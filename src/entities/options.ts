@@ -2,6 +2,7 @@ import type { $ZodType } from 'zod/v4/core';
 import type { SpawnOptions } from '../actor/index.js';
 import { Supervisor } from '../actor/cell/supervisor.js';
 import { checkCount, checkOption, checkPeriod, checkTimeout } from '../core/options.js';
+import type { EntityPlacement } from './cluster/placement.js';
 import type { OnceOptions } from './once-records.js';
 import { StateCodec } from './state-codec.js';
 import { memoryStore } from './stores/memory.js';
@@ -25,6 +26,8 @@ export interface EntityOptions<State> extends ActorOptions {
    * @default memoryStore()
    */
   readonly store?: EntityStore;
+  /** With several nodes, gives each entity one owner. They all need the same store too. */
+  readonly placement?: EntityPlacement;
   /**
    * An entity that is not watched stops this long after its last call.
    * @default 60_000
@@ -45,6 +48,7 @@ export interface Settings {
   readonly codec: StateCodec;
   readonly initial: (id: string) => unknown;
   readonly store: EntityStore;
+  readonly placement: EntityPlacement | undefined;
   readonly idleTimeout: number;
   readonly maxLive: number;
   readonly once: Required<OnceOptions>;
@@ -52,11 +56,17 @@ export interface Settings {
 }
 
 export function settingsOf(name: string, options: EntityOptions<unknown>): Settings {
-  const { initial, migrate, store = memoryStore(), askTimeout, supervision } = options;
+  const { initial, migrate, store = memoryStore(), placement, askTimeout, supervision } = options;
   checkOption('name', name, typeof name === 'string', 'a string');
   checkOption('initial', initial, typeof initial === 'function', 'a function');
   checkOption('migrate', migrate, !migrate || typeof migrate === 'function', 'a function');
   checkOption('store', store, typeof store?.load === 'function', 'a store, as from sqliteStore()');
+  checkOption(
+    'placement',
+    placement,
+    !placement || typeof placement.join === 'function',
+    'from redisPlacement()',
+  );
   // Each entity checks these two as it starts, which is too late to tell the caller of spawnEntities.
   if (askTimeout !== undefined) checkTimeout('askTimeout', askTimeout);
   if (supervision) new Supervisor(supervision);
@@ -65,6 +75,7 @@ export function settingsOf(name: string, options: EntityOptions<unknown>): Setti
     codec: new StateCodec(name, options.state, migrate),
     initial,
     store,
+    placement,
     idleTimeout: checkTimeout('idleTimeout', options.idleTimeout ?? 60_000),
     maxLive: checkCount('maxLive', options.maxLive ?? 100_000),
     once: {

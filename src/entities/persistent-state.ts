@@ -79,6 +79,8 @@ export class PersistentState implements Job<EntityWrite, boolean> {
   /** How many drafts were rolled back after code outside their turn could have seen them. */
   undone = 0;
   isInTurn = false;
+  /** Whether the saved state may be out of date. Nothing more is written then. */
+  isAbandoned = false;
   readonly #settings: Settings;
   readonly #store: StoreClient;
   readonly #listener: StateListener;
@@ -90,7 +92,6 @@ export class PersistentState implements Job<EntityWrite, boolean> {
   #draft: Draft | undefined;
   #unsaved: Batch | undefined;
   #writing: Write | undefined;
-  #isStale = false;
   #loss: ActorwireError | undefined;
 
   /** Throws if neither the stored state nor, where there is none, the initial one can be used. */
@@ -190,7 +191,7 @@ export class PersistentState implements Job<EntityWrite, boolean> {
 
   /** Gives up what is unsaved, as after a conflict. A write that is under way is heard out first. */
   abandon(): void {
-    this.#isStale = true;
+    this.isAbandoned = true;
     if (!this.#writing) this.#lose(undefined);
   }
 
@@ -214,7 +215,7 @@ export class PersistentState implements Job<EntityWrite, boolean> {
     for (const waiter of write.batch.waiters) waiter();
     this.#saved = write.snapshot;
     this.#writing = undefined;
-    if (this.#isStale) this.#lose(undefined);
+    if (this.isAbandoned) this.#lose(undefined);
     else if (this.#unsaved) this.#store.saves.add(this);
   }
 
@@ -278,6 +279,7 @@ export class PersistentState implements Job<EntityWrite, boolean> {
     const batches = [this.#writing?.batch, this.#unsaved];
     const waiters = [...batches, this.#draft].flatMap((stage) => stage?.waiters ?? []);
     this.#loss = loss;
+    this.isAbandoned = true;
     this.#writing = this.#unsaved = this.#draft = undefined;
     this.#listener.lost(
       error,

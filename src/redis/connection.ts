@@ -11,6 +11,8 @@ const MAX_IDLE = 750;
 interface Client {
   connect(): Promise<unknown>;
   sendCommand(args: readonly string[]): Promise<unknown>;
+  subscribe(channel: string, onMessage: (text: string) => void): Promise<void>;
+  unsubscribe(): Promise<void>;
   destroy(): void;
 }
 
@@ -55,6 +57,8 @@ export class Connection {
   readonly timeout: number;
   /** The deadline of commands that move much data, such as all of a channel's states. */
   readonly bulkTimeout: number;
+  /** Makes another connection to the same server, which is yet to be opened. */
+  readonly duplicate: () => Connection;
   readonly #client: Client;
   readonly #abort = new AbortController();
   /** For each wait, the function that ends it. */
@@ -62,7 +66,9 @@ export class Connection {
   #idleTimer: NodeJS.Timeout | undefined;
   #onEnd!: (reason: unknown) => void;
 
-  constructor(url: string, { timeout, tls }: ConnectionSettings) {
+  constructor(url: string, settings: ConnectionSettings) {
+    const { timeout, tls } = settings;
+    this.duplicate = (): Connection => new Connection(url, settings);
     this.timeout = timeout;
     const { signal } = this.#abort;
     this.bulkTimeout = timeout * 6;
@@ -119,6 +125,16 @@ export class Connection {
       if (!isRefusal(error) || !(error as Error).message.startsWith('NOSCRIPT')) throw error;
       return this.send(['EVAL', script.source, ...rest], timeout);
     }
+  }
+
+  /** From then on, Redis takes no other command than `PING` on this connection. */
+  subscribe(channel: string, onMessage: (text: string) => void): Promise<void> {
+    return this.#within(this.timeout, this.#client.subscribe(channel, onMessage));
+  }
+
+  /** Resolves after the last message has been passed on. */
+  unsubscribe(): Promise<void> {
+    return this.#within(this.timeout, this.#client.unsubscribe());
   }
 
   end(reason: unknown): void {

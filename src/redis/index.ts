@@ -1,4 +1,5 @@
 export { redisBackplane } from './backplane.js';
+export { redisPlacement, type RedisPlacementOptions } from './entities/placement.js';
 export { redisStore } from './entities/store.js';
 export type {
   RedisBackplaneOptions,

@@ -2,6 +2,7 @@ import { ActorSystem, type ActorwireError, type DeadLetter } from 'actorwire';
 import {
   memoryStore,
   spawnEntities,
+  type Entities,
   type EntityOptions,
   type EntityStore,
   type EntityWrite,
@@ -61,7 +62,7 @@ export function openAccounts<A extends Account = Account>(
   const { name = 'account', factory = () => new Account(), ...rest } = options;
   const node = newSystem();
   const accounts = spawnEntities<Account>(node.system, name, factory, { ...ACCOUNT, ...rest });
-  return { ...node, accounts };
+  return { ...node, accounts: accounts as Entities<A> };
 }
 
 /** A store whose saves a test can hold back, fail, or make without confirming them. */

@@ -47,6 +47,14 @@ export class StoreClient {
     if (--this.#users === 0) await this.#store.close?.();
   }
 
+  /** Resolves once the commit that is under way, if there is one, has ended. */
+  afterCurrentSave(): Promise<void> {
+    return new Promise((resolve) => {
+      const end = (): undefined => void resolve();
+      this.saves.add({ input: end, done: end, failed: end });
+    });
+  }
+
   async alarms(name: string, until: number, limit: number): Promise<Alarm[]> {
     const alarms = await attempt(() => this.#store.alarms(escapeText(name), until, limit), false);
     return alarms.map(({ id, time }) => ({ id: unescapeText(id), time }));

@@ -1,0 +1,311 @@
+/*
+ * Sends each call to its entity's owner. The first node to call an entity that has no owner claims
+ * it, and releases it when it stops. A call names the claim that its sender knows of, and a node
+ * gives back any call for another claim. So it never takes a later call after refusing an earlier one.
+ */
+import { detachedContext } from '../../core/async-context.js';
+import { failure, type ActorwireError } from '../../core/errors.js';
+import { macrotask, startTimer } from '../../core/event-loop.js';
+import type { Cancel } from '../../core/sink.js';
+import { quote, reasonOf } from '../../core/text.js';
+import type { Call } from '../call.js';
+import { closed } from '../errors.js';
+import type { Host, Router } from '../host.js';
+import type { StateCodec } from '../state-codec.js';
+import { parseTagged } from '../tagged-json.js';
+import type { Batch } from './link.js';
+import type { EntityPlacement, Owner, Session, SessionListener } from './placement.js';
+import { RemoteAnswer, RemoteNode, type Frame } from './remote-node.js';
+import { Route, type RouteOwner } from './route.js';
+
+const MAX_CALLS = 250_000;
+const MAX_IDS = 1000;
+// A call waits this much longer for an owner than the lease of a dead one lasts.
+const GRACE = 4000;
+const RETRY_DELAY = 50;
+const OUTAGE_RETRY_DELAY = 250;
+const SWEEP_PERIOD = 10_000;
+
+interface Claim {
+  readonly session: Session;
+  readonly token: string;
+}
+
+const ignore = (): void => {};
+
+export class ClusterRouter implements Router, RouteOwner, SessionListener {
+  readonly codec: StateCodec;
+  refusal: (() => ActorwireError) | undefined;
+  readonly #host: Host;
+  readonly #ownerTimeout: number;
+  readonly #cancelJoin: Cancel;
+  /** The entities that run here. After a session has ended, its entries stay until they have stopped. */
+  readonly #owned = new Map<string, Claim>();
+  readonly #routes = new Map<string, Route>();
+  readonly #nodes = new Map<string, RemoteNode>();
+  /** The routes to claim in the next macrotask, and those to claim after a delay. */
+  readonly #toClaim = new Set<Route>();
+  readonly #toRetry = new Set<Route>();
+  #toRelease: string[] = [];
+  #session: Session | undefined;
+  #lastOutage: ActorwireError | undefined;
+  #claims = 0;
+  #calls = 0;
+  #isFlushDue = false;
+  #cancelRetry: Cancel | undefined;
+  #cancelSweep: Cancel = ignore;
+  #onDrained: (() => void) | undefined;
+  #hasEnded = false;
+
+  constructor(host: Host, placement: EntityPlacement) {
+    this.#host = host;
+    this.codec = host.settings.codec;
+    this.#ownerTimeout = placement.leaseTimeout + GRACE;
+    this.#cancelJoin = detachedContext().runInAsyncScope(() => {
+      this.#sweepRoutes();
+      return placement.join(host.settings.name, this);
+    });
+  }
+
+  // Routing
+
+  send(call: Call): void {
+    if (this.#owned.has(call.id)) {
+      // After a freeze, the entity must be abandoned before it gets the call.
+      this.holdsLease();
+      this.#host.deliver(call);
+    } else if (this.#calls >= MAX_CALLS) {
+      call.fail(failure('OVERLOADED', `${MAX_CALLS} calls are waiting for other nodes already.`));
+    } else if (this.refusal && (this.#hasEnded || call.kind === 'watch')) {
+      call.fail(this.refusal());
+    } else if (!call.hasEnded) {
+      const route = this.#routes.get(call.id) ?? new Route(call.id, this);
+      this.#routes.set(call.id, route);
+      route.add(call);
+    }
+  }
+
+  holdsLease(): boolean {
+    return this.#session?.holdsLease() ?? false;
+  }
+
+  stopped(id: string, calls: readonly Call[]): void {
+    const isOwner = this.holdsLease() && this.#owned.get(id)?.session === this.#session;
+    if (!isOwner) this.#owned.delete(id);
+    for (const call of calls) {
+      const mayStay = this.#owned.has(id) && !this.refusal;
+      if (call.sink instanceof RemoteAnswer && !mayStay) call.sink.giveBack();
+      else call.context.runInAsyncScope(this.send, this, call);
+    }
+    this.#releaseUnlessRunning(id);
+  }
+
+  needsOwner(route: Route): void {
+    if (this.#toRetry.has(route)) return;
+    // One miss is usual, since an entity may have stopped since the last call to it.
+    if (this.#session && route.misses < 3) {
+      this.#toClaim.add(route);
+      return this.#scheduleFlush();
+    }
+    this.#toRetry.add(route);
+    const delay = this.#session ? RETRY_DELAY : OUTAGE_RETRY_DELAY;
+    this.#cancelRetry ??= detachedContext().runInAsyncScope(() =>
+      startTimer(delay, () => this.#retry()),
+    );
+  }
+
+  countCalls(change: 1 | -1): void {
+    this.#calls += change;
+    this.#checkDrained();
+  }
+
+  // The session
+
+  joined(session: Session): void {
+    this.#session = session;
+    this.#lastOutage = undefined;
+    this.#retry();
+  }
+
+  left(): Promise<void> {
+    const nodes = [...this.#nodes.values()];
+    this.#session = undefined;
+    this.#toRelease = [];
+    this.#nodes.clear();
+    for (const node of nodes) node.close();
+    this.#host.abandonAll();
+    // The next owner must not load an entity while a write to it is still on its way.
+    return this.#host.store.afterCurrentSave();
+  }
+
+  received(text: string): void {
+    const session = this.#session;
+    if (!session?.holdsLease()) return;
+    try {
+      const batch = parseTagged(text) as Batch<Frame>;
+      if (typeof batch.from !== 'string') throw new Error('it names no sender.');
+      this.#nodeOf(session, batch.from).receive(batch, text.length);
+    } catch (cause) {
+      const what = `A message between the nodes of ${quote(this.#host.settings.name)}`;
+      this.#host.report(
+        failure('PROTOCOL', `${what} could not be read: ${reasonOf(cause)}`, cause),
+      );
+    }
+  }
+
+  checkNodes(): (live: ReadonlySet<string>) => void {
+    // A node that is first heard of after this moment may have joined after the list was read.
+    const known = [...this.#nodes];
+    return (live) => {
+      for (const [name, node] of known) {
+        if (!live.has(name) && this.#nodes.delete(name)) node.close();
+      }
+    };
+  }
+
+  report(error: ActorwireError): void {
+    this.#lastOutage = error;
+    this.#host.report(error);
+  }
+
+  // Closing
+
+  async close(): Promise<void> {
+    this.#refuse(false);
+    void this.#host.stopAll();
+    await new Promise<void>((resolve) => {
+      this.#onDrained = resolve;
+      this.#checkDrained();
+    });
+    await this.#leave().catch(ignore);
+    this.terminate();
+  }
+
+  terminate(): void {
+    this.#hasEnded = true;
+    this.#refuse(true);
+    this.#cancelJoin();
+    this.#cancelRetry?.();
+    this.#cancelSweep();
+  }
+
+  #refuse(evenOthers: boolean): void {
+    const refusal = (this.refusal = (): ActorwireError => closed(this.#host.settings.name));
+    for (const route of [...this.#routes.values()]) route.failStreams(refusal, evenOthers);
+  }
+
+  #checkDrained(): void {
+    // The check is repeated later, since a call may be between a route and the host just now.
+    const isDrained = (): boolean => this.#calls === 0 && this.#owned.size === 0;
+    if (this.#onDrained && isDrained()) macrotask(() => isDrained() && this.#onDrained?.());
+  }
+
+  /** Every call that was sent to this node is given back first, so that none is left in doubt. */
+  async #leave(): Promise<void> {
+    const session = this.#session;
+    this.#flush();
+    await session?.stopListening();
+    for (const { link } of this.#nodes.values()) link.flush(Infinity);
+    await session?.leave();
+  }
+
+  // Owners
+
+  #accept(call: Call, token: string): void {
+    const session = this.#session;
+    const route = this.#routes.get(call.id);
+    // The sender has read this node's claim before the answer to it has come back here.
+    if (session && route?.claim === token) this.#own(route, { session, token });
+    const claim = this.#owned.get(call.id);
+    const isOwn = claim?.token === token && claim.session === session;
+    if (isOwn && !this.refusal) this.#host.deliver(call);
+    else (call.sink as RemoteAnswer).giveBack();
+  }
+
+  #own(route: Route, claim: Claim): void {
+    this.#owned.set(route.id, claim);
+    this.#routes.delete(route.id);
+    // Its claim stays set meanwhile, so that it does not ask for an owner as it empties.
+    const calls = route.takeCalls();
+    route.claim = undefined;
+    for (const call of calls) call.context.runInAsyncScope(this.send, this, call);
+    this.#releaseUnlessRunning(route.id);
+  }
+
+  #releaseUnlessRunning(id: string): void {
+    if (this.#host.isRunning(id)) return;
+    if (this.#owned.delete(id)) this.#toRelease.push(id);
+    this.#scheduleFlush();
+    this.#checkDrained();
+  }
+
+  #scheduleFlush(): void {
+    if (this.#isFlushDue) return;
+    this.#isFlushDue = true;
+    detachedContext().runInAsyncScope(macrotask, undefined, () => this.#flush());
+  }
+
+  /** Releases go first, since this node may be claiming one of the same entities anew. */
+  #flush(): void {
+    const routes = [...this.#toClaim].filter((route) => !route.isEmpty);
+    const session = this.holdsLease() ? this.#session : undefined;
+    this.#isFlushDue = false;
+    this.#toClaim.clear();
+    if (!session) return routes.forEach((route) => this.needsOwner(route));
+    while (this.#toRelease.length > 0)
+      session.release(this.#toRelease.splice(-MAX_IDS)).catch(ignore);
+    while (routes.length > 0) void this.#claim(session, routes.splice(0, MAX_IDS));
+  }
+
+  async #claim(session: Session, routes: readonly Route[]): Promise<void> {
+    const token = (this.#claims++).toString(36);
+    for (const route of routes) route.claim = token;
+    const ids = routes.map(({ id }) => id);
+    const owners = await session.claim(ids, token).catch((): Owner[] => []);
+    for (const [index, route] of routes.entries()) {
+      const owner = session.holdsLease() ? owners[index] : undefined;
+      if (route.claim !== token) continue;
+      if (owner?.node === session.node) this.#own(route, { session, token });
+      else this.#direct(route, owner && this.#nodeOf(session, owner.node), owner?.token ?? '');
+    }
+  }
+
+  #direct(route: Route, node: RemoteNode | undefined, token: string): void {
+    route.claim = undefined;
+    route.misses++;
+    if (node?.isReachable) route.sendTo(node, token);
+    else route.lostOwner();
+  }
+
+  #retry(): void {
+    const routes = [...this.#toRetry];
+    const cause =
+      this.#lastOutage ?? new Error(`No node took the entity in ${this.#ownerTimeout} ms.`);
+    this.#cancelRetry?.();
+    this.#cancelRetry = undefined;
+    for (const route of routes) route.expire(this.#ownerTimeout, cause);
+    for (const route of routes) {
+      this.#toRetry.delete(route);
+      if (!route.isEmpty) this.#toClaim.add(route);
+    }
+    this.#scheduleFlush();
+  }
+
+  #nodeOf(session: Session, name: string): RemoteNode {
+    let node = this.#nodes.get(name);
+    if (!node) {
+      node = new RemoteNode(session, name, (call, token) => this.#accept(call, token));
+      this.#nodes.set(name, node);
+    }
+    return node;
+  }
+
+  /** A route outlives its calls for a while, which spares the next call a question to Redis. */
+  #sweepRoutes(): void {
+    for (const [id, route] of this.#routes) {
+      if (route.isEmpty && !route.wasUsed && route.claim === undefined) this.#routes.delete(id);
+      route.wasUsed = false;
+    }
+    this.#cancelSweep = startTimer(SWEEP_PERIOD, () => this.#sweepRoutes());
+  }
+}

@@ -1,0 +1,51 @@
+/*
+ * What the cluster router needs of Redis: a lease, a directory of owners, and messages between
+ * nodes. One session has all three. Anything that could have lost a message ends the session, and
+ * the node joins again under a new name. So within a session messages arrive once and in order.
+ */
+import type { ActorwireError } from '../../core/errors.js';
+
+/** Gives each entity one owner among several nodes. `redisPlacement` makes one. */
+export interface EntityPlacement {
+  /** How long a node that is not heard from keeps its entities, in milliseconds. */
+  readonly leaseTimeout: number;
+  /** @internal Keeps this node in a session for the entities of `name`, until that is cancelled. */
+  join(name: string, listener: SessionListener): () => void;
+}
+
+/** @internal */
+export interface SessionListener {
+  /** Comes before any other news of the session. */
+  joined(session: Session): void;
+  /** The session has ended. The others learn so once the promise has resolved. */
+  left(): Promise<void>;
+  received(text: string): void;
+  /**
+   * The list of live nodes is about to be read. The result is called with it, after all that the
+   * nodes that are missing from it have sent.
+   */
+  checkNodes(): (live: ReadonlySet<string>) => void;
+  report(error: ActorwireError): void;
+}
+
+/** @internal Who runs an entity. The token tells that node's claims to it apart. */
+export interface Owner {
+  readonly node: string;
+  readonly token: string;
+}
+
+/** @internal Its commands are carried out in order. One that fails ends the session, and rejects. */
+export interface Session {
+  readonly node: string;
+  /** If the lease has run out by this node's clock, this ends the session before it returns. */
+  holdsLease(): boolean;
+  /** Gives each entity's owner. This node becomes that of those that have no live one. */
+  claim(ids: readonly string[], token: string): Promise<Owner[]>;
+  release(ids: readonly string[]): Promise<void>;
+  /** Resolves to false if the node does not listen, in which case it never will again. */
+  send(node: string, text: string): Promise<boolean>;
+  /** Resolves once all that was sent to this node has been received, and no more can be. */
+  stopListening(): Promise<void>;
+  /** Gives up the lease. */
+  leave(): Promise<void>;
+}

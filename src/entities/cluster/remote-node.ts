@@ -1,0 +1,229 @@
+/*
+ * The calls between this node and one other. They use the protocol of workers, with its streams,
+ * back-pressure and cancellation, in tagged JSON. A tell is answered too, so that none is lost unseen.
+ */
+import { IncomingCall, OutgoingCalls } from '../../actor/remote/calls.js';
+import type { Answering, Port } from '../../actor/remote/frames.js';
+import type { PackedError } from '../../actor/remote/packed-error.js';
+import { detachedContext } from '../../core/async-context.js';
+import type { Cancel, Sink } from '../../core/sink.js';
+import { quote } from '../../core/text.js';
+import { tracing } from '../../core/tracing.js';
+import { Call, type CallKind } from '../call.js';
+import type { EncodedState } from '../state-codec.js';
+import { stringifyTagged } from '../tagged-json.js';
+import { Link, type Batch } from './link.js';
+import type { Session } from './placement.js';
+
+interface CallRequest {
+  readonly kind: 'ask';
+  readonly call: CallKind;
+  readonly entity: string;
+  /** The claim under which the sender believes that the receiver owns the entity. */
+  readonly token: string;
+  readonly message: string;
+  readonly args: readonly unknown[];
+  key?: string;
+  isInDoubt?: true;
+  carrier?: string;
+}
+
+export type Frame =
+  | (CallRequest & { readonly id: number })
+  | { readonly kind: 'cancel' | 'more'; readonly id: number }
+  | Answering;
+
+/** Stands for an error when a node gives a call back, since the entity is not, or no longer, its own. */
+interface Returned {
+  readonly 'actorwire.returned': { readonly isInDoubt: boolean };
+}
+
+/** Where the answer to an outgoing call goes. */
+export interface Caller extends Sink<unknown> {
+  /** The call was not answered, and must go to whichever node owns the entity now. */
+  returned(mayHaveRun: boolean): void;
+}
+
+export class RemoteNode {
+  readonly link: Link;
+  readonly #port: Port = { post: (data) => this.#post(data), listen: () => {} };
+  readonly #outgoing = new OutgoingCalls(this.#port);
+  /** The number of each outgoing call's frame, and the function that cancels it. */
+  readonly #callers = new Map<Caller, { readonly frame: number; readonly cancel: Cancel }>();
+  readonly #incoming = new Map<number, RemoteAnswer>();
+  readonly #accept: (call: Call, token: string) => void;
+  #isGone = false;
+
+  /** @param accept - Takes each call that the other node sends. */
+  constructor(session: Session, node: string, accept: (call: Call, token: string) => void) {
+    this.link = new Link(session, node, () => this.#returnCalls(false));
+    this.#accept = accept;
+  }
+
+  get isReachable(): boolean {
+    return !this.#isGone && this.link.isReachable;
+  }
+
+  /** Throws if the call cannot be sent. Use the result once the call has ended, or to cancel it. */
+  send(call: Call, token: string, carrier: string | undefined, caller: Caller): Cancel {
+    const { kind, id: entity, message, args, key } = call;
+    const request: CallRequest = { kind: 'ask', call: kind, entity, token, message, args };
+    if (key !== undefined) request.key = key;
+    if (call.isInDoubt) request.isInDoubt = true;
+    if (carrier !== undefined) request.carrier = carrier;
+    const frame = this.link.posted;
+    const cancel = this.#outgoing.start(request, caller);
+    this.#callers.set(caller, { frame, cancel });
+    return () => {
+      this.#callers.delete(caller);
+      cancel();
+    };
+  }
+
+  receive({ ack, frames }: Batch<Frame>, size: number): void {
+    this.link.received(size, ack);
+    for (const frame of frames) {
+      if (this.#isGone) return;
+      if (frame.kind === 'ask') this.#serve(frame);
+      else if (frame.kind === 'cancel') this.#incoming.get(frame.id)?.incoming.cancel();
+      else if (frame.kind === 'more') this.#incoming.get(frame.id)?.incoming.more();
+      else this.#outgoing.receive(frame as Answering);
+    }
+  }
+
+  /** The other node's session or this one's has ended. */
+  close(): void {
+    this.#isGone = true;
+    this.#returnCalls(true);
+    // No one waits for a tell, so its sender's death is no reason to skip it.
+    for (const { incoming, isTell } of [...this.#incoming.values()]) if (!isTell) incoming.cancel();
+  }
+
+  #returnCalls(evenIfDelivered: boolean): void {
+    for (const [caller, { frame }] of [...this.#callers]) {
+      const mayHaveRun = this.link.mayHaveDelivered(frame);
+      if ((evenIfDelivered || !mayHaveRun) && this.#callers.has(caller))
+        caller.returned(mayHaveRun);
+    }
+  }
+
+  #serve(frame: CallRequest & { readonly id: number }): void {
+    const { id, entity, call: kind, message, args, key, token, carrier } = frame;
+    const span = tracing.tracer?.start('remote call', message, carrier);
+    const incoming = new IncomingCall(this.#port, id, () => {
+      this.#incoming.delete(id);
+      span?.end();
+    });
+    const answer = new RemoteAnswer(incoming, this.link, kind);
+    this.#incoming.set(id, answer);
+    const start = (): void => {
+      const call = new Call(entity, kind, message, args, key, answer);
+      call.isInDoubt = frame.isInDoubt === true;
+      answer.call = call;
+      incoming.start(() => () => call.cancel());
+      this.#accept(call, token);
+    };
+    if (span) detachedContext().runInAsyncScope(() => span.run(start));
+    else start();
+  }
+
+  #post(data: object): void {
+    if (this.#isGone) return;
+    const { actorwire: frame } = data as { actorwire: Frame };
+    if (frame.kind === 'next' || frame.kind === 'last') {
+      // RemoteAnswer has turned the value into JSON already.
+      return this.link.post(
+        `{"kind":"${frame.kind}","id":${frame.id},"value":${String(frame.value)}}`,
+      );
+    }
+    if (frame.kind !== 'ask') {
+      const sendable =
+        frame.kind === 'error' ? { ...frame, error: this.#trim(frame.error) } : frame;
+      return this.link.post(stringifyTagged(sendable, 'A frame'));
+    }
+    const json = stringifyTagged(frame, `An argument of ${quote(frame.message)}`);
+    this.link.checkRoom(json, true);
+    this.link.post(json);
+  }
+
+  /** Leaves out the fields of an error that cannot be sent, so that the rest of it arrives. */
+  #trim(error: PackedError): PackedError {
+    const canSend = (value: unknown): boolean => {
+      try {
+        this.link.checkRoom(stringifyTagged(value, ''), false);
+        return true;
+      } catch {
+        return false;
+      }
+    };
+    if ('thrown' in error) return canSend(error.thrown) ? error : { thrown: String(error.thrown) };
+    return {
+      ...error,
+      fields: error.fields.filter(canSend),
+      cause: error.cause && this.#trim(error.cause),
+      errors: error.errors?.map((each) => this.#trim(each)),
+    };
+  }
+}
+
+/** Whether the owner gave the call back instead of answering, and if so whether it may have run. */
+export function asReturned(error: unknown): Returned['actorwire.returned'] | undefined {
+  return (Object(error) as Partial<Returned>)['actorwire.returned'];
+}
+
+/** The owner's end of a call from another node. */
+export class RemoteAnswer implements Sink<unknown> {
+  call: Call | undefined;
+  #isFinishing = false;
+
+  constructor(
+    readonly incoming: IncomingCall,
+    private readonly link: Link,
+    private readonly kind: CallKind,
+  ) {}
+
+  get isTell(): boolean {
+    return this.kind === 'tell';
+  }
+
+  get closed(): boolean {
+    return this.incoming.closed;
+  }
+
+  finishing(): void {
+    this.#isFinishing = true;
+    this.incoming.finishing();
+  }
+
+  streaming(): void {
+    this.incoming.streaming();
+  }
+
+  next(value: unknown): Promise<void> | void {
+    if (this.isTell) return;
+    let json;
+    try {
+      const sendable = this.kind === 'watch' ? (value as EncodedState).json : value;
+      json = stringifyTagged(sendable, 'An answer');
+      this.link.checkRoom(json, !this.#isFinishing);
+    } catch (error) {
+      this.error(error);
+      return this.call?.cancel();
+    }
+    return this.incoming.next(json);
+  }
+
+  error(error: unknown): void {
+    this.incoming.error(error);
+  }
+
+  complete(): void {
+    this.incoming.complete();
+  }
+
+  /** Gives the call back to its sender, which finds the owner and keeps its own calls in order. */
+  giveBack(): void {
+    const isInDoubt = this.call?.isInDoubt ?? false;
+    this.incoming.error({ 'actorwire.returned': { isInDoubt } } satisfies Returned);
+  }
+}

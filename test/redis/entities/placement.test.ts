@@ -1,0 +1,403 @@
+import { ActorwireError } from 'actorwire';
+import { memoryStore, type EntityOptions } from 'actorwire/entities';
+import { redisPlacement } from 'actorwire/redis';
+import { NEVER, of } from 'rxjs';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { Account, type AccountState } from '../../entities/fixtures/account.js';
+import {
+  collect,
+  deferred,
+  eventually,
+  faultyStore,
+  openAccounts,
+  outcomes,
+  savedState,
+  upTo,
+} from '../../entities/support.js';
+import { findRedis, startRedis } from '../../support/redis.js';
+import { startProxy } from '../../support/tcp-proxy.js';
+
+const NODES = '{actorwire}:placement:"account":nodes';
+const OWNERS = '{actorwire}:placement:"account":owners';
+
+/** A function cannot cross between nodes, so a test puts its handler here and names it. */
+const handlers: Record<string, (self: Placed) => unknown> = {};
+
+class Placed extends Account {
+  constructor(readonly node: string) {
+    super();
+  }
+  where() {
+    return this.node;
+  }
+  echo(value: unknown) {
+    return [value];
+  }
+  perform(handler: string) {
+    return handlers[handler]?.(this);
+  }
+  signal() {
+    return this.ctx.signal;
+  }
+  retire() {
+    void this.ctx.self.stop();
+  }
+}
+
+/** Nodes in this process, each behind a proxy of its own. They share a store in memory. */
+async function startCluster(
+  options: Partial<EntityOptions<AccountState>> & { leaseTimeout?: number } = {},
+) {
+  const { leaseTimeout = 20_000, store = memoryStore(), ...rest } = options;
+  const redis = await startRedis();
+  const addNode = async (name: string) => {
+    const proxy = await startProxy(redis.url);
+    onTestFinished(() => proxy.close());
+    const placement = redisPlacement({ url: proxy.url.replace('ws:', 'redis:'), leaseTimeout });
+    const node = openAccounts({
+      ...rest,
+      store: { ...store },
+      placement,
+      factory: () => new Placed(name),
+    });
+    return { ...node, proxy, get: (id: string) => node.accounts.get(id) };
+  };
+  const [a, b] = await Promise.all([addNode('a'), addNode('b')]);
+  expect([await a.get('x').ask('where'), await b.get('y').ask('where')]).toEqual(['a', 'b']);
+  return { redis, store, addNode, a, b };
+}
+
+describe.skipIf(!findRedis('Entities on several nodes'))('redisPlacement', () => {
+  test('nodes that start an entity at the same moment agree on one owner', async () => {
+    const { a, b, addNode, store } = await startCluster();
+    const nodes = [a, b, await addNode('c')];
+    const ids = [...upTo(40).map(String), '', 'a b', '\ud800', '\ud801', '{x}\0'];
+    const owners = await Promise.all(
+      nodes.map(({ get }) =>
+        Promise.all(ids.map((id) => (get(id).tell('deposit', 1), get(id).ask('where')))),
+      ),
+    );
+    expect(owners).toEqual([owners[0], owners[0], owners[0]]);
+    expect(nodes.flatMap(({ running }) => running())).toHaveLength(ids.length + 2);
+    expect(await savedState(store, '39')).toMatchObject({ balance: 3 });
+  });
+
+  test('values and errors cross whole', async () => {
+    const { b, a } = await startCluster();
+    const value = {
+      at: new Date(1),
+      big: 1n,
+      map: new Map([[1, undefined]]),
+      bytes: Buffer.from('hi'),
+      $: 'Date',
+    };
+    expect(await b.get('x').ask('echo', value)).toEqual([value]);
+    const error = await b
+      .get('x')
+      .ask('withdraw', 1)
+      .catch((thrown: unknown) => thrown);
+    expect(error).toBeInstanceOf(ActorwireError);
+    expect(error).toMatchObject({
+      code: 'NO_FUNDS',
+      expose: true,
+      data: { balance: 0, at: new Date(5) },
+    });
+
+    const cause = Object.assign(new RangeError('Too far.'), { pattern: /x/, limit: 3 });
+    handlers.hidden = () =>
+      Promise.reject(new ActorwireError('SECRET', 'No.', { expose: false, cause }));
+    await expect(b.get('x').ask('perform', 'hidden')).rejects.toMatchObject({
+      code: 'SECRET',
+      expose: false,
+      cause: { name: 'RangeError', limit: 3 },
+    });
+    b.get('x').tell('withdraw', 1);
+    await eventually(() => expect(b.errors).toMatchObject([{ cause: { code: 'NO_FUNDS' } }]));
+    expect(a.errors).toEqual([]);
+  });
+
+  test('what cannot cross fails its own call alone', async () => {
+    const { b } = await startCluster();
+    const large = 'x'.repeat(5 * 2 ** 20);
+    Object.assign(handlers, { pattern: () => of(/x/), large: () => large });
+    const x = b.get('x');
+    const calls = [
+      x.ask('echo', () => {}),
+      x.ask('echo', large),
+      x.ask('perform', 'pattern'),
+      x.ask('perform', 'large'),
+      x.ask('deposit', 1),
+    ];
+    expect(await outcomes(calls)).toEqual(['INVALID', 'TOO_LARGE', 'INVALID', 'TOO_LARGE', 1]);
+  });
+
+  test('a stream crosses with back-pressure, and cancelling reaches the handler', async () => {
+    const { b } = await startCluster();
+    const state = { produced: 0, isReleased: false, signal: undefined as AbortSignal | undefined };
+    handlers.count = async function* () {
+      try {
+        for (;;) yield state.produced++;
+      } finally {
+        state.isReleased = true;
+      }
+    };
+    const taken: unknown[] = [];
+    const pause = deferred();
+    const stop = b
+      .get('x')
+      .ask('perform', 'count')
+      .start({ next: (n) => (taken.push(n), pause.promise), error() {}, complete() {} });
+    await eventually(() => expect(taken).toEqual(upTo(16)));
+    await b.get('x').ask('read');
+    expect(state.produced).toBe(16);
+    pause.resolve();
+    await eventually(() => expect(taken.slice(0, 100)).toEqual(upTo(100)));
+    stop?.();
+    await eventually(() => expect(state.isReleased).toBe(true));
+
+    handlers.hang = (self) => ((state.signal = self.signal()), NEVER);
+    const call = collect(b.get('x').ask('perform', 'hang'));
+    await eventually(() => expect(state.signal?.aborted).toBe(false));
+    call.stop();
+    await eventually(() => expect(state.signal?.aborted).toBe(true));
+  });
+
+  test('a watch keeps its entity running, and an idle one is released', async () => {
+    const { a, b, redis } = await startCluster({ idleTimeout: 200 });
+    const local = collect(a.get('w').watch());
+    await a.get('w').ask('read');
+    const watch = collect(b.get('w').watch());
+    await eventually(() => expect(watch.values).toHaveLength(1));
+    local.stop();
+    await a.get('w').ask('deposit', 1);
+    await a.get('later').ask('read');
+    await eventually(async () => expect(await redis.command('HKEYS', OWNERS)).toEqual(['w']));
+    expect(watch.values.map(({ balance }) => balance)).toEqual([0, 1]);
+    watch.stop();
+    await eventually(async () => expect(await redis.command('HLEN', OWNERS)).toBe(0));
+    expect(await b.get('w').ask('where')).toBe('b');
+  });
+
+  test("each sender's order holds while the entity keeps stopping and moving", async () => {
+    const { a, b, addNode, store } = await startCluster({ idleTimeout: 1 });
+    const nodes = [a, b, await addNode('c')];
+    await Promise.all(
+      nodes.map(async ({ get }, sender) => {
+        for (const n of upTo(150)) {
+          get('x').tell('note', `${sender} ${n}`);
+          if (n % 7 === sender) get('x').tell('retire');
+          if (n % 3 === 0) await new Promise((resolve) => setTimeout(resolve, n % 10));
+        }
+        await get('x').ask('read');
+      }),
+    );
+    const { log } = (await savedState(store, 'x')) as AccountState;
+    for (const sender of upTo(3)) {
+      expect(log.filter((line) => line.startsWith(`${sender} `))).toEqual(
+        upTo(150).map((n) => `${sender} ${n}`),
+      );
+    }
+    expect(nodes.flatMap(({ errors, deadLetters }) => [...errors, ...deadLetters])).toEqual([]);
+  });
+
+  test('a node that closes hands over at once, and loses no call of anyone', async () => {
+    const { a, b, redis, store } = await startCluster();
+    const watch = collect(b.get('x').watch());
+    const ownWatch = collect(a.get('y').watch());
+    let isClosed = false;
+    const calls: Promise<unknown>[] = [];
+    const traffic = (async () => {
+      while (!isClosed) {
+        calls.push(outcomes([b.get('x').ask('deposit', 1)]));
+        await new Promise((resolve) => setTimeout(resolve));
+      }
+    })();
+    await eventually(() => expect(watch.values.length).toBeGreaterThan(5));
+    for (const n of upTo(100)) a.get('y').tell('note', `${n}`);
+    await a.accounts.close();
+    isClosed = true;
+    await traffic;
+
+    expect((await Promise.all(calls)).flat()).toEqual(upTo(calls.length).map((n) => n + 1));
+    expect(await b.get('x').ask('where')).toBe('b');
+    expect(watch).toMatchObject({
+      error: undefined,
+      values: expect.arrayContaining([{ balance: calls.length, log: [] }]),
+    });
+    expect(ownWatch.error).toMatchObject({ code: 'CLOSED' });
+    expect((await savedState(store, 'y')).log).toEqual(upTo(100).map(String));
+    expect(await redis.command('ZCARD', NODES)).toBe(1);
+    expect([...a.errors, ...a.deadLetters, ...b.errors]).toEqual([]);
+  });
+
+  test('when the owner is lost, once calls and watches follow, and other calls are in doubt', async () => {
+    const store = faultyStore();
+    const { a, b, redis } = await startCluster({ store, leaseTimeout: 2000 });
+    await a.get('left behind').ask('read');
+    const watch = collect(b.get('x').watch());
+    await b.get('x').ask('read');
+    const release = store.hold();
+    const x = b.get('x');
+    const saved = outcomes([
+      x.once('1').ask('deposit', 1),
+      x.ask('deposit', 10),
+      x.once('2').ask('deposit', 100),
+    ]);
+    await b
+      .get('x')
+      .ask('echo', 1)
+      .with({ timeout: 200 })
+      .catch(() => {});
+    a.proxy.swallow('up');
+    release();
+    await eventually(async () =>
+      expect(await savedState(store, 'x')).toMatchObject({ balance: 111 }),
+    );
+    a.proxy.goOffline();
+    const later = outcomes([x.once('3').ask('deposit', 1000)]);
+
+    expect([...(await saved), ...(await later)]).toEqual([1, 'OUTCOME_UNKNOWN', 111, 1111]);
+    expect(await x.ask('where')).toBe('b');
+    expect(watch.values.map(({ balance }) => balance)).toEqual([0, 111, 1111]);
+    await eventually(async () =>
+      expect(await redis.command('HEXISTS', OWNERS, 'left behind')).toBe(0),
+    );
+  });
+
+  test('a call that cannot have reached a dead owner waits for the next one', async () => {
+    const { a, b, redis } = await startCluster({ leaseTimeout: 1500 });
+    await b.get('x').ask('read');
+    a.proxy.goOffline();
+    await eventually(async () => expect(await redis.command('PUBSUB', 'CHANNELS')).toHaveLength(1));
+    expect(await outcomes([b.get('x').ask('deposit', 1), b.get('x').ask('where')])).toEqual([
+      1,
+      'b',
+    ]);
+  });
+
+  test('a node that is cut off neither answers from its state nor writes once its lease is over', async () => {
+    const store = faultyStore();
+    const { a, b } = await startCluster({ store, leaseTimeout: 1500 });
+    const resume = deferred();
+    let runs = 0;
+    handlers.slow = async (self) => (runs++, await resume.promise, self.deposit(100));
+    await a.get('z').ask('read');
+    const slow = outcomes([a.get('z').ask('perform', 'slow')]);
+    await eventually(() => expect(runs).toBe(1));
+    a.proxy.stall();
+    expect(await b.get('x').once('k').ask('deposit', 1)).toBe(1);
+    expect(await b.get('z').once('k').ask('where')).toBe('b');
+    const commits = store.commits.length;
+    resume.resolve();
+    const read = outcomes([a.get('x').ask('balance')]);
+    expect(await read).toEqual([1]);
+    expect(await slow).toEqual([100]);
+    expect([runs, store.commits.length - commits]).toEqual([2, 1]);
+    expect(a.running()).toEqual([]);
+    expect(a.errors[0]?.message).toContain('the lease of this node ran out');
+  });
+
+  test('the nodes carry on after Redis restarts empty', async () => {
+    const { a, b, redis } = await startCluster();
+    const watch = collect(b.get('x').watch());
+    await b.get('x').ask('deposit', 1);
+    await redis.kill();
+    await eventually(() => expect([...a.running(), ...b.running(), a.errors.length]).toEqual([1]));
+    const calls = outcomes([a.get('x').ask('deposit', 1), a.get('x').ask('deposit', 1)]);
+    await redis.start();
+    expect(await calls).toEqual([2, 3]);
+    await eventually(() => expect(watch.values.at(-1)?.balance).toBe(3));
+  });
+
+  test('while Redis is away calls fail with UNAVAILABLE, and a node may start before it', async () => {
+    const redis = await startRedis();
+    await redis.kill();
+    const { accounts, errors } = openAccounts({ placement: redisPlacement({ url: redis.url }) });
+    const call = accounts
+      .get('x')
+      .ask('deposit', 1)
+      .catch((error: unknown) => error);
+    await eventually(() => expect(errors).toHaveLength(1));
+    const now = performance.now.bind(performance);
+    const clock = vi.spyOn(performance, 'now').mockImplementation(() => now() + 10_000);
+    expect(await call).toMatchObject({ code: 'UNAVAILABLE', cause: errors[0] });
+    clock.mockRestore();
+    await redis.start();
+    expect(await accounts.get('x').ask('deposit', 1)).toBe(1);
+    expect(errors).toHaveLength(1);
+  });
+
+  test('an alarm fires once, on another node if the one that set it has gone', async () => {
+    const { a, b, addNode, store } = await startCluster();
+    await addNode('c');
+    await a.get('x').ask('remindAt', Date.now() + 500);
+    await a.accounts.close();
+    await eventually(async () => expect(await store.alarms('account', Infinity, 1)).toEqual([]));
+    expect((await b.get('x').ask('read')).log).toEqual(['alarm']);
+  });
+
+  test('renewing the lease takes the same commands for any number of entities', async () => {
+    const { a, redis } = await startCluster({ leaseTimeout: 6000 });
+    await outcomes(upTo(300).map((n) => a.get(`${n}`).ask('read')));
+    await redis.command('CONFIG', 'RESETSTAT');
+    const calls = await eventually(async () => {
+      const stats = await redis.command('INFO', 'commandstats');
+      expect(stats).toMatch(/cmdstat_zadd:calls=[2-9]/);
+      return [...stats.matchAll(/^cmdstat_(\w+):calls=(\d+)/gm)].filter(
+        ([, name]) => !/info|ping/.test(name!),
+      );
+    });
+    expect(calls.reduce((sum, [, , count]) => sum + Number(count), 0)).toBeLessThan(40);
+  });
+
+  test('a burst does not overflow what Redis buffers for a node that reads slowly', async () => {
+    const { a, b, redis } = await startCluster();
+    await redis.command('CONFIG', 'SET', 'client-output-buffer-limit', 'pubsub 4mb 0 0');
+    await b.get('x').ask('read');
+    a.proxy.stall('down');
+    const pad = 'x'.repeat(100_000);
+    const calls = outcomes(upTo(300).map(() => b.get('x').ask('perform', pad)));
+    await eventually(async () =>
+      expect(await redis.command('INFO', 'stats')).toMatch(/total_net_input_bytes:\d{7}/),
+    );
+    a.proxy.release();
+    expect(await calls).toEqual(Array(300).fill(undefined));
+    expect(a.errors).toEqual([]);
+  });
+
+  test('a message that is not ours is reported, and nothing else is lost', async () => {
+    const { a, b, redis } = await startCluster();
+    for (const channel of await redis.command<string[]>('PUBSUB', 'CHANNELS')) {
+      for (const text of ['{', 'null', '{"from":"n"}'])
+        await redis.command('PUBLISH', channel, text);
+    }
+    expect(await b.get('x').ask('where')).toBe('a');
+    expect(a.errors.map(({ code }) => code)).toEqual(['PROTOCOL', 'PROTOCOL', 'PROTOCOL']);
+  });
+
+  test('a node does not join nodes of another format', async () => {
+    const redis = await startRedis();
+    await redis.command('ZADD', NODES, Date.now() + 60_000, '2.later');
+    const { errors } = openAccounts({ placement: redisPlacement({ url: redis.url }) });
+    await eventually(() => expect(errors[0]?.message).toContain('cannot talk to'));
+  });
+
+  test('a shutdown that runs out of time settles its calls and closes its connections', async () => {
+    const { b, redis } = await startCluster();
+    const work = deferred();
+    const begun = deferred();
+    handlers.stuck = () => (begun.resolve(), work.promise);
+    const call = outcomes([b.get('x').ask('perform', 'stuck')]);
+    await begun.promise;
+    await b.system.shutdown({ timeout: 100 });
+    expect(await call).toEqual(['OUTCOME_UNKNOWN']);
+    await eventually(async () => expect(await redis.command('PUBSUB', 'CHANNELS')).toHaveLength(1));
+    work.resolve();
+  });
+
+  test.each([0, 1.5, '6000'])('refuses a leaseTimeout of %j', (leaseTimeout) => {
+    expect(() =>
+      redisPlacement({ url: 'redis://127.0.0.1', leaseTimeout: leaseTimeout as number }),
+    ).toThrow('leaseTimeout must be');
+  });
+});
