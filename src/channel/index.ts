@@ -1,2 +1,14 @@
-export { defineChannel, type Channel, type RequestSchemas } from './contract.js';
+export {
+  defineChannel,
+  isRequestError,
+  type Channel,
+  type RequestError,
+  type RequestSchemas,
+} from './contract.js';
 export type { Sendable } from './sendable.js';
+export {
+  defineStream,
+  type HistoryOptions,
+  type StreamSchema,
+  type StreamSchemas,
+} from './stream.js';

@@ -42,3 +42,9 @@ export function batchFrames(frames: readonly string[], maxLength: number): strin
   }
   return messages;
 }
+
+/** Whether a text takes more than `limit` bytes in UTF-8. */
+export function isLargerThan(text: string, limit: number): boolean {
+  // A character takes at most three bytes, so most texts need no encoding to be measured.
+  return text.length * 3 > limit && new Blob([text]).size > limit;
+}

@@ -1,43 +1,48 @@
-import type { Observable } from 'rxjs';
+import { Subject, type Observable } from 'rxjs';
 import type { $ZodType, output } from 'zod/v4/core';
-import { compile, type Channel, type Contract, type RequestSchemas } from '../channel/contract.js';
+import type { ClientFrame } from '../channel/client-frames.js';
+import {
+  compile,
+  streamOf,
+  type Channel,
+  type Contract,
+  type RequestSchemas,
+} from '../channel/contract.js';
+import { canonicalParams, checkParamsLength } from '../channel/params.js';
 import { checkTopic, SUBPROTOCOL } from '../channel/protocol.js';
 import type { Sendable } from '../channel/sendable.js';
-import { Emitter } from '../core/emitter.js';
-import { failure, type ActorwireError } from '../core/errors.js';
+import type { StreamArguments, StreamSchemas } from '../channel/stream.js';
 import { ErrorStream } from '../core/error-stream.js';
-import { checkOption } from '../core/options.js';
+import { failure, type ActorwireError } from '../core/errors.js';
+import { guarded } from '../core/guarded.js';
+import { checkOption, checkPeriod } from '../core/options.js';
 import { Reply } from '../core/reply.js';
-import type { Gap } from './client-parts.js';
+import { quote } from '../core/text.js';
+import { now } from './clock.js';
 import { Connection } from './connection.js';
-import { Mirror } from './mirror.js';
+import { withCurrent } from './mirror.js';
 import type { ConnectOptions } from './options.js';
 import { Outbox } from './outbox.js';
 import { PlainDialect } from './plain-dialect.js';
-import { sendRequest } from './request.js';
+import { errorOf, sendRequest } from './request.js';
+import type { ClientStream, Gap, StreamOptions, Subscription, Topic } from './stream.js';
+import { Subscriptions } from './subscriptions.js';
 import { V1Dialect } from './v1-dialect.js';
 
 /** Where a client is in its life. `closed` is final. */
 export type ClientState = 'connecting' | 'open' | 'reconnecting' | 'closed';
-
-/** The messages of a topic. The client is in the topic while anything here has a subscriber. */
-export interface Topic<T> extends Observable<T> {
-  /** As `Client.latest$`, for this topic. */
-  readonly latest$: Observable<ReadonlyMap<string, T>>;
-  /** As `Client.latestOf`, for this topic. */
-  latestOf(key: string | number): Observable<T | undefined>;
-}
 
 /** Connects to a `StatusWs`, or with `protocol: 'plain'` to any JSON WebSocket server. */
 export function connect<
   ToClient extends $ZodType,
   ToServer extends $ZodType,
   Requests extends RequestSchemas,
+  Streams extends StreamSchemas = Record<never, never>,
 >(
   url: string | URL,
-  channel: Channel<ToClient, ToServer, Requests>,
+  channel: Channel<ToClient, ToServer, Requests, Streams>,
   options: ConnectOptions = {},
-): Client<ToClient, ToServer, Requests> {
+): Client<ToClient, ToServer, Requests, Streams> {
   return new Client(String(url), compile(channel), options);
 }
 
@@ -46,12 +51,12 @@ export class Client<
   ToClient extends $ZodType = $ZodType,
   ToServer extends $ZodType = $ZodType,
   Requests extends RequestSchemas = Record<never, never>,
+  Streams extends StreamSchemas = Record<never, never>,
 > {
   readonly #contract: Contract;
   readonly #errors = new ErrorStream();
-  readonly #main = new Mirror<unknown>(this.#errors.report);
-  readonly #states = new Emitter<ClientState>();
-  readonly #gaps = new Emitter<Gap>();
+  readonly #states = new Subject<ClientState>();
+  readonly #subscriptions: Subscriptions;
   readonly #outbox: Outbox;
   readonly #connection: Connection;
   readonly #v1: V1Dialect | undefined;
@@ -59,22 +64,27 @@ export class Client<
   #closeReason: ActorwireError | undefined;
   #closing: Promise<void> | undefined;
 
+  /** @internal The subscription to `toClient`, which hooks read without subscribing. */
+  readonly subscription: Subscription;
   /** Broadcasts and direct sends. With a `key`, a late subscriber gets the latest of each first. */
-  readonly messages$ = this.#main.messages$ as Observable<output<ToClient>>;
+  readonly messages$: Observable<output<ToClient>>;
   /** With a `key`: the latest message of each key, now and after each change. */
-  readonly latest$ = this.#main.latest$ as Observable<ReadonlyMap<string, output<ToClient>>>;
-  /** Messages were missed and cannot be replayed. The stream goes on. */
-  readonly gaps$: Observable<Gap> = this.#gaps.observe(this.#errors.report);
+  readonly latest$: Observable<ReadonlyMap<string, output<ToClient>>>;
+  /** Messages of some stream or topic were missed and cannot be replayed. It goes on. */
+  readonly gaps$: Observable<Gap>;
   /** Invalid messages, lost connections and refusals. */
   readonly errors$: Observable<ActorwireError> = this.#errors.errors$;
   /** The current state, then each change. */
-  readonly state$: Observable<ClientState> = this.#states.observe(this.#errors.report, () => [
-    this.#state,
-  ]);
+  readonly state$: Observable<ClientState> = withCurrent(
+    this.#states,
+    () => [this.#state],
+    this.#errors.report,
+  );
 
   /** @internal */
   constructor(url: string, contract: Contract, options: ConnectOptions) {
     const { protocol = SUBPROTOCOL, token } = options;
+    const { report } = this.#errors;
     const isPlain = protocol === 'plain';
     checkOption(
       'protocol',
@@ -83,22 +93,22 @@ export class Client<
       `'${SUBPROTOCOL}', or 'plain' with no token`,
     );
     this.#contract = contract;
-    this.#outbox = new Outbox(options);
-    this.#connection = new Connection(url, options, {
+    const outbox = (this.#outbox = new Outbox(options, now));
+    const subscriptions = new Subscriptions(contract.toClient, report, this.#post);
+    const connection = new Connection(url, options, {
       opened: () => this.#setState('open'),
-      lost: (why) => this.#onLost(why),
+      woke: (since) => outbox.woke(since),
+      lost: (why, since) => this.#onLost(why, since),
       refused: (why) => void this.#close(why, true),
     });
-    const parts = {
-      contract,
-      connection: this.#connection,
-      outbox: this.#outbox,
-      main: this.#main,
-      report: this.#errors.report,
-      reportGap: (gap: Gap) => this.#gaps.next(gap),
-    };
-    this.#v1 = isPlain ? undefined : new V1Dialect(parts, token);
-    this.#connection.start(this.#v1 ?? new PlainDialect(parts));
+    this.#subscriptions = subscriptions;
+    this.#connection = connection;
+    const { mirror } = (this.subscription = subscriptions.main);
+    this.messages$ = mirror.messages$ as typeof this.messages$;
+    this.latest$ = mirror.latest$ as typeof this.latest$;
+    this.gaps$ = guarded(subscriptions.gaps, report);
+    this.#v1 = isPlain ? undefined : new V1Dialect(connection, outbox, subscriptions, token);
+    connection.start(this.#v1 ?? new PlainDialect(connection, outbox, subscriptions));
   }
 
   /** The current state. */
@@ -113,7 +123,41 @@ export class Client<
 
   /** With a `key`: the latest message of one key, or `undefined`, now and after each change. */
   latestOf(key: string | number): Observable<output<ToClient> | undefined> {
-    return this.#main.latestOf(key) as Observable<output<ToClient> | undefined>;
+    const { mirror } = this.subscription;
+    return mirror.latestOf(String(key)) as Observable<output<ToClient> | undefined>;
+  }
+
+  /**
+   * One of the channel's streams. Equal arguments give the same object, which errors with
+   * `UNAUTHORIZED` if the server denies it. Throws `INVALID` if the params do not fit.
+   */
+  stream<Name extends keyof Streams & string>(
+    name: Name,
+    ...[params, options]: StreamArguments<
+      Streams[Name],
+      Streams[Name]['kind'] extends 'events' ? [] : [options?: StreamOptions]
+    >
+  ): ClientStream<Streams[Name]> {
+    let { throttle }: StreamOptions = options ?? {};
+    this.#checkV1();
+    const stream = streamOf(this.#contract, name);
+    const { json = 'null', value } = stream.params?.encode(params) ?? {};
+    if (throttle !== undefined && throttle !== 0) {
+      checkOption('throttle', throttle, stream.kind !== 'events', 'left out for events');
+      throttle = Math.ceil(checkPeriod('throttle', throttle));
+    }
+    const key = JSON.stringify([name, canonicalParams(value), throttle || 0]);
+    const d: unknown = JSON.parse(checkParamsLength(json));
+    const view = this.#subscriptions.view(key, stream, { stream: name, d, throttle });
+    return view as ClientStream<Streams[Name]>;
+  }
+
+  /** What is broadcast to a topic, as one object for each name. It errors with `UNAUTHORIZED` if denied. */
+  topic(name: string): Topic<output<ToClient>> {
+    checkTopic(name);
+    this.#checkV1();
+    const topic = this.#subscriptions.view(`/${name}`, this.#contract.toClient, { topic: name });
+    return topic as Topic<output<ToClient>>;
   }
 
   /**
@@ -126,41 +170,38 @@ export class Client<
       const { json } = this.#contract.toServer.encode(command);
       const id = this.#outbox.nextId();
       const text = this.#v1 ? `{"t":"send","id":${id},"d":${json}}` : json;
-      this.#outbox.add(id, text, false, { next: () => {}, error, complete });
+      this.#outbox.add(id, text, { next: () => {}, error, complete });
     });
     sent.catch(this.#errors.report);
     return sent;
   }
 
-  /** Asks the server, which answers with one value or a stream. Unsubscribing cancels the handler. */
+  /**
+   * Asks the server, which answers with one value or a stream. The input is read now, and sent when
+   * the reply is awaited or subscribed. Unsubscribing cancels the handler.
+   */
   request<Name extends keyof Requests & string>(
     name: Name,
     ...[input]: undefined extends Sendable<Requests[Name]['input']>
       ? [input?: Sendable<Requests[Name]['input']>]
       : [input: Sendable<Requests[Name]['input']>]
   ): Reply<output<Requests[Name]['output']>> {
+    const request = this.#contract.requests.get(name);
+    let json = '';
+    let invalid: ActorwireError | undefined;
+    try {
+      this.#checkV1();
+      if (!request) throw failure('INVALID', `The channel has no request ${quote(name)}.`);
+      json = request.input.encode(input).json;
+    } catch (error) {
+      invalid = error as ActorwireError;
+    }
     return Reply.from((sink) => {
-      try {
-        if (this.#closeReason) throw this.#closeReason;
-        return sendRequest(this.#needV1(), this.#outbox, this.#contract, name, input, sink);
-      } catch (error) {
-        sink.error(error);
-        return undefined;
-      }
+      const error = this.#closeReason ?? invalid;
+      if (request && !error) return sendRequest(this.#outbox, this.#post, request, json, sink);
+      sink.error(errorOf({ name }, error as ActorwireError));
+      return undefined;
     });
-  }
-
-  /** What is broadcast to a topic. It errors with `UNAUTHORIZED` if the server denies it. */
-  topic(name: string): Topic<output<ToClient>> {
-    checkTopic(name);
-    const { topics } = this.#needV1();
-    return Object.assign(
-      topics.observe(name, (mirror) => mirror.messages$),
-      {
-        latest$: topics.observe(name, (mirror) => mirror.latest$),
-        latestOf: (key: string | number) => topics.observe(name, (mirror) => mirror.latestOf(key)),
-      },
-    ) as Topic<output<ToClient>>;
   }
 
   /** Cancels requests, gives waiting commands two seconds to arrive, and completes every stream. */
@@ -173,9 +214,11 @@ export class Client<
     return this.close();
   }
 
-  #needV1(): V1Dialect {
-    if (this.#v1) return this.#v1;
-    throw failure('INVALID', "protocol: 'plain' has no requests or topics.");
+  readonly #post = (frame: ClientFrame): void => this.#v1?.post(frame);
+
+  #checkV1(): void {
+    if (!this.#v1)
+      throw failure('INVALID', "protocol: 'plain' has no requests, topics or streams.");
   }
 
   #setState(state: ClientState): void {
@@ -184,8 +227,9 @@ export class Client<
     this.#states.next(state);
   }
 
-  #onLost(why: ActorwireError): void {
-    this.#outbox.disconnect(performance.now());
+  #onLost(why: ActorwireError, since: number): void {
+    this.#outbox.disconnect(since);
+    this.#subscriptions.disconnected();
     if (this.#state === 'open') this.#setState('reconnecting');
     // Losing a connection loses no data, so unlike other errors it is not logged for want of a listener.
     if (why.code === 'UNAVAILABLE' || why.code === 'TIMEOUT') this.#errors.next(why);
@@ -204,9 +248,7 @@ export class Client<
     if (wasRefused) this.#errors.report(reason);
     this.#outbox.failRequests(reason);
     this.#setState('closed');
-    this.#main.end();
-    this.#v1?.topics.end();
-    this.#gaps.complete();
+    this.#subscriptions.end(wasRefused ? 'failed' : 'stale');
     this.#states.complete();
     return this.#closing;
   }

@@ -2,6 +2,8 @@ import { CLOSE_LINK_LOST, SILENT_BEATS } from '../channel/protocol.js';
 import { createBackoff, type Backoff } from '../core/backoff.js';
 import { failure, type ActorwireError } from '../core/errors.js';
 import { checkPeriod } from '../core/options.js';
+import { now } from './clock.js';
+import { inflate, isDeflated } from './inflate.js';
 import type { ConnectOptions } from './options.js';
 import { closeError } from './refusals.js';
 import { openSocket, type ClientSocket } from './socket.js';
@@ -9,25 +11,40 @@ import { openSocket, type ClientSocket } from './socket.js';
 /** One dialect's side of a connection. */
 export interface Dialect {
   readonly protocols: string[];
+  /** What may explain why an attempt to connect has failed. */
+  readonly hint?: string;
   socketOpened(socket: ClientSocket): void;
   received(data: unknown): void;
-  /** The socket is gone. `unexplained` is true if it never opened and the runtime hid why. */
-  socketLost(unexplained: boolean): void;
+  socketLost(): void;
   /** Sends what is waiting and starts an orderly close. */
   sayGoodbye(socket: ClientSocket): void;
 }
 
+/** How a dialect keeps an open connection alive, and tests it. */
+export interface Heartbeat {
+  readonly period: number;
+  beat(): void;
+  /** Asks the server for an answer. Gives false if it is of a release that would not give one. */
+  probe(): boolean;
+}
+
 export interface ConnectionEvents {
   opened(): void;
-  lost(why: ActorwireError): void;
+  /** The process has been asleep, or frozen, since then. */
+  woke(since: number): void;
+  /** @param since - When the connection was last known to work. */
+  lost(why: ActorwireError, since: number): void;
   refused(why: ActorwireError): void;
 }
 
 // A connection that neither lasts this long nor carries anything new does not reset the backoff.
 const STABLE_AFTER = 5000;
 const CLOSE_TIMEOUT = 2000;
+// A timer that comes more than this period late shows that the process has slept.
+const TICK = 1000;
+const PROBE_TICKS = 3;
 
-/** Keeps one socket open: dials, watches for silence, and dials again with backoff. */
+/** Keeps one socket open: dials, watches for silence and for sleep, and dials again with backoff. */
 export class Connection {
   readonly #url: string;
   readonly #events: ConnectionEvents;
@@ -36,13 +53,20 @@ export class Connection {
   readonly #handshakeTimeout: number;
   #dialect!: Dialect;
   #socket: ClientSocket | undefined;
+  #heartbeat: Heartbeat | undefined;
   /** Whichever wait applies now: the backoff, the handshake, the next heartbeat or the close. */
   #timer: ReturnType<typeof setTimeout> | undefined;
+  #ticker: ReturnType<typeof setInterval> | undefined;
   #failures = 0;
   #silentBeats = 0;
   /** Only whole messages are heard. This grows, or one too large for a slow link would never come. */
   #allowedBeats = SILENT_BEATS;
   #openedAt: number | undefined;
+  #awakeAt = 0;
+  /** Since when the link may be dead, after sleep or a change of network. */
+  #doubtedSince: number | undefined;
+  /** How many ticks have passed in silence while a probe is unanswered. */
+  #silentTicks: number | undefined;
   #onClosed: (() => void) | undefined;
 
   constructor(url: string, options: ConnectOptions, events: ConnectionEvents) {
@@ -56,35 +80,21 @@ export class Connection {
   /** Throws `INVALID` if no socket can be made for the URL. */
   start(dialect: Dialect): void {
     this.#dialect = dialect;
-    this.#dial();
-    globalThis.addEventListener?.('online', this.#redial);
-  }
-
-  createSocket(protocols: string[]): ClientSocket {
     try {
-      return this.#createSocket(this.#url, protocols);
+      this.#dial();
     } catch (cause) {
       throw failure('INVALID', 'The URL must be ws:// or wss://.', cause);
     }
+    globalThis.addEventListener?.('online', this.#onOnline);
   }
 
   /** The handshake is done. With a `heartbeat`, a silent link is given up. */
-  established(heartbeat?: { period: number; beat: () => void }): void {
+  established(heartbeat?: Heartbeat): void {
     clearTimeout(this.#timer);
-    this.#openedAt = performance.now();
-    // Beats are counted rather than time, so a hidden tab whose timers are slow is never misjudged.
-    const watch = (): void =>
-      heartbeat &&
-      this.#after(heartbeat.period, () => {
-        if (++this.#silentBeats >= this.#allowedBeats) {
-          this.drop(failure('TIMEOUT', 'The server fell silent.'));
-          this.#allowedBeats *= 2;
-          return;
-        }
-        heartbeat.beat();
-        watch();
-      });
-    watch();
+    this.#heartbeat = heartbeat;
+    this.#openedAt = this.#awakeAt = now();
+    this.#ticker = setInterval(this.#tick, TICK);
+    if (heartbeat) this.#watchBeats(heartbeat);
     this.#events.opened();
   }
 
@@ -93,24 +103,31 @@ export class Connection {
     this.#allowedBeats = SILENT_BEATS;
   }
 
+  /** The server has shown that the link works. */
+  confirmAlive(): void {
+    this.#doubtedSince = this.#silentTicks = undefined;
+  }
+
   /** Gives this socket up, and tries again. */
-  drop(why: ActorwireError, unexplained = false): void {
-    if (performance.now() - (this.#openedAt ?? Infinity) >= STABLE_AFTER) this.#failures = 0;
-    this.#abandon(unexplained);
+  drop(why: ActorwireError): void {
+    this.#noticeSleep();
+    const since = this.#doubtedSince ?? now();
+    if (now() - (this.#openedAt ?? Infinity) >= STABLE_AFTER) this.#failures = 0;
+    this.#abandon();
     if (this.#onClosed) return this.#onClosed();
     this.#after(this.#backoff(this.#failures++), this.#redial);
-    this.#events.lost(why);
+    this.#events.lost(why, since);
   }
 
   /** Gives up for good. */
   refuse(why: ActorwireError): void {
-    this.#abandon(false);
+    this.#abandon();
     if (this.#onClosed) this.#onClosed();
     else this.#events.refused(why);
   }
 
   close(why: ActorwireError): Promise<void> {
-    globalThis.removeEventListener?.('online', this.#redial);
+    globalThis.removeEventListener?.('online', this.#onOnline);
     return new Promise((resolve) => {
       this.#onClosed = resolve;
       const end = (): void => this.drop(why);
@@ -120,61 +137,121 @@ export class Connection {
     });
   }
 
+  readonly #onOnline = (): void => {
+    if (this.#openedAt === undefined) return this.#redial();
+    this.#noticeSleep();
+    this.#doubt(now());
+  };
+
   readonly #redial = (): void => {
-    if (this.#openedAt !== undefined) return;
-    this.#abandon(false);
+    this.#abandon();
     try {
       this.#dial();
-    } catch (error) {
-      this.refuse(error as ActorwireError);
+    } catch (cause) {
+      this.drop(failure('UNAVAILABLE', 'No socket could be opened.', cause));
     }
   };
 
   #dial(): void {
-    const socket = (this.#socket = this.createSocket(this.#dialect.protocols));
-    let opened = false;
+    const dialect = this.#dialect;
+    const socket = (this.#socket = this.#createSocket(this.#url, dialect.protocols));
+    // Inflating may be asynchronous, and whatever follows such a message waits for it.
+    let backlog: Promise<void> | undefined;
+    const inOrder = <T>(value: T | Promise<T>, act: (value: T) => void): void => {
+      const run = (ready: T): void => void (socket === this.#socket && act(ready));
+      if (!backlog && !(value instanceof Promise)) return run(value);
+      const last = (backlog = Promise.all([value, backlog]).then(([ready]) => {
+        if (backlog === last) backlog = undefined;
+        run(ready);
+      }, corrupt));
+    };
+    const corrupt = (cause: unknown): void => {
+      if (socket === this.#socket) this.drop(failure('PROTOCOL', 'A message is corrupt.', cause));
+    };
+    const receive = (data: unknown): void => dialect.received(data);
     let detail = '';
     socket.binaryType = 'arraybuffer';
-    socket.addEventListener('open', () => {
-      opened = true;
-      if (socket === this.#socket) this.#dialect.socketOpened(socket);
-    });
+    socket.addEventListener('open', () => inOrder(socket, () => dialect.socketOpened(socket)));
     socket.addEventListener('message', ({ data }) => {
       if (socket !== this.#socket) return;
       this.#silentBeats = 0;
-      this.#dialect.received(data);
+      this.#silentTicks &&= 0;
+      this.#noticeSleep();
+      let message;
+      try {
+        message = dialect.protocols.length > 0 && isDeflated(data) ? inflate(data) : data;
+      } catch (cause) {
+        return corrupt(cause);
+      }
+      inOrder(message, receive);
     });
     socket.addEventListener(
       'error',
       (event: { message?: string }) => (detail = event.message ?? ''),
     );
-    socket.addEventListener('close', ({ code, reason }) => {
-      if (socket !== this.#socket) return;
-      const why = closeError(code, reason, detail);
-      if (why.code === 'UNAVAILABLE' || why.code === 'TOO_LARGE')
-        this.drop(why, !opened && !detail);
-      else this.refuse(why);
-    });
+    socket.addEventListener('close', ({ code, reason }) =>
+      inOrder(code, () => {
+        const why = closeError(code, reason, detail, dialect.hint);
+        if (why.code === 'UNAVAILABLE' || why.code === 'TOO_LARGE') this.drop(why);
+        else this.refuse(why);
+      }),
+    );
     this.#after(this.#handshakeTimeout, () =>
-      this.drop(failure('TIMEOUT', 'Not connected within handshakeTimeout.')),
+      this.drop(failure('TIMEOUT', `Not connected within handshakeTimeout.${dialect.hint ?? ''}`)),
     );
   }
 
-  #abandon(unexplained: boolean): void {
+  /** Beats are counted rather than time, so that a hidden tab whose timers are slow is never misjudged. */
+  #watchBeats(heartbeat: Heartbeat): void {
+    this.#after(heartbeat.period, () => {
+      if (++this.#silentBeats < this.#allowedBeats) {
+        heartbeat.beat();
+        return this.#watchBeats(heartbeat);
+      }
+      this.drop(failure('TIMEOUT', 'The server fell silent.'));
+      this.#allowedBeats *= 2;
+    });
+  }
+
+  readonly #tick = (): void => {
+    this.#noticeSleep();
+    if (this.#silentTicks !== undefined && ++this.#silentTicks >= PROBE_TICKS) {
+      this.drop(failure('TIMEOUT', 'The server did not answer after a pause.'));
+    }
+  };
+
+  #noticeSleep(): void {
+    if (this.#openedAt === undefined) return;
+    const since = this.#awakeAt;
+    this.#awakeAt = now();
+    if (this.#awakeAt - since <= 2 * TICK) return;
+    // The server has had no time to answer an earlier probe.
+    this.#silentTicks &&= 0;
+    this.#doubt(since);
+    this.#events.woke(since);
+  }
+
+  #doubt(since: number): void {
+    const heartbeat = this.#heartbeat;
+    this.#doubtedSince ??= since;
+    if (!heartbeat || this.#silentTicks !== undefined) return;
+    const serverGaveUp = now() - since > heartbeat.period * SILENT_BEATS;
+    if (heartbeat.probe() || serverGaveUp) this.#silentTicks = 0;
+  }
+
+  #abandon(): void {
     const socket = this.#socket;
     clearTimeout(this.#timer);
-    this.#socket = this.#openedAt = undefined;
-    if (socket) discard(socket);
-    this.#dialect.socketLost(unexplained);
+    clearInterval(this.#ticker);
+    this.#socket = this.#openedAt = this.#heartbeat = undefined;
+    this.confirmAlive();
+    if (socket?.terminate) socket.terminate();
+    else socket?.close(CLOSE_LINK_LOST);
+    this.#dialect.socketLost();
   }
 
   #after(delay: number, action: () => void): void {
     clearTimeout(this.#timer);
     this.#timer = setTimeout(action, delay);
   }
-}
-
-export function discard(socket: ClientSocket): void {
-  if (socket.terminate) socket.terminate();
-  else socket.close(CLOSE_LINK_LOST);
 }

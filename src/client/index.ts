@@ -1,4 +1,4 @@
-export type { Gap } from './client-parts.js';
-export { connect, type Client, type ClientState, type Topic } from './client.js';
+export { connect, type Client, type ClientState } from './client.js';
 export type { ConnectOptions } from './options.js';
 export type { ClientSocket } from './socket.js';
+export type { ClientStream, Gap, StreamOptions, StreamStatus, Topic } from './stream.js';

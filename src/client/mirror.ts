@@ -1,91 +1,209 @@
-import type { Observable } from 'rxjs';
-import { Emitter } from '../core/emitter.js';
-import type { Report } from '../core/errors.js';
+import { Subject, type Observable } from 'rxjs';
+import { applyChange, copyJson } from '../channel/change.js';
+import type { StreamContract } from '../channel/contract.js';
+import { ActorwireError, type Report } from '../core/errors.js';
+import { macrotask } from '../core/event-loop.js';
 import { Guarded } from '../core/guarded.js';
+import { quote } from '../core/text.js';
 
-/** The client's copy of the main stream or of one topic: its messages, and the latest of each key. */
-export class Mirror<T> {
-  readonly #latest = new Map<string, T>();
-  readonly #messages = new Emitter<T>();
-  readonly #maps = new Emitter<ReadonlyMap<string, T>>();
-  readonly #watched = new Map<string, Emitter<T | undefined>>();
+// `latest$` gives a copy of the map. A large map is copied once this share of it has changed, or
+// after a pause in proportion to its size, so that copying never costs more than the updates do.
+const LARGE_MAP = 1000;
+const CHANGED_SHARE = 1 / 8;
+const PAUSE_PER_KEY = 0.01;
+const MAX_PAUSE = 200;
+
+/** A guarded view of a Subject that gives each new subscriber the `current` values first. */
+export function withCurrent<T>(
+  subject: Subject<T>,
+  current: () => Iterable<T>,
+  report: Report,
+): Observable<T> {
+  return new Guarded((subscriber) => {
+    if (!subject.isStopped) subject.subscribe(subscriber);
+    for (const value of current()) subscriber.next(value);
+    if (subject.isStopped) subscriber.complete();
+  }, report);
+}
+
+/** The client's copy of one stream: it validates the messages, and keeps the latest of each key. */
+export class Mirror {
+  readonly #stream: StreamContract;
   readonly #report: Report;
+  readonly #onGap: () => void;
+  readonly #messages = new Subject<unknown>();
+  readonly #maps = new Subject<ReadonlyMap<string, unknown>>();
+  readonly #watched = new Map<string, Subject<unknown>>();
+  readonly #latest = new Map<string, unknown>();
+  /** The JSON form of each state, which changes apply to. No subscriber ever holds a part of it. */
+  readonly #bases = new Map<string, unknown>();
   /** During a snapshot, the keys that it has not yet confirmed. */
   #unconfirmed: Set<string> | undefined;
-  #copy: ReadonlyMap<string, T> | undefined;
-  #hasChanged = false;
-  #hasEnded = false;
+  /** The map that `latest$` gives, or `undefined` if it is out of date. A snapshot leaves it alone. */
+  #copy: ReadonlyMap<string, unknown> | undefined;
+  #changes = 0;
+  #pause: ReturnType<typeof setTimeout> | undefined;
+  /** The events that came just after the last subscriber left, for one that comes straight back. */
+  #missed: unknown[] | undefined;
+  #hasUnreadable = false;
   /** Whether a whole snapshot has arrived. */
   synced = false;
 
-  constructor(report: Report) {
+  /** @param onGap - A message was lost, since this client's contract cannot read it. */
+  constructor(stream: StreamContract, report: Report, onGap: () => void) {
+    this.#stream = stream;
     this.#report = report;
+    this.#onGap = onGap;
   }
 
-  get messages$(): Observable<T> {
-    return this.#messages.observe(this.#report, () => [...this.#latest.values()]);
+  get messages$(): Observable<unknown> {
+    const current = (): unknown[] => {
+      for (const data of this.#missed?.splice(0) ?? []) this.accept(data);
+      return [...this.#latest.values()];
+    };
+    return withCurrent(this.#messages, current, this.#report);
   }
 
-  get latest$(): Observable<ReadonlyMap<string, T>> {
-    return this.#maps.observe(this.#report, () => [this.#map()]);
+  get latest$(): Observable<ReadonlyMap<string, unknown>> {
+    return withCurrent(this.#maps, () => [this.map], this.#report);
   }
 
-  latestOf(name: string | number): Observable<T | undefined> {
-    const key = String(name);
+  get map(): ReadonlyMap<string, unknown> {
+    return (this.#copy ??= new Map(this.#latest));
+  }
+
+  /** Whether `latest$` has been given every change that it can be. */
+  get isSettled(): boolean {
+    return this.#changes === 0 || !!this.#unconfirmed;
+  }
+
+  get(key: string): unknown {
+    return this.#latest.get(key);
+  }
+
+  latestOf(key: string): Observable<unknown> {
     return new Guarded((subscriber) => {
-      const values = this.#watched.get(key) ?? new Emitter();
+      const values = this.#watched.get(key) ?? new Subject();
       this.#watched.set(key, values);
-      if (this.#hasEnded) values.complete();
-      values.observe(this.#report, () => [this.#latest.get(key)]).subscribe(subscriber);
+      if (this.#messages.isStopped) values.complete();
+      withCurrent(values, () => [this.get(key)], this.#report).subscribe(subscriber);
       return () => values.observed || this.#watched.delete(key);
     }, this.#report);
   }
 
-  accept(message: T, key: string | undefined): void {
+  /** A subscriber has left. If it was the last, events are kept until the event loop turns. */
+  keepForReturn(): void {
+    if (this.#stream.keyOf || this.#messages.observed) return;
+    const missed = (this.#missed = [...(this.#missed ?? [])]);
+    macrotask(() => this.#missed === missed && (this.#missed = undefined));
+  }
+
+  /** Validates a message and passes it on. The server may have named its key. */
+  accept(data: unknown, namedKey?: string): void {
+    if (this.#missed && !this.#messages.observed) return void this.#missed.push(data);
+    let message, key;
+    try {
+      message = this.#stream.message.decode(data, false);
+      key = this.#stream.keyOf?.(message);
+    } catch (error) {
+      return this.#reject(error as ActorwireError, namedKey ?? this.#guessKey(data));
+    }
     if (key !== undefined) {
       this.#latest.set(key, message);
       this.#unconfirmed?.delete(key);
-      this.#copy = undefined;
+      this.#noteChange();
     }
     this.#messages.next(message);
-    if (key !== undefined) this.#changed(key, message);
+    if (key !== undefined) this.#watched.get(key)?.next(message);
+  }
+
+  /** Throws if the change needs a value that this mirror does not have. */
+  change(key: string, change: unknown): void {
+    const base = applyChange(this.#bases.get(key), change);
+    if (base === undefined) return this.retire(key);
+    this.#bases.set(key, base);
+    this.accept(copyJson(base), key);
   }
 
   retire(key: string): void {
-    if (this.#latest.delete(key)) this.#changed(key, undefined);
+    this.#bases.delete(key);
+    this.#forget(key);
   }
 
   beginSnapshot(): void {
-    this.synced = false;
+    this.settle(true);
+    this.#copy = this.map;
     this.#unconfirmed = new Set(this.#latest.keys());
+    this.#bases.clear();
+    this.synced = false;
   }
 
   endSnapshot(): void {
     this.synced = true;
-    this.#unconfirmed?.forEach((key) => this.retire(key));
+    this.#unconfirmed?.forEach((key) => this.#forget(key));
     this.#unconfirmed = undefined;
+    if (this.#changes > 0) this.#copy = undefined;
+    this.settle(true);
   }
 
-  /** Called after each batch of frames, so that the map is copied once for all of them. */
-  settle(): void {
-    if (this.#hasChanged && this.#maps.observed) this.#maps.next(this.#map());
-    this.#hasChanged = false;
+  /** Follows each batch of frames, so that the map is copied once for all of them. */
+  settle(isUrgent?: boolean): void {
+    if (this.#hasUnreadable) {
+      this.#hasUnreadable = false;
+      this.#onGap();
+    }
+    const { size } = this.#latest;
+    if (this.#unconfirmed || this.#changes === 0) return;
+    if (!isUrgent && this.#pause && this.#changes < size * CHANGED_SHARE) return;
+    this.#changes = 0;
+    if (!this.#maps.observed) return;
+    if (size > LARGE_MAP) this.#pause ??= this.#pauseFor(Math.min(size * PAUSE_PER_KEY, MAX_PAUSE));
+    this.#maps.next(this.map);
   }
 
   end(error?: unknown): void {
-    this.settle();
-    this.#hasEnded = true;
-    for (const each of [this.#messages, this.#maps, ...this.#watched.values()])
-      each.complete(error);
+    this.settle(true);
+    clearTimeout(this.#pause);
+    for (const subject of [this.#messages, this.#maps, ...this.#watched.values()]) {
+      if (error) subject.error(error);
+      else subject.complete();
+    }
   }
 
-  #map(): ReadonlyMap<string, T> {
-    return (this.#copy ??= new Map(this.#latest));
+  #pauseFor(time: number): ReturnType<typeof setTimeout> {
+    return setTimeout(() => {
+      this.#pause = undefined;
+      this.settle();
+    }, time);
   }
 
-  #changed(key: string, message: T | undefined): void {
-    this.#hasChanged = true;
-    this.#copy = undefined;
-    this.#watched.get(key)?.next(message);
+  /** A state that cannot be read takes the older one with it, which is no longer the current one. */
+  #reject(error: ActorwireError, key: string | undefined): void {
+    const isState = key !== undefined && !!this.#stream.keyOf;
+    this.#hasUnreadable ||= isState || this.#stream.name !== undefined;
+    if (!isState) return this.#report(error);
+    const message = `The state ${quote(key)} cannot be read, and is left out. ${error.message}`;
+    this.#report(new ActorwireError('INVALID', message, { ...error, cause: error }));
+    this.#forget(key);
+  }
+
+  /** The key of a message that failed its schema can usually still be read. */
+  #guessKey(data: unknown): string | undefined {
+    try {
+      return this.#stream.keyOf?.(data);
+    } catch {
+      return undefined;
+    }
+  }
+
+  #forget(key: string): void {
+    if (!this.#latest.delete(key)) return;
+    this.#noteChange();
+    this.#watched.get(key)?.next(undefined);
+  }
+
+  #noteChange(): void {
+    this.#changes++;
+    if (!this.#unconfirmed) this.#copy = undefined;
   }
 }

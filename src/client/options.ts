@@ -21,7 +21,7 @@ export interface ConnectOptions {
    */
   readonly handshakeTimeout?: number;
   /**
-   * How long commands and requests wait for a connection. It is checked at each failed attempt.
+   * How long commands and requests wait for a connection. Time asleep counts too.
    * @default 120_000
    */
   readonly offlineTimeout?: number;

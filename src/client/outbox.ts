@@ -1,28 +1,40 @@
-import { SEND_WINDOW } from '../channel/protocol.js';
+import { isLargerThan, SEND_WINDOW } from '../channel/protocol.js';
 import { failure, type ActorwireError } from '../core/errors.js';
 import { microtask } from '../core/event-loop.js';
 import { checkCount, checkTimeout } from '../core/options.js';
 import type { Sink } from '../core/sink.js';
 import type { ConnectOptions } from './options.js';
+import { outcomeUnknown } from './refusals.js';
 
 /** A command or a request that has not settled. */
 export interface Outgoing {
   readonly id: number;
   readonly text: string;
-  readonly isRequest: boolean;
+  /** Commands have no name. */
+  readonly request: { readonly name: string; readonly idempotent: boolean } | undefined;
   readonly sink: Sink<unknown>;
   /** The server may have it. */
   wasSent: boolean;
-  offlineSince: number;
+  /** It was sent to more than one session, so a refusal does not show that it never ran. */
+  wasRepeated: boolean;
+  /** While it may be sent to another session: as which peer, and until when. */
+  repeat: { readonly peer: string | undefined; readonly until: number } | undefined;
+  /** When it was queued, or when the connection was lost if that came later. */
+  waitingSince: number;
 }
 
 /** An open connection, as the outbox sees it. */
 export interface Uplink {
   readonly maxMessageSize: number;
+  /** The peer that the server takes this client for, and the requests that it lets it repeat. */
+  readonly peer?: string | undefined;
+  readonly idempotent?: readonly string[] | undefined;
   transmit(text: string, id: number): void;
 }
 
 const WINDOW_LENGTH = 2 ** 20;
+// An idempotent request is sent again for this long. A server's records of it must last longer.
+const REPEAT_PERIOD = 300_000;
 
 /** What the client has to deliver, kept until the server settles it. It holds no socket or timer. */
 export class Outbox {
@@ -30,6 +42,7 @@ export class Outbox {
   readonly #maxQueued: number;
   readonly #maxLength: number;
   readonly #offlineTimeout: number;
+  readonly #now: () => number;
   #length = 0;
   #lastId = 0;
   #uplink: Uplink | undefined;
@@ -38,18 +51,20 @@ export class Outbox {
   readonly #unacknowledged = new Set<Outgoing>();
   #unacknowledgedLength = 0;
 
-  constructor({
-    maxQueued = 16_384,
-    maxQueuedBytes = 2 ** 25,
-    offlineTimeout = 120_000,
-  }: ConnectOptions) {
+  constructor(
+    { maxQueued = 16_384, maxQueuedBytes = 2 ** 25, offlineTimeout = 120_000 }: ConnectOptions,
+    now: () => number,
+  ) {
     this.#maxQueued = checkCount('maxQueued', maxQueued);
     this.#maxLength = checkCount('maxQueuedBytes', maxQueuedBytes);
     this.#offlineTimeout = checkTimeout('offlineTimeout', offlineTimeout);
+    this.#now = now;
   }
 
+  /** The requests that the server may be running. */
   get requestIds(): number[] {
-    return [...this.#unsettled.values()].filter((item) => item.isRequest).map((item) => item.id);
+    const sent = [...this.#unsettled.values()].filter((item) => item.request && item.wasSent);
+    return sent.map((item) => item.id);
   }
 
   /** Whether commands wait for the window to open. */
@@ -65,13 +80,21 @@ export class Outbox {
     return this.#unsettled.get(id);
   }
 
-  add(id: number, text: string, isRequest: boolean, sink: Sink<unknown>): void {
+  add(id: number, text: string, sink: Sink<unknown>, request?: Outgoing['request']): void {
     if (this.#unsettled.size >= this.#maxQueued || this.#length + text.length > this.#maxLength) {
       const message = 'The client is over maxQueued or maxQueuedBytes. Slow down.';
       return sink.error(failure('OVERLOADED', message));
     }
-    const offlineSince = this.#uplink ? 0 : performance.now();
-    const item = { id, text, isRequest, sink, wasSent: false, offlineSince };
+    const item: Outgoing = {
+      id,
+      text,
+      request,
+      sink,
+      wasSent: false,
+      wasRepeated: false,
+      repeat: undefined,
+      waitingSince: this.#now(),
+    };
     this.#unsettled.set(id, item);
     this.#length += text.length;
     if (this.#uplink) this.#offer(item);
@@ -98,50 +121,71 @@ export class Outbox {
     this.#sendHeld();
   }
 
-  /** Sends everything again: a resumed session ignores what it has had, but a new one could not. */
+  /** Sends everything again. A resumed session ignores what it has had, but a new one could not. */
   connect(uplink: Uplink, resumed: boolean): void {
-    if (!resumed) this.#failWhere((item) => item.wasSent, outcomeUnknown);
+    this.#expire(() => true);
+    this.#failWhere((item) => {
+      const { wasSent, wasRepeated, repeat } = item;
+      const isInTime = !!repeat && this.#now() < repeat.until;
+      if (resumed || !wasSent) return wasRepeated && !!repeat && !isInTime;
+      item.wasRepeated = isInTime && repeat.peer === uplink.peer && isRepeatable(item, uplink);
+      return !item.wasRepeated;
+    });
     this.#uplink = uplink;
     for (const item of [...this.#unsettled.values()]) this.#offer(item);
   }
 
-  /** Called when the connection is lost, and after each failed attempt. */
-  disconnect(now: number): void {
-    if (this.#uplink) for (const item of this.#unsettled.values()) item.offlineSince = now;
+  /**
+   * Called when the connection is lost, and after each failed attempt.
+   * @param since - When the connection was last known to work.
+   */
+  disconnect(since: number): void {
+    for (const item of this.#uplink ? this.#unsettled.values() : []) {
+      item.waitingSince = Math.max(item.waitingSince, since);
+    }
     this.#uplink = undefined;
     this.#held.clear();
     this.#unacknowledged.clear();
     this.#unacknowledgedLength = 0;
-    this.#failWhere(
-      (item) => now - item.offlineSince >= this.#offlineTimeout,
-      (item) =>
-        item.wasSent ? outcomeUnknown() : failure('TIMEOUT', 'Not sent within offlineTimeout.'),
-    );
+    this.#expire(() => true);
   }
 
+  /** The process has slept since then. Even if its connection still works, old commands must not leave. */
+  woke(since: number): void {
+    if (this.#now() - since >= this.#offlineTimeout) this.#expire((item) => !item.wasSent);
+  }
+
+  /** A request that was sent keeps `reason` only if that does not claim that it never ran. */
   failRequests(reason: ActorwireError): void {
-    this.#failWhere(
-      (item) => item.isRequest,
-      () => reason,
-    );
+    const hasRun = reason.code === 'CLOSED' ? reason : outcomeUnknown(reason);
+    this.#failWhere((item) => !!item.request, reason, hasRun);
   }
 
-  /** Fails everything with `reason`, but for what the server may have. */
   close(reason: ActorwireError): void {
-    this.#failWhere(
-      () => true,
-      (item) => (item.wasSent ? outcomeUnknown() : reason),
-    );
+    this.#failWhere(() => true, reason);
   }
 
-  #failWhere(test: (item: Outgoing) => boolean, error: (item: Outgoing) => ActorwireError): void {
-    for (const item of [...this.#unsettled.values()].filter(test)) {
-      this.remove(item.id)?.sink.error(error(item));
+  #expire(test: (item: Outgoing) => boolean): void {
+    const deadline = this.#now() - this.#offlineTimeout;
+    this.#failWhere((item) => item.waitingSince <= deadline && test(item));
+  }
+
+  #failWhere(
+    test: (item: Outgoing) => boolean,
+    ifUnsent?: ActorwireError,
+    ifSent?: ActorwireError,
+  ): void {
+    for (const { id, wasSent } of [...this.#unsettled.values()].filter(test)) {
+      this.remove(id)?.sink.error(
+        wasSent
+          ? (ifSent ?? outcomeUnknown())
+          : (ifUnsent ?? failure('TIMEOUT', 'Not sent within offlineTimeout.')),
+      );
     }
   }
 
   #offer(item: Outgoing): void {
-    if (item.isRequest) return void this.#transmit(item);
+    if (item.request) return void this.#transmit(item);
     this.#held.add(item);
     this.#sendHeld();
   }
@@ -160,25 +204,27 @@ export class Outbox {
   #transmit(item: Outgoing): boolean {
     const uplink = this.#uplink;
     if (!uplink || !this.#unsettled.has(item.id)) return false;
-    const { text } = item;
     const limit = uplink.maxMessageSize;
-    // A character takes at most three bytes, so most messages need no encoding to be measured.
-    if (text.length * 3 > limit && new Blob([text]).size > limit) {
-      const message = `The message is over the server's maxMessageSize (${limit}).`;
-      // Later, or what its caller sends next would overtake the rest, and have them ignored.
+    if (isLargerThan(item.text, limit)) {
+      const error = failure(
+        'TOO_LARGE',
+        `The message is over the server's maxMessageSize (${limit}).`,
+      );
       this.remove(item.id);
-      microtask(() => item.sink.error(failure('TOO_LARGE', message)));
+      // The error comes later. Otherwise what its caller sends next would overtake the other items.
+      microtask(() => item.sink.error(item.wasSent ? outcomeUnknown(error) : error));
       return false;
     }
+    if (!item.wasSent && isRepeatable(item, uplink)) {
+      item.repeat = { peer: uplink.peer, until: this.#now() + REPEAT_PERIOD };
+    }
     item.wasSent = true;
-    uplink.transmit(text, item.id);
+    uplink.transmit(item.text, item.id);
     return true;
   }
 }
 
-function outcomeUnknown(): ActorwireError {
-  return failure(
-    'OUTCOME_UNKNOWN',
-    'The server may have run this. Check before you send it again.',
-  );
+/** Both contracts must agree, since a server of another version may not make the request safe to repeat. */
+function isRepeatable({ request }: Outgoing, { idempotent }: Uplink): boolean {
+  return !!request?.idempotent && !!idempotent?.includes(request.name);
 }

@@ -2,9 +2,10 @@ import { parseJson } from '../channel/json.js';
 import { CLOSE_NORMAL } from '../channel/protocol.js';
 import type { ActorwireError } from '../core/errors.js';
 import { microtask } from '../core/event-loop.js';
-import { deliver, type ClientParts } from './client-parts.js';
-import type { Dialect } from './connection.js';
+import type { Connection, Dialect } from './connection.js';
+import type { Outbox } from './outbox.js';
 import type { ClientSocket } from './socket.js';
+import type { Subscriptions } from './subscriptions.js';
 
 const MAX_BUFFERED = 2 ** 20;
 // A browser's socket has no event for a drained buffer.
@@ -13,18 +14,19 @@ const DRAIN_POLL = 20;
 /** Bare JSON in both directions. A command counts as delivered once the socket has room for it. */
 export class PlainDialect implements Dialect {
   readonly protocols = [];
-  readonly #parts: ClientParts;
   #socket: ClientSocket | undefined;
   #wasOpen = false;
   #lastSent = 0;
   #poll: ReturnType<typeof setTimeout> | undefined;
 
-  constructor(parts: ClientParts) {
-    this.#parts = parts;
-  }
+  constructor(
+    private readonly connection: Connection,
+    private readonly outbox: Outbox,
+    private readonly subscriptions: Subscriptions,
+  ) {}
 
   socketOpened(socket: ClientSocket): void {
-    const { outbox, connection, reportGap } = this.#parts;
+    const { outbox, connection, subscriptions } = this;
     const transmit = (text: string, id: number): void => {
       socket.send(text);
       this.#lastSent = id;
@@ -34,18 +36,18 @@ export class PlainDialect implements Dialect {
     this.#socket = socket;
     this.#wasOpen = true;
     outbox.connect({ maxMessageSize: Infinity, transmit }, false);
-    connection.established();
-    if (isReconnect) reportGap({ reason: 'reconnect' });
+    if (socket === this.#socket) connection.established();
+    if (isReconnect) subscriptions.reportGap({ reason: 'reconnect' });
   }
 
   received(data: unknown): void {
-    const { main, report } = this.#parts;
+    const { main, report } = this.subscriptions;
     try {
-      deliver(this.#parts, main, parseJson(data as string));
+      main.mirror.accept(parseJson(data as string));
     } catch (error) {
       report(error as ActorwireError);
     }
-    main.settle();
+    main.mirror.settle();
   }
 
   socketLost(): void {
@@ -55,8 +57,7 @@ export class PlainDialect implements Dialect {
 
   sayGoodbye(socket: ClientSocket): void {
     // Each acknowledgement lets another window of waiting commands out.
-    for (let sent; sent !== this.#lastSent;)
-      this.#parts.outbox.acknowledge((sent = this.#lastSent));
+    for (let sent; sent !== this.#lastSent;) this.outbox.acknowledge((sent = this.#lastSent));
     socket.close(CLOSE_NORMAL);
   }
 
@@ -65,6 +66,6 @@ export class PlainDialect implements Dialect {
     if (!this.#socket) return;
     if (this.#socket.bufferedAmount > MAX_BUFFERED)
       this.#poll = setTimeout(this.#acknowledge, DRAIN_POLL);
-    else this.#parts.outbox.acknowledge(this.#lastSent);
+    else this.outbox.acknowledge(this.#lastSent);
   };
 }

@@ -17,20 +17,34 @@ const CODE_BY_CLOSE: Partial<Record<number, string>> = {
   [CLOSE_DISMISSED]: 'CLOSED',
 };
 
+export const PLAIN_HINT = " If it is not a StatusWs, try protocol: 'plain'.";
+
 export function foreignServer(): ActorwireError {
   return failure('PROTOCOL', "The server does not speak actorwire.v1. Try protocol: 'plain'.");
 }
 
 /** Why a socket closed. Only `ws` gives a `detail`; browsers hide it. */
-export function closeError(code: number, reason: string, detail: string): ActorwireError {
+export function closeError(
+  code: number,
+  reason: string,
+  detail: string,
+  hint = '',
+): ActorwireError {
   if (detail.includes('subprotocol')) return foreignServer();
   return failure(
     /response: 40[13]/.test(detail) ? 'UNAUTHORIZED' : (CODE_BY_CLOSE[code] ?? 'UNAVAILABLE'),
-    oneLine(`The connection closed: ${reason || detail} (${code})`),
+    oneLine(`The connection closed: ${reason || detail} (${code})`) +
+      (detail || !hint ? '' : `.${hint}`),
   );
 }
 
-/** It is not exposed, so that a handler which calls another server passes on none of its errors. */
-export function remoteError({ code, message, issues }: WireError): ActorwireError {
-  return new ActorwireError(code, message, { issues, expose: false } as ActorwireErrorOptions);
+/** The error is not exposed, so that a handler which calls another server passes on none of its errors. */
+export function remoteError({ code, message, issues, data }: WireError): ActorwireError {
+  const details = { issues, data, expose: false } as ActorwireErrorOptions;
+  return new ActorwireError(code, message, details);
+}
+
+export function outcomeUnknown(cause?: unknown): ActorwireError {
+  const message = 'The server may have run this. Check before you send it again.';
+  return failure('OUTCOME_UNKNOWN', message, cause);
 }

@@ -1,82 +1,89 @@
 import type { ClientFrame } from '../channel/client-frames.js';
 import { framesOf, readFrame } from '../channel/frame-reader.js';
 import { parseJson } from '../channel/json.js';
-import { batchFrames, SUBPROTOCOL } from '../channel/protocol.js';
-import { SERVER_FRAMES, type ServerFrame } from '../channel/server-frames.js';
+import { batchFrames, isLargerThan, SUBPROTOCOL } from '../channel/protocol.js';
+import { SERVER_FRAMES, type ServerFrame, type ServerFrameOf } from '../channel/server-frames.js';
 import { failure, type ActorwireError } from '../core/errors.js';
 import { microtask } from '../core/event-loop.js';
-import { deliver, type ClientParts } from './client-parts.js';
-import type { Dialect } from './connection.js';
-import type { Mirror } from './mirror.js';
+import type { Connection, Dialect } from './connection.js';
+import { canInflate } from './inflate.js';
 import type { ConnectOptions } from './options.js';
-import { foreignServer, remoteError } from './refusals.js';
+import type { Outbox } from './outbox.js';
+import { foreignServer, outcomeUnknown, PLAIN_HINT, remoteError } from './refusals.js';
 import type { ClientSocket } from './socket.js';
-import { StrangerCheck } from './stranger-check.js';
-import { Topics } from './topics.js';
-
-type Frame<Type> = Extract<ServerFrame, { t: Type }>;
+import type { FeedFrame, ServerAbilities, Subscriptions } from './subscriptions.js';
 
 /** One socket's progress through the handshake, and the frames that wait for it. */
-interface Link {
+interface Attempt {
   readonly socket: ClientSocket;
   /** The last step of the handshake that was taken. */
   stage: 'open' | 'greeting' | 'hello' | 'welcome';
+  hasStreams: boolean;
   frames: string[];
-  batchLength: number;
-  spoke: boolean;
+  /** Whether the client has sent anything since the last heartbeat. */
+  hasSent: boolean;
+  /** The lowest difference seen between this clock and the time stamps of the server's frames. */
   usualDelay: number;
 }
 
 const MAX_BATCH_LENGTH = 16_384;
 const EARLY_FLUSH = 32;
 const MAX_DELAY_RISE = 100;
+// The greeting travels with the answer to the upgrade, so even a slow link brings it this soon.
+const GREETING_TIME = 3000;
+// These codes say that a request did not run.
+const REFUSALS = ['INVALID', 'TOO_LARGE', 'UNAUTHORIZED'];
 
-/** The client's side of actorwire.v1. */
+/** The client's side of actorwire.v1: the handshake, and which part of the client each frame is for. */
 export class V1Dialect implements Dialect {
   readonly protocols = [SUBPROTOCOL];
-  readonly topics: Topics<unknown>;
-  readonly #parts: ClientParts;
-  readonly #token: ConnectOptions['token'];
-  readonly #strangerCheck: StrangerCheck;
-  /** The mirrors that the batch being read has changed. */
-  readonly #touched = new Set<Mirror<unknown>>();
-  #link: Link | undefined;
+  #attempt: Attempt | undefined;
+  #greetingTimer: ReturnType<typeof setTimeout> | undefined;
+  #wasGreeted = false;
+  /** A call of `token` that has not answered yet. The next attempt takes its answer if that comes first. */
+  #slowToken: Promise<string | undefined> | undefined;
+  #maxMessageSize = Infinity;
   #isLeaving = false;
-  // Where to resume from.
   #session: string | undefined;
-  #epoch = '';
-  #seq = 0;
   #replies = 0;
   #acknowledgedReplies = 0;
 
-  constructor(parts: ClientParts, token: ConnectOptions['token']) {
-    this.#parts = parts;
-    this.#token = token;
-    this.#strangerCheck = new StrangerCheck(parts.connection);
-    this.topics = new Topics(parts.report, (frame) => this.post(frame));
+  constructor(
+    private readonly connection: Connection,
+    private readonly outbox: Outbox,
+    private readonly subscriptions: Subscriptions,
+    private readonly token: ConnectOptions['token'],
+  ) {}
+
+  get hint(): string {
+    if (this.#attempt?.stage === 'greeting') return ' The token function had not answered.';
+    return this.#wasGreeted ? '' : PLAIN_HINT;
   }
 
   /** What is posted before the hello is dropped, since the hello says it all again. */
   post(frame: ClientFrame): void {
-    const stage = this.#link?.stage;
+    const stage = this.#attempt?.stage;
     if (stage === 'hello' || stage === 'welcome') this.#queue(JSON.stringify(frame));
   }
 
   socketOpened(socket: ClientSocket): void {
-    this.#link = {
+    this.#attempt = {
       socket,
       stage: 'open',
+      hasStreams: false,
       frames: [],
-      batchLength: 0,
-      spoke: false,
+      hasSent: false,
       usualDelay: Infinity,
     };
-    this.#strangerCheck.socketOpened();
+    if (this.#wasGreeted) return;
+    const message = `The server has sent no greeting yet.${PLAIN_HINT}`;
+    const hint = (): void => this.subscriptions.report(failure('TIMEOUT', message));
+    this.#greetingTimer = setTimeout(hint, GREETING_TIME);
   }
 
-  socketLost(unexplained: boolean): void {
-    this.#link = undefined;
-    this.#strangerCheck.socketLost(unexplained);
+  socketLost(): void {
+    clearTimeout(this.#greetingTimer);
+    this.#attempt = undefined;
   }
 
   sayGoodbye(): void {
@@ -85,10 +92,10 @@ export class V1Dialect implements Dialect {
   }
 
   received(data: unknown): void {
-    const link = this.#link as Link;
+    const attempt = this.#attempt as Attempt;
     const fail = (error: unknown): void => {
-      if (link.stage === 'open') this.#parts.connection.refuse(foreignServer());
-      else this.#parts.report(error as ActorwireError);
+      if (attempt.stage === 'open') this.connection.refuse(foreignServer());
+      else this.subscriptions.report(error as ActorwireError);
     };
     let frames: readonly unknown[] = [];
     try {
@@ -97,67 +104,85 @@ export class V1Dialect implements Dialect {
       fail(error);
     }
     for (const unchecked of frames) {
-      if (link !== this.#link) break;
+      if (attempt !== this.#attempt) break;
       try {
         const frame = readFrame(SERVER_FRAMES, unchecked);
-        if (link.stage === 'open') this.#expectGreeting(link, frame);
-        else if (frame) this.#handle(link, frame);
+        if (attempt.stage === 'open') this.#onGreeting(attempt, frame);
+        else if (frame) this.#handle(attempt, frame);
       } catch (error) {
         fail(error);
       }
     }
-    for (const mirror of this.#touched) mirror.settle();
-    this.#touched.clear();
+    this.subscriptions.settle();
   }
 
-  #expectGreeting(link: Link, frame: ServerFrame | undefined): void {
+  #onGreeting(attempt: Attempt, frame: ServerFrame | undefined): void {
     if (frame?.t !== 'greeting' || frame.protocol !== SUBPROTOCOL) throw foreignServer();
-    link.stage = 'greeting';
-    this.#strangerCheck.greeted();
-    this.#withToken(
-      link,
-      (token) => this.#introduce(link, token),
-      (error) => this.#parts.connection.drop(error),
+    clearTimeout(this.#greetingTimer);
+    this.#wasGreeted = true;
+    this.#maxMessageSize = frame.maxMessageSize ?? this.#maxMessageSize;
+    attempt.stage = 'greeting';
+    attempt.hasStreams = frame.streams === true;
+    const earlier = this.#slowToken;
+    const token: Promise<string | undefined> = (this.#slowToken = this.#fetchToken().finally(
+      () => this.#slowToken === token && (this.#slowToken = undefined),
+    ));
+    Promise.race([token, earlier ?? token]).then(
+      (text) => attempt === this.#attempt && this.#sayHello(attempt, text),
+      (error: ActorwireError) => attempt === this.#attempt && this.connection.drop(error),
     );
   }
 
-  #withToken(
-    link: Link,
-    use: (token: string | undefined) => void,
-    fail: (error: ActorwireError) => void,
-  ): void {
-    Promise.resolve()
-      .then(this.#token)
-      .then(
-        (token) => link === this.#link && use(token),
-        (cause: unknown) =>
-          link === this.#link && fail(failure('FAILED', 'The token function threw.', cause)),
-      );
+  async #fetchToken(): Promise<string | undefined> {
+    try {
+      return await this.token?.call(undefined);
+    } catch (cause) {
+      throw failure('FAILED', 'The token function threw.', cause);
+    }
   }
 
-  #introduce(link: Link, token: string | undefined): void {
+  #sayHello(attempt: Attempt, token: string | undefined): void {
+    const { socket, hasStreams } = attempt;
+    const { subscriptions } = this;
+    const server: ServerAbilities = { hasStreams, maxMessageSize: this.#maxMessageSize };
+    const { topics, mainSeq } = subscriptions.describe(server);
+    const requests = this.outbox.requestIds;
     const session = this.#session;
-    const resume = session && {
-      session,
-      epoch: this.#epoch,
-      seq: this.#seq,
-      synced: this.#parts.main.synced,
-      replies: (this.#acknowledgedReplies = this.#replies),
-      requests: this.#parts.outbox.requestIds,
-    };
-    link.socket.send(
-      JSON.stringify({ t: 'hello', token, msgs: true, topics: this.topics.wanted, resume }),
-    );
-    link.stage = 'hello';
+    const helloWith = (wanted: unknown[], waiting: number[]): string =>
+      JSON.stringify({
+        t: 'hello',
+        token,
+        msgs: true,
+        ...(hasStreams && { streams: true, changes: true, deflate: canInflate() }),
+        topics: wanted,
+        resume: session && {
+          session,
+          ...subscriptions.position,
+          mainSeq,
+          synced: subscriptions.main.mirror.synced,
+          replies: (this.#acknowledgedReplies = this.#replies),
+          requests: waiting,
+        },
+      });
+    const whole = helloWith(topics, requests);
+    attempt.stage = 'hello';
+    if (!isLargerThan(whole, server.maxMessageSize)) return socket.send(whole);
+    if (!hasStreams) {
+      socket.send(helloWith([], requests));
+      return subscriptions.rejoin(topics);
+    }
+    for (const [field, list] of Object.entries({ topics, requests })) {
+      const items = list.map((item) => JSON.stringify(item));
+      for (const part of batchFrames(items, this.#batchLength / 2)) {
+        socket.send(`{"t":"part","${field}":${part.startsWith('[') ? part : `[${part}]`}}`);
+      }
+    }
+    socket.send(helloWith([], []));
   }
 
-  #handle(link: Link, frame: ServerFrame): void {
-    const { connection, outbox, report } = this.#parts;
+  #handle(attempt: Attempt, frame: ServerFrame): void {
+    const { connection, outbox, subscriptions } = this;
     switch (frame.t) {
-      case 'msg':
-        return this.#onMessages(link, frame, [frame.d]);
-      case 'msgs':
-        return this.#onMessages(link, frame, frame.d);
       case 'next':
       case 'last':
       case 'end':
@@ -169,123 +194,120 @@ export class V1Dialect implements Dialect {
         return this.#leaveIfDone();
       case 'ping':
         if (frame.n === undefined) connection.madeProgress();
+        if (!attempt.hasStreams) connection.confirmAlive();
         return this.post({ t: 'pong', n: frame.n });
-      case 'retire':
-        this.#advanceTo(frame.seq);
-        return this.#mirrorOf(frame.topic)?.retire(frame.key);
-      case 'at':
-        return this.#advanceTo(frame.seq);
-      case 'gap':
-        this.#epoch = frame.epoch ?? this.#epoch;
-        this.#seq = frame.seq ?? this.#seq;
-        return this.#onGap(frame.reason);
-      case 'snapshot':
-        return this.#mirrorOf(frame.topic)?.beginSnapshot();
-      case 'synced':
-        return this.#mirrorOf(frame.topic)?.endSnapshot();
-      case 'subscribed':
-        return this.topics.decide(frame.topic, frame.id);
-      case 'denied':
-        return this.topics.decide(frame.topic, frame.id, remoteError(frame.error));
+      case 'pong':
+        return connection.confirmAlive();
       case 'welcome':
-        return link.stage === 'hello' ? this.#onWelcome(link, frame) : undefined;
+        return attempt.stage === 'hello' ? this.#onWelcome(attempt, frame) : undefined;
       case 'renew':
-        return this.#withToken(link, (token) => this.post({ t: 'auth', token }), report);
+        return void this.#fetchToken().then(
+          (token) => attempt === this.#attempt && this.post({ t: 'auth', token }),
+          (error: ActorwireError) => attempt === this.#attempt && subscriptions.report(error),
+        );
       case 'problem':
-        return report(remoteError(frame.error));
+        return subscriptions.report(remoteError(frame.error));
       case 'greeting':
+        return;
+      default:
+        return this.#onFeed(attempt, frame);
     }
   }
 
-  #onWelcome(link: Link, welcome: Frame<'welcome'>): void {
-    const { maxMessageSize, resumed } = welcome;
-    this.#session = welcome.session;
-    this.#epoch = welcome.epoch;
-    this.#seq = welcome.seq;
+  #onWelcome(attempt: Attempt, welcome: ServerFrameOf<'welcome'>): void {
+    const { session, epoch, seq, resumed, maxMessageSize, peer, idempotent, gap } = welcome;
+    this.#session = session;
+    this.#maxMessageSize = maxMessageSize;
+    Object.assign(this.subscriptions.position, { epoch, seq });
     if (!resumed) this.#replies = this.#acknowledgedReplies = 0;
-    link.stage = 'welcome';
-    link.batchLength = Math.min(MAX_BATCH_LENGTH, maxMessageSize / 3);
+    attempt.stage = 'welcome';
     microtask(this.#flush);
-    this.#parts.outbox.connect({ maxMessageSize, transmit: (text) => this.#queue(text) }, resumed);
-    // On a slow link the server's pings queue behind its messages, so do not wait for one.
-    const beat = (): void => {
-      if (!link.spoke) this.post({ t: 'pong' });
-      link.spoke = false;
-    };
-    if (link === this.#link)
-      this.#parts.connection.established({ period: welcome.heartbeat, beat });
-    if (welcome.gap !== undefined) this.#onGap(welcome.gap);
-  }
-
-  #onMessages(link: Link, frame: Frame<'msg' | 'msgs'>, payloads: readonly unknown[]): void {
-    this.#advanceTo(frame.seq);
-    if (frame.time) this.#checkDelay(link, performance.now() - frame.time);
-    for (const data of payloads) {
-      // A subscriber may leave the topic at any of them.
-      const mirror = this.#mirrorOf(frame.topic);
-      if (mirror) deliver(this.#parts, mirror, data);
+    const transmit = (text: string): void => this.#queue(text);
+    this.outbox.connect({ maxMessageSize, peer, idempotent, transmit }, resumed);
+    if (attempt === this.#attempt) {
+      this.connection.established({
+        period: welcome.heartbeat,
+        // On a slow link the server's pings queue behind its messages, so the client speaks unasked.
+        beat: () => {
+          if (!attempt.hasSent) this.post({ t: 'pong' });
+          attempt.hasSent = false;
+        },
+        probe: () => {
+          this.post({ t: attempt.hasStreams ? 'ping' : 'pong' });
+          return attempt.hasStreams;
+        },
+      });
     }
+    if (gap !== undefined) this.subscriptions.onGap(gap);
   }
 
-  #onGap(reason: string): void {
-    // A cut may come before the snapshots that follow, and the next hello must then ask for them.
-    this.#parts.main.synced = false;
-    this.topics.forgetSnapshots();
-    this.#parts.reportGap({ reason });
+  #onFeed(attempt: Attempt, frame: FeedFrame): void {
+    const { subscriptions } = this;
+    const { seq } = subscriptions.position;
+    if ('time' in frame && frame.time) this.#checkDelay(attempt, performance.now() - frame.time);
+    try {
+      subscriptions.handle(frame);
+    } catch (cause) {
+      // The gap makes the next hello ask for snapshots, which every later change can be applied to.
+      subscriptions.onGap('invalid');
+      return this.connection.drop(failure('PROTOCOL', 'A change does not fit its state.', cause));
+    }
+    if (subscriptions.position.seq > seq) this.connection.madeProgress();
   }
 
-  #onReply(frame: Frame<'next' | 'last' | 'end' | 'error'>): void {
-    const { connection, outbox } = this.#parts;
+  #onReply(frame: ServerFrameOf<'next' | 'last' | 'end' | 'error'>): void {
+    const { connection, outbox, subscriptions } = this;
     this.#replies++;
     connection.madeProgress();
-    const sink = (frame.t === 'next' ? outbox.get(frame.id) : outbox.remove(frame.id))?.sink;
-    if (frame.t === 'error') return sink?.error(remoteError(frame.error));
-    if (frame.t !== 'end') void sink?.next(frame.d);
-    if (frame.t !== 'next') sink?.complete();
+    subscriptions.settle(true);
+    const item = frame.t === 'next' ? outbox.get(frame.id) : outbox.remove(frame.id);
+    if (!item) return;
+    // Another session would give the values of a streamed answer a second time.
+    item.repeat = undefined;
+    if (frame.t === 'error') {
+      const error = remoteError(frame.error);
+      const isInDoubt = item.wasRepeated && REFUSALS.includes(error.code) && !('data' in error);
+      return item.sink.error(isInDoubt ? outcomeUnknown(error) : error);
+    }
+    if (frame.t !== 'end') void item.sink.next(frame.d);
+    if (frame.t !== 'next') item.sink.complete();
   }
 
   /** The two clocks differ by an unknown amount, so only a rise in the delay means anything. */
-  #checkDelay(link: Link, delay: number): void {
-    const isBehind = delay > link.usualDelay + MAX_DELAY_RISE;
+  #checkDelay(attempt: Attempt, delay: number): void {
+    const isBehind = delay > attempt.usualDelay + MAX_DELAY_RISE;
     if (isBehind) this.post({ t: 'behind' });
-    if (isBehind || delay < link.usualDelay) link.usualDelay = delay;
-  }
-
-  #advanceTo(seq: number | undefined): void {
-    if (seq === undefined || seq <= this.#seq) return;
-    this.#seq = seq;
-    this.#parts.connection.madeProgress();
-  }
-
-  #mirrorOf(topic: string | undefined): Mirror<unknown> | undefined {
-    const mirror = topic === undefined ? this.#parts.main : this.topics.mirrorOf(topic);
-    if (mirror) this.#touched.add(mirror);
-    return mirror;
+    if (isBehind || delay < attempt.usualDelay) attempt.usualDelay = delay;
   }
 
   #leaveIfDone(): void {
-    if (!this.#isLeaving || this.#parts.outbox.holdsCommands) return;
+    if (!this.#isLeaving || this.outbox.holdsCommands) return;
     this.#isLeaving = false;
     this.post({ t: 'bye' });
   }
 
+  /** A character takes at most three bytes, so a message of this many always fits. */
+  get #batchLength(): number {
+    return Math.min(MAX_BATCH_LENGTH, this.#maxMessageSize / 3);
+  }
+
   #queue(text: string): void {
-    const count = this.#link?.frames.push(text);
+    const count = this.#attempt?.frames.push(text);
     if (count === 1) microtask(this.#flush);
     // The server can work on these while the rest are being made.
     if (count === EARLY_FLUSH) this.#flush();
   }
 
   readonly #flush = (): void => {
-    const link = this.#link;
-    if (link?.stage !== 'welcome' || link.frames.length === 0) return;
-    const { frames } = link;
-    link.frames = [];
-    link.spoke = true;
-    // Acknowledgements ride along, and cost no write of their own.
+    const attempt = this.#attempt;
+    if (attempt?.stage !== 'welcome' || attempt.frames.length === 0) return;
+    const { frames } = attempt;
+    attempt.frames = [];
+    attempt.hasSent = true;
+    // An acknowledgement goes in front of other frames, so that it costs no write of its own.
     if (this.#replies > this.#acknowledgedReplies) {
       frames.unshift(`{"t":"ack","replies":${(this.#acknowledgedReplies = this.#replies)}}`);
     }
-    for (const message of batchFrames(frames, link.batchLength)) link.socket.send(message);
+    for (const message of batchFrames(frames, this.#batchLength)) attempt.socket.send(message);
   };
 }

@@ -6,7 +6,7 @@ import { failure, type ActorwireError } from '../core/errors.js';
 import { ErrorStream } from '../core/error-stream.js';
 import { checkPeriod } from '../core/options.js';
 import type { Publication } from '../server/feed/entry.js';
-import { messageOf, retirementOf, type BroadcastOptions } from '../server/publications.js';
+import { messageOf, retirementOf, topicOf, type BroadcastOptions } from '../server/publications.js';
 import { within } from './connection.js';
 import { Dialer } from './dialer.js';
 import { settingsOf, type RedisPublisherOptions } from './options.js';
@@ -55,12 +55,12 @@ export class RedisPublisher<Send extends $ZodType = $ZodType> {
 
   /** Sends to every client, or to a topic. Throws `INVALID`, `OVERLOADED` at a limit, or `CLOSED`. */
   broadcast(message: Sendable<Send>, options?: BroadcastOptions): void {
-    this.#publish(messageOf(this.#contract, message, options?.topic));
+    this.#publish(messageOf(this.#contract.toClient, message, topicOf(options), options));
   }
 
   /** Forgets a key, on every node and in every client. */
   retire(key: string | number, options?: BroadcastOptions): void {
-    this.#publish(retirementOf(this.#contract, key, options?.topic));
+    this.#publish(retirementOf(this.#contract.toClient, key, topicOf(options)));
   }
 
   /** Resolves when Redis has all that waits now, through any outage. Rejects if some is given up. */

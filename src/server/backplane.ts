@@ -58,7 +58,7 @@ export interface BackplaneLink {
   close(timeout: number): Promise<void>;
 }
 
-/** The order of a single process. */
+/** The link of a node that has no backplane. It numbers each publication at once. */
 export function localLink(append: (entry: Entry) => void): BackplaneLink {
   let seq = 0;
   return {

@@ -1,74 +1,104 @@
 import { randomBytes } from 'node:crypto';
 import type { Contract } from '../channel/contract.js';
-import { isDeeperThan } from '../channel/json.js';
-import type { Codec } from '../channel/codec.js';
-import { ActorwireError, failure } from '../core/errors.js';
-import { ErrorStream } from '../core/error-stream.js';
-import { OrderedSubject } from '../core/ordered-subject.js';
-import { contextFor } from '../core/validate.js';
-import { localLink, type Backplane, type BackplaneLink } from './backplane.js';
-import type { Entry, Publication } from './feed/entry.js';
-import { Hub } from './feed/hub.js';
+import { Deadlines } from '../core/deadlines.js';
+import { failure, type Report } from '../core/errors.js';
+import { Queue } from '../core/queue.js';
+import { localLink, type AccessChange, type Backplane, type BackplaneLink } from './backplane.js';
+import { toEntry, type Entry, type Publication } from './feed/entry.js';
+import { HistoryBudget } from './feed/event-history.js';
 import { Journal } from './feed/journal.js';
-import { Inbox } from './inbox.js';
-import { channelLimits, type Limits, type StatusWsOptions } from './options.js';
-import type { Peer, PeerEvent, Received } from './peer.js';
+import { WriteScheduler } from './feed/write-scheduler.js';
+import type { Limits } from './options.js';
 import { Roster, type PresenceChange } from './presence.js';
-import { checkPublication } from './publications.js';
+import { checkPublication, historyOf } from './publications.js';
+import type { Barrier } from './session/replies.js';
+import type { SourceHost } from './sources.js';
+import type { Refusals } from './stats.js';
 
-/** What the sessions of one channel share in one process. */
-export class ChannelNode {
-  readonly errors = new ErrorStream();
-  readonly peerEvents = new OrderedSubject<PeerEvent<Peer>>();
+// A backplane that takes longer than this to return a broadcast no longer holds answers back.
+const MAX_BARRIER_WAIT = 1000;
+
+/** Takes publications to the journal: through the backplane, which numbers them, and back. */
+export class ChannelNode implements SourceHost {
   readonly roster = new Roster();
-  readonly limits: Limits;
+  readonly historyBudget: HistoryBudget;
   readonly journal: Journal;
-  readonly hub: Hub;
-  readonly inbox: Inbox<Received<unknown, Peer>>;
-  backplane: BackplaneLink = localLink((entry) => this.#append(entry));
+  readonly sourceJournal: Journal;
+  readonly scheduler: WriteScheduler;
+  /** This node's last publications, of which the backplane may not have returned all. */
+  readonly #recent = new Queue<Publication>();
+  readonly #barrierDeadlines = new Deadlines<() => void>(MAX_BARRIER_WAIT, (giveUp) => giveUp());
+  #barrier: Barrier | undefined;
+  #hasPublished = false;
+  #isStalled = false;
+  backplane: BackplaneLink = localLink((entry) => {
+    this.#append(entry);
+    this.scheduler.schedule();
+  });
+  /** Hears of each entry of a named stream. */
+  onStreamEntry: ((entry: Entry) => void) | undefined;
   isClosing = false;
 
   constructor(
-    readonly contract: Contract,
-    options: StatusWsOptions,
+    private readonly contract: Contract,
+    private readonly limits: Limits,
+    readonly refusals: Refusals,
+    readonly report: Report,
+    private readonly isShared: boolean,
   ) {
-    const limits = (this.limits = channelLimits(options));
-    const epoch = randomBytes(9).toString('base64url');
-    this.journal = new Journal(epoch, !!contract.keyOf, limits.replay, !!options.backplane);
-    this.hub = new Hub(this.journal);
-    this.inbox = new Inbox(limits.capacity, limits.maxQueuedBytes, this.errors.report);
+    this.historyBudget = new HistoryBudget(limits.maxHistoryBytes);
+    this.journal = this.#newJournal(isShared);
+    this.sourceJournal = this.#newJournal(false);
+    this.scheduler = new WriteScheduler([this.journal, this.sourceJournal], limits.replay);
   }
 
-  async join(backplane: Backplane): Promise<void> {
+  async join(
+    backplane: Backplane,
+    changeAccess: (change: AccessChange) => Promise<void>,
+  ): Promise<void> {
+    const { journal, scheduler } = this;
+    const { replay, maxKeys, maxHistoryBytes } = this.limits;
     this.backplane = await backplane.open({
-      replay: this.limits.replay,
-      maxKeys: this.limits.maxKeys,
-      maxHistoryBytes: 2 ** 26,
-      changeAccess: () => Promise.reject(failure('UNAVAILABLE', 'This node cannot change access.')),
-      report: this.errors.report,
+      replay,
+      maxKeys,
+      maxHistoryBytes,
+      report: this.report,
       check: (publication) => checkPublication(this.contract, publication),
       restore: (history) => {
-        this.journal.restore(history, performance.now());
-        this.hub.schedule();
+        scheduler.distribute(performance.now());
+        journal.restore(history, performance.now());
+        scheduler.schedule();
       },
-      append: (entry) => this.journal.append(entry),
-      flush: this.hub.flush,
-      states: () => this.journal.states(),
+      append: (entry) => this.#append(entry),
+      flush: () => {
+        this.#trimRecent();
+        scheduler.flush();
+      },
+      states: () => journal.states(),
       presenceChanged: (node, change) => this.roster.apply(node, change),
+      changeAccess,
     });
   }
 
-  publish(publication: Publication): void {
+  readonly publish = (publication: Publication): void => {
     if (this.isClosing) throw failure('CLOSED', 'The server is closed.');
-    const { journal, limits } = this;
-    const isState = publication.key !== undefined && publication.json !== undefined;
-    if (isState && journal.keyCount >= limits.maxKeys && !journal.hasKey(publication)) {
-      throw failure(
-        'OVERLOADED',
-        `${limits.maxKeys} keys are kept. Retire some, or raise maxKeys.`,
-      );
-    }
+    this.#checkRoom(this.journal, publication);
     this.backplane.publish(publication);
+    this.#hasPublished = true;
+    if (this.isShared) this.#recent.push(publication);
+  };
+
+  publishLocally(publication: Publication): void {
+    const journal = this.sourceJournal;
+    this.#checkRoom(journal, publication);
+    this.scheduler.append(journal, toEntry(journal.head + 1, publication));
+    this.scheduler.schedule();
+    this.#hasPublished = true;
+  }
+
+  flushNow(): void {
+    this.scheduler.distribute(performance.now());
+    this.scheduler.flush();
   }
 
   changePresence(change: PresenceChange): void {
@@ -76,18 +106,72 @@ export class ChannelNode {
     this.backplane.presenceChanged(change);
   }
 
-  /** Validates what a client sent. Throws an `INVALID` that the client may see. */
-  decode(codec: Codec, data: unknown): unknown {
-    const { maxDepth } = this.limits;
-    if (!isDeeperThan(data, maxDepth)) return codec.decode(data, true, contextFor(data));
-    throw new ActorwireError(
-      'INVALID',
-      `The message nests deeper than the maxDepth of ${maxDepth}.`,
-    );
+  /** What this node has published and the backplane has not returned yet. */
+  unflushed(): Publication[] {
+    this.#trimRecent();
+    return Array.from({ length: this.#recent.size }, (_, i) => this.#recent.at(i) as Publication);
+  }
+
+  /** What an answer that is given now must not overtake. Answers share it until more is published. */
+  barrier(): Barrier | undefined {
+    if (!this.#hasPublished) return this.#barrier;
+    this.#hasPublished = false;
+    const barrier: Barrier = {
+      flushed: undefined,
+      seq: this.journal.head,
+      time: performance.now(),
+    };
+    const { unflushed, isUp } = this.backplane;
+    if (unflushed > 0 && isUp && !this.#isStalled) barrier.flushed = this.#awaitFlush(barrier);
+    return (this.#barrier = barrier);
+  }
+
+  #awaitFlush(barrier: Barrier): Promise<void> {
+    return new Promise((resolve) => {
+      const open = (isStalled: boolean): void => {
+        this.#isStalled = isStalled;
+        if (!barrier.flushed) return;
+        Object.assign(barrier, {
+          flushed: undefined,
+          seq: this.journal.head,
+          time: performance.now(),
+        });
+        resolve();
+      };
+      const deadline = this.#barrierDeadlines.add(() => open(true));
+      void this.backplane.flushed().then(() => {
+        this.#barrierDeadlines.remove(deadline);
+        open(false);
+      });
+    });
   }
 
   #append(entry: Entry): void {
-    this.journal.append(entry);
-    this.hub.schedule();
+    this.scheduler.append(this.journal, entry);
+    if (entry.stream !== undefined) this.onStreamEntry?.(entry);
+  }
+
+  #checkRoom(journal: Journal, publication: Publication): void {
+    const { maxKeys } = this.limits;
+    const isState = publication.key !== undefined && publication.json !== undefined;
+    if (!isState || journal.keyCount < maxKeys || journal.hasKey(publication)) return;
+    this.refusals.maxKeys++;
+    throw failure('OVERLOADED', `${maxKeys} keys are kept. Retire some, or raise maxKeys.`);
+  }
+
+  #trimRecent(): void {
+    for (let excess = this.#recent.size - this.backplane.unflushed; excess > 0; excess--) {
+      this.#recent.shift();
+    }
+  }
+
+  #newJournal(isShared: boolean): Journal {
+    const { streams } = this.contract;
+    return new Journal(randomBytes(9).toString('base64url'), {
+      replay: this.limits.replay,
+      historyBudget: this.historyBudget,
+      historyOf: (name) => historyOf(streams.get(name)),
+      isShared,
+    });
   }
 }

@@ -1,4 +1,5 @@
 import { Subject, type Observable } from 'rxjs';
+import { captureContext, type AsyncContext } from '../core/async-context.js';
 import type { Report } from '../core/errors.js';
 import { microtask } from '../core/event-loop.js';
 import { Guarded } from '../core/guarded.js';
@@ -7,6 +8,8 @@ import { Queue } from '../core/queue.js';
 interface Waiting<T> {
   readonly item: T;
   readonly size: number;
+  /** The async context of the connection that it came by. */
+  readonly context: AsyncContext;
   /** Tells the sender that there is room for it. */
   readonly onAdmitted: () => void;
 }
@@ -35,9 +38,13 @@ export class Inbox<T> {
     this.#maxBytes = maxBytes;
     this.items$ = new Guarded((subscriber) => {
       this.#subject.subscribe(subscriber);
-      // Later, so that all who subscribe in one go get what has been waiting.
+      // Waiting commands are dispatched later, so that all who subscribe in one go get them.
       microtask(() => this.#dispatch());
     }, report);
+  }
+
+  get size(): number {
+    return this.#admitted.size + this.#held.size;
   }
 
   fits(size: number): boolean {
@@ -45,7 +52,7 @@ export class Inbox<T> {
   }
 
   push(item: T, size: number, onAdmitted: () => void): void {
-    this.#held.push({ item, size, onAdmitted });
+    this.#held.push({ item, size, context: captureContext(), onAdmitted });
     this.#bytes += size;
     this.#dispatch();
   }
@@ -84,7 +91,7 @@ export class Inbox<T> {
       this.#admittedBytes -= next.size;
       this.#bytes -= next.size;
       this.#takers.shift()?.(next.item);
-      this.#subject.next(next.item);
+      next.context.runInAsyncScope(this.#subject.next, this.#subject, next.item);
       this.#admit();
     }
     this.#isDispatching = false;

@@ -2,10 +2,14 @@ import type { IncomingMessage } from 'node:http';
 import type { $ZodType, output } from 'zod/v4/core';
 import type { RequestSchemas } from '../channel/contract.js';
 import type { Sendable } from '../channel/sendable.js';
+import type { ParamsOf, StreamSchema, StreamSchemas } from '../channel/stream.js';
 import type { Answer } from '../core/answer.js';
+import type { ActorwireError } from '../core/errors.js';
 import { checkCount, checkOption, checkPeriod, checkTimeout } from '../core/options.js';
 import type { Reply } from '../core/reply.js';
 import type { CallContext } from '../core/to-reply.js';
+import type { Layer } from '../service/layer.js';
+import type { Service } from '../service/service.js';
 import type { Backplane } from './backplane.js';
 import type { ReplayLimits, ReplayOptions } from './feed/replay-log.js';
 import type { Peer } from './peer.js';
@@ -22,15 +26,35 @@ export interface AuthContext {
 }
 
 /** Given to a request handler beside its input. */
-export interface RequestContext<From> extends CallContext {
+export interface RequestContext<From, Errors = Record<never, never>> extends CallContext {
   /** Who asks. */
   readonly peer: From;
+  /** Unique to this request of this client. It stays the same when an `idempotent` one is sent again. */
+  readonly requestId: string;
+  /** Makes one of the request's `errors`, for the handler to throw. */
+  readonly error: <Code extends keyof Errors & string>(
+    code: Code,
+    data: Sendable<Errors[Code]>,
+    message?: string,
+  ) => ActorwireError;
+}
+
+/** A request as middleware sees it. */
+export interface IncomingRequest<Identity = unknown> {
+  /** Its name in the contract. */
+  readonly name: string;
+  /** Its validated input. */
+  readonly input: unknown;
+  /** Who asks. */
+  readonly peer: Peer<$ZodType, Identity>;
+  /** As `RequestContext.requestId`. */
+  readonly requestId: string;
 }
 
 /** A function or a `Service` for each request of a channel. */
 export type RequestHandlers<Requests extends RequestSchemas, From> = {
   readonly [Name in keyof Requests]:
-    | (TakesRequest<Requests[Name], From> & GivesAnswer<Requests[Name]>)
+    | (TakesRequest<Requests[Name], From> & GivesAnswer<Requests[Name], From>)
     | {
         readonly isReady: boolean;
         readonly call: (
@@ -43,11 +67,47 @@ export type RequestHandlers<Requests extends RequestSchemas, From> = {
 // type, and infers the identity only outside one.
 type TakesRequest<Request extends RequestSchemas[string], From> = (
   input: output<Request['input']>,
-  context: RequestContext<From>,
+  context: RequestContext<From, NonNullable<Request['errors']>>,
 ) => unknown;
-type GivesAnswer<Request> = Request extends { input: infer In; output: infer Out }
-  ? (input: output<In>, context: never) => Answer<Sendable<Out>>
+type GivesAnswer<Request extends RequestSchemas[string], From> = Request extends {
+  input: infer In;
+  output: infer Out;
+}
+  ? (
+      input: output<In>,
+      context: RequestContext<From, NonNullable<Request['errors']>>,
+    ) => Answer<Sendable<Out>>
   : never;
+
+/** Who may watch each stream of a channel, and where its messages come from. */
+export type StreamHandlers<Streams extends StreamSchemas, From> = {
+  readonly [Name in keyof Streams]?: {
+    /**
+     * Whether a peer may watch the stream with these params. It is asked again on every reconnect,
+     * renewal and `recheck`.
+     * @default everyone may, which is refused where there is `authenticate`
+     */
+    readonly allow?: (
+      params: output<ParamsOf<Streams[Name]>>,
+      context: { readonly peer: From },
+    ) => boolean | PromiseLike<boolean>;
+    /**
+     * Gives the stream's messages while someone on this node watches it with these params.
+     * @default the stream has only what is broadcast
+     */
+    readonly source?: SourceOf<Streams[Name]>;
+  };
+};
+
+type SourceOf<Stream extends StreamSchema> = Stream extends { message: infer Message }
+  ? (params: output<ParamsOf<Stream>>, context: CallContext) => Answer<Sendable<Message>>
+  : never;
+
+/** With `authenticate`, every stream needs an `allow`. */
+export type GuardedStreams<Streams extends StreamSchemas> = [keyof Streams] extends [never]
+  ? unknown
+  : | { readonly streams: { readonly [Name in keyof Streams]: { readonly allow: unknown } } }
+    | { readonly authenticate?: undefined };
 
 /** The limits of a channel. docs/errors-and-limits.md says what happens past each. */
 export interface ChannelLimits {
@@ -82,15 +142,25 @@ export interface ChannelLimits {
    */
   readonly requestTimeout?: number;
   /**
-   * How many topics one peer may be in.
+   * How many topics and streams one peer may watch.
    * @default 1024
    */
   readonly maxTopics?: number;
   /**
-   * How many keys are kept, over all topics and peers.
+   * How many keys are kept, over all streams, topics and peers. Sources may keep as many again.
    * @default 200_000
    */
   readonly maxKeys?: number;
+  /**
+   * How large the history of all streams may be together. Past it, the oldest event goes.
+   * @default 64 MiB
+   */
+  readonly maxHistoryBytes?: number;
+  /**
+   * How many sources may run at once.
+   * @default 10_000
+   */
+  readonly maxSources?: number;
   /**
    * How many peers may be away at once. Past it, the one away longest loses its session.
    * @default 20_000
@@ -110,6 +180,7 @@ export interface StatusWsOptions<
   ToClient extends $ZodType = $ZodType,
   Requests extends RequestSchemas = Record<never, never>,
   Identity = unknown,
+  Streams extends StreamSchemas = Record<never, never>,
 >
   extends ListenOptions, ChannelLimits {
   /**
@@ -121,12 +192,12 @@ export interface StatusWsOptions<
     context: AuthContext,
   ) => Identity | undefined | null | false | PromiseLike<Identity | undefined | null | false>;
   /**
-   * What must stay the same for a client to resume or renew, such as a user's id.
+   * Names a user, as for `recheck` and `revoke`. A client resumes and renews only with the same key.
    * @default the whole identity
    */
   readonly identityKey?: (identity: NoInfer<Identity>) => string;
   /**
-   * Whether a peer may be in a topic. It is asked again on every reconnect.
+   * Whether a peer may be in a topic. It is asked again on every reconnect, renewal and `recheck`.
    * @default every topic is allowed
    */
   readonly allowTopic?: (
@@ -139,17 +210,31 @@ export interface StatusWsOptions<
    */
   readonly requests?: RequestHandlers<Requests, Peer<ToClient, NoInfer<Identity>>>;
   /**
+   * A layer or a `ServiceBuilder` around the handlers of all requests.
+   * @default none
+   */
+  readonly middleware?: Middleware<IncomingRequest<NoInfer<Identity>>>;
+  /**
+   * The rule of access and the source of each stream.
+   * @default every stream is open, and has no source
+   */
+  readonly streams?: StreamHandlers<Streams, Peer<ToClient, NoInfer<Identity>>>;
+  /**
    * Joins several processes into one channel.
    * @default all is in this process's memory
    */
   readonly backplane?: Backplane | undefined;
 }
 
+type Middleware<Request> =
+  | Layer<Request, unknown>
+  | { service(inner: Service<Request, unknown>): Service<Request, unknown> };
+
 export type Limits = Required<Omit<ChannelLimits, 'replay'>> & { readonly replay: ReplayLimits };
 
 export function channelLimits(options: ChannelLimits): Limits {
   const { maxDepth = 64, maxParked = 20_000 } = options;
-  // The check is recursive itself.
+  // The check of depth is recursive, so a much higher limit would overflow the stack.
   checkOption('maxDepth', maxDepth, checkCount('maxDepth', maxDepth) <= 1000, 'at most 1000');
   return {
     maxDepth,
@@ -162,6 +247,8 @@ export function channelLimits(options: ChannelLimits): Limits {
     requestTimeout: checkTimeout('requestTimeout', options.requestTimeout ?? 120_000),
     maxTopics: checkCount('maxTopics', options.maxTopics ?? 1024),
     maxKeys: checkCount('maxKeys', options.maxKeys ?? 200_000),
+    maxHistoryBytes: checkCount('maxHistoryBytes', options.maxHistoryBytes ?? 2 ** 26),
+    maxSources: checkCount('maxSources', options.maxSources ?? 10_000),
     replay: replayLimits(options.replay),
   };
 }

@@ -16,7 +16,7 @@ export interface Peer<ToClient extends $ZodType = $ZodType, Identity = unknown> 
    * Returns false if it has gone for good. Throws as `broadcast` does.
    */
   send(message: Sendable<ToClient>): boolean;
-  /** Sends what is waiting, then ends the connection. `connect()` does not come back from this. */
+  /** Sends what was published until now, then ends the connection. `connect()` does not come back from this. */
   close(reason?: string): void;
 }
 

@@ -1,7 +1,9 @@
 import type { Observable, Subscriber } from 'rxjs';
+import { detachedContext } from '../core/async-context.js';
 import type { Report } from '../core/errors.js';
 import { macrotask } from '../core/event-loop.js';
 import { Guarded } from '../core/guarded.js';
+import { audienceIdOf, type Recipients } from './feed/entry.js';
 
 /** Someone who is connected, to any node. */
 export interface Presence<Identity = unknown> {
@@ -19,38 +21,43 @@ export interface PresenceChange extends Presence {
   readonly isPresent: boolean;
 }
 
-type Topic = string | undefined;
-
-/** Who is connected, and who is in each topic. A list is only built for those who observe it. */
+/** Who is in each audience, on any node. A list is only built for those who observe it. */
 export class Roster {
   /** A peer that moves is briefly on two nodes, so it is listed under each. */
-  readonly #members = new Map<Topic, Map<string, Presence>>();
-  readonly #observers = new Map<Topic, Set<Subscriber<readonly Presence[]>>>();
-  readonly #changed = new Set<Topic>();
+  readonly #members = new Map<string, Map<string, Presence>>();
+  readonly #observers = new Map<string, Set<Subscriber<readonly Presence[]>>>();
+  readonly #changed = new Set<string>();
+  /** One announcement covers many peers' changes, so it runs in the async context of none. */
+  readonly #context = detachedContext();
   #isClosed = false;
 
-  apply(node: string, { topic, id, identity, isPresent }: PresenceChange): void {
-    const members = this.#members.get(topic) ?? new Map<string, Presence>();
+  /** @param node - The empty text stands for this node. */
+  apply(node: string, change: PresenceChange): void {
+    const { id, identity, isPresent } = change;
+    const audience = audienceIdOf(change);
+    const members = this.#members.get(audience) ?? new Map<string, Presence>();
     const slot = node === '' ? id : `${node} ${id}`;
     if (isPresent) members.set(slot, { id, identity });
     else if (!members.delete(slot)) return;
-    if (members.size > 0) this.#members.set(topic, members);
-    else this.#members.delete(topic);
+    if (members.size > 0) this.#members.set(audience, members);
+    else this.#members.delete(audience);
 
-    if (!this.#observers.has(topic)) return;
-    if (this.#changed.size === 0) macrotask(() => this.#announce());
-    this.#changed.add(topic);
+    if (!this.#observers.has(audience)) return;
+    if (this.#changed.size === 0)
+      macrotask(() => this.#context.runInAsyncScope(this.#announce, this));
+    this.#changed.add(audience);
   }
 
-  observe(topic: Topic, report: Report): Observable<readonly Presence[]> {
+  observe(recipients: Recipients, report: Report): Observable<readonly Presence[]> {
+    const audience = audienceIdOf(recipients);
     return new Guarded((subscriber) => {
-      const observers = this.#observers.get(topic) ?? new Set();
-      this.#observers.set(topic, observers.add(subscriber));
-      subscriber.next(this.#list(topic));
+      const observers = this.#observers.get(audience) ?? new Set();
+      this.#observers.set(audience, observers.add(subscriber));
+      subscriber.next(this.#list(audience));
       if (this.#isClosed) subscriber.complete();
       return () => {
         observers.delete(subscriber);
-        if (observers.size === 0) this.#observers.delete(topic);
+        if (observers.size === 0) this.#observers.delete(audience);
       };
     }, report);
   }
@@ -61,17 +68,17 @@ export class Roster {
     for (const observers of this.#observers.values()) observers.forEach((one) => one.complete());
   }
 
-  #list(topic: Topic): Presence[] {
-    const members = [...(this.#members.get(topic)?.values() ?? [])];
+  #list(audience: string): Presence[] {
+    const members = [...(this.#members.get(audience)?.values() ?? [])];
     return [...new Map(members.map((member) => [member.id, member])).values()];
   }
 
   #announce(): void {
-    const topics = [...this.#changed];
+    const audiences = [...this.#changed];
     this.#changed.clear();
-    for (const topic of topics) {
-      const list = this.#list(topic);
-      for (const observer of [...(this.#observers.get(topic) ?? [])]) observer.next(list);
+    for (const audience of audiences) {
+      const list = this.#list(audience);
+      for (const observer of [...(this.#observers.get(audience) ?? [])]) observer.next(list);
     }
   }
 }

@@ -2,31 +2,48 @@ import type { IncomingMessage } from 'node:http';
 import type { Duplex } from 'node:stream';
 import type { Observable } from 'rxjs';
 import type { $ZodType, output } from 'zod/v4/core';
-import { compile, type Channel, type Contract, type RequestSchemas } from '../channel/contract.js';
-import { checkTopic, CLOSE_GOING_AWAY, SUBPROTOCOL } from '../channel/protocol.js';
+import { compile, type Channel, type RequestSchemas } from '../channel/contract.js';
+import { CLOSE_GOING_AWAY } from '../channel/protocol.js';
 import type { Sendable } from '../channel/sendable.js';
+import type { StreamArguments, StreamSchema, StreamSchemas } from '../channel/stream.js';
 import { failure, type ActorwireError } from '../core/errors.js';
 import { guarded } from '../core/guarded.js';
-import { ChannelNode } from './channel-node.js';
-import type { StatusWsOptions } from './options.js';
+import { checkOption } from '../core/options.js';
+import { CLOSING } from '../transport/endpoint.js';
+import type { AccessChange } from './backplane.js';
+import { Connection } from './connection/connection.js';
+import type { Recipients } from './feed/entry.js';
+import type { GuardedStreams, StatusWsOptions } from './options.js';
 import type { Peer, PeerEvent, Received } from './peer.js';
 import type { Presence } from './presence.js';
-import { messageOf, retirementOf, type BroadcastOptions } from './publications.js';
-import { authenticator } from './session/access.js';
-import { shakeHands } from './session/handshake.js';
-import { Link } from './session/link.js';
-import { Sessions } from './session/sessions.js';
-import { CLOSING, Endpoint } from '../transport/endpoint.js';
+import {
+  messageOf,
+  retirementOf,
+  streamPublisher,
+  topicOf,
+  type BroadcastOptions,
+  type StreamPublisher,
+} from './publications.js';
+import { ServerParts } from './server-parts.js';
+import type { ServerStats } from './stats.js';
+
+/** The server's end of one stream, with one value of its params. */
+export type ServerStream<Stream extends StreamSchema, Identity = unknown> = StreamPublisher<
+  Stream['message'],
+  Stream['kind']
+> & {
+  /** Who watches it, on any node: now, and after each change. */
+  presence(): Observable<readonly Presence<Identity>[]>;
+};
 
 /** The server's end of a channel: it broadcasts to clients, and receives their commands. */
 export class StatusWs<
   Send extends $ZodType = $ZodType,
   Receive extends $ZodType = $ZodType,
   Identity = unknown,
+  Streams extends StreamSchemas = Record<never, never>,
 > implements AsyncIterable<Received<output<Receive>, Peer<Send, Identity>>> {
-  readonly #node: ChannelNode;
-  readonly #endpoint: Endpoint;
-  readonly #sessions: Sessions;
+  readonly #parts: ServerParts;
   #closing: Promise<void> | undefined;
 
   /** Valid commands. Those that come before the first subscriber wait for it. */
@@ -36,38 +53,33 @@ export class StatusWs<
   /** Invalid messages, refused peers and failed handlers, with the peer if known. Logged if no one listens. */
   readonly errors$: Observable<ActorwireError & { readonly peerId?: string }>;
 
-  private constructor(contract: Contract, options: StatusWsOptions) {
-    const node = (this.#node = new ChannelNode(contract, options));
-    const { report } = node.errors;
-    const authenticate = authenticator(options);
-    this.#endpoint = new Endpoint(options, {
-      protocol: SUBPROTOCOL,
-      report,
-      upgrade: (upgrade) => void shakeHands(upgrade, this.#sessions, authenticate),
-    });
-    this.#sessions = new Sessions(node, options, this.#endpoint.limits.handshakeTimeout);
-    this.received$ = node.inbox.items$ as typeof this.received$;
-    this.peerEvents$ = guarded(node.peerEvents, report) as typeof this.peerEvents$;
-    this.errors$ = node.errors.errors$;
+  private constructor(parts: ServerParts) {
+    const { inbox, peerEvents, errors } = (this.#parts = parts);
+    this.received$ = inbox.items$ as typeof this.received$;
+    this.peerEvents$ = guarded(peerEvents, errors.report) as typeof this.peerEvents$;
+    this.errors$ = errors.errors$;
   }
 
   /** Serves a channel on a port of its own, or at a path of an existing server. */
-  static async listen<
+  static listen<
     Send extends $ZodType,
     Receive extends $ZodType,
     Requests extends RequestSchemas,
     Identity = undefined,
+    Streams extends StreamSchemas = Record<never, never>,
   >(
-    channel: Channel<Send, Receive, Requests>,
-    options: StatusWsOptions<NoInfer<Send>, NoInfer<Requests>, Identity> = {},
-  ): Promise<StatusWs<Send, Receive, Identity>> {
-    const server = new StatusWs<Send, Receive, Identity>(
-      compile(channel),
-      options as StatusWsOptions,
-    );
+    channel: Channel<Send, Receive, Requests, Streams>,
+    options?: StatusWsOptions<NoInfer<Send>, NoInfer<Requests>, Identity, NoInfer<Streams>> &
+      GuardedStreams<NoInfer<Streams>>,
+  ): Promise<StatusWs<Send, Receive, Identity, Streams>>;
+  static async listen(channel: Channel, options: StatusWsOptions = {}): Promise<StatusWs> {
+    const parts = new ServerParts(compile(channel), options);
+    const server = new StatusWs(parts);
     try {
-      if (options.backplane) await server.#node.join(options.backplane);
-      await server.#endpoint.listen();
+      if (options.backplane) {
+        await parts.node.join(options.backplane, (change) => parts.sessions.changeAccess(change));
+      }
+      await parts.endpoint.listen();
     } catch (error) {
       await server.close();
       throw error;
@@ -77,42 +89,74 @@ export class StatusWs<
 
   /** Where a client on this machine connects. */
   get url(): string {
-    return this.#endpoint.url;
+    return this.#parts.endpoint.url;
   }
 
   /** The peers that are connected to this node now. */
   get peers(): Peer<Send, Identity>[] {
-    const connected = this.#sessions.all.filter((session) => session.link);
+    const connected = this.#parts.sessions.all.filter((session) => session.connection);
     return connected.map((session) => session.peer as Peer as Peer<Send, Identity>);
+  }
+
+  /** One of the channel's streams. Throws `INVALID` if the params do not fit. */
+  stream<Name extends keyof Streams & string>(
+    name: Name,
+    ...[params]: StreamArguments<Streams[Name]>
+  ): ServerStream<Streams[Name], Identity> {
+    const { contract, node } = this.#parts;
+    const { recipients, broadcast, retire } = streamPublisher(contract, name, params, node.publish);
+    const stream: object = { broadcast, retire, presence: () => this.#presence(recipients) };
+    return stream as ServerStream<Streams[Name], Identity>;
   }
 
   /** Who is connected, or who is in `topic`, on any node: now, and after each change. */
   presence(topic?: string): Observable<readonly Presence<Identity>[]> {
-    if (topic !== undefined) checkTopic(topic);
-    const { roster, errors } = this.#node;
-    return roster.observe(topic, errors.report) as Observable<readonly Presence<Identity>[]>;
+    return this.#presence(topicOf({ topic }));
   }
 
   /** Sends to every client, or to a topic. Throws `INVALID`, `OVERLOADED` at a limit, or `CLOSED`. */
   broadcast(message: Sendable<Send>, options?: BroadcastOptions): void {
-    this.#node.publish(messageOf(this.#node.contract, message, options?.topic));
+    const { contract, node } = this.#parts;
+    node.publish(messageOf(contract.toClient, message, topicOf(options), options));
   }
 
   /** Forgets a key, here and in every client, also one that is away now. */
-  retire(key: string | number, options?: BroadcastOptions): void {
-    this.#node.publish(retirementOf(this.#node.contract, key, options?.topic));
+  retire(key: string | number, options?: Pick<BroadcastOptions, 'topic'>): void {
+    const { contract, node } = this.#parts;
+    node.publish(retirementOf(contract.toClient, key, topicOf(options)));
+  }
+
+  /**
+   * Asks `allow` and `allowTopic` again for one user's clients, on every node, and fails what they no
+   * longer allow. Rejects with `UNAVAILABLE` if some node may not have heard.
+   */
+  recheck(identityKey: string): Promise<void> {
+    return this.#changeAccess({ type: 'recheck', identityKey });
+  }
+
+  /**
+   * Ends one user's clients with `UNAUTHORIZED`, on every node. New clients are up to `authenticate`.
+   * Rejects with `UNAVAILABLE` if some node may not have heard.
+   */
+  revoke(identityKey: string): Promise<void> {
+    return this.#changeAccess({ type: 'revoke', identityKey });
+  }
+
+  /** This node's peers, queues and refusals. It takes time in proportion to the number of peers. */
+  stats(): ServerStats {
+    return this.#parts.stats();
   }
 
   /** The next command. Rejects with `CLOSED` once the server is closed and none is left. */
   async next(): Promise<Received<output<Receive>, Peer<Send, Identity>>> {
-    const received = await this.#node.inbox.take();
+    const received = await this.#parts.inbox.take();
     if (received) return received as Received<output<Receive>, Peer<Send, Identity>>;
     throw failure('CLOSED', 'The server is closed, and no command is left.');
   }
 
   /** The commands, until the server closes. A slow loop slows the senders. */
   [Symbol.asyncIterator](): AsyncIterator<Received<output<Receive>, Peer<Send, Identity>>, void> {
-    return this.#node.inbox.loop() as AsyncIterator<
+    return this.#parts.inbox.loop() as AsyncIterator<
       Received<output<Receive>, Peer<Send, Identity>>,
       void
     >;
@@ -120,7 +164,7 @@ export class StatusWs<
 
   /** Takes an upgrade that the host has routed here, whatever its path. See the option `noServer`. */
   handleUpgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void {
-    this.#endpoint.handleUpgrade(request, socket, head);
+    this.#parts.endpoint.handleUpgrade(request, socket, head);
   }
 
   /** Sends what is waiting, says 1001 to every client, and cuts those that are left at `closeTimeout`. */
@@ -133,25 +177,46 @@ export class StatusWs<
     return this.close();
   }
 
+  #presence(recipients: Recipients): Observable<readonly Presence<Identity>[]> {
+    const { node, errors } = this.#parts;
+    return node.roster.observe(recipients, errors.report) as Observable<
+      readonly Presence<Identity>[]
+    >;
+  }
+
+  async #changeAccess(change: AccessChange): Promise<void> {
+    const { options, node, sessions } = this.#parts;
+    const { type, identityKey } = change;
+    if (!options.identityKey) throw failure('INVALID', `${type} needs the identityKey option.`);
+    checkOption('The identity key', identityKey, typeof identityKey === 'string', 'a string');
+    if (node.isClosing) throw failure('CLOSED', 'The server is closed.');
+    // This node's own clients are dealt with even if the others cannot be told.
+    const here = sessions.changeAccess(change);
+    await node.backplane.changeAccess(change).finally(() => here);
+  }
+
   async #close(): Promise<void> {
-    const node = this.#node;
-    node.isClosing = true;
-    const published = node.backplane.flushed();
-    const disconnected = this.#endpoint.close((wire) => {
-      if (wire.listener instanceof Link) wire.listener.finish(CLOSE_GOING_AWAY, CLOSING, published);
-      else wire.close(CLOSE_GOING_AWAY, CLOSING);
+    const { node, sessions, endpoint, sources, inbox, peerEvents, errors } = this.#parts;
+    node.isClosing = sessions.isClosing = true;
+    const flushed = node.backplane.flushed();
+    const disconnected = endpoint.close((socket) => {
+      const { listener } = socket;
+      if (listener instanceof Connection)
+        listener.closeGracefully(CLOSE_GOING_AWAY, CLOSING, flushed);
+      else socket.close(CLOSE_GOING_AWAY, CLOSING);
     });
-    // Handlers may call close() themselves, and are given until the next microtask to return.
+    // A handler may call close() itself, and is given until the next microtask to return.
     await Promise.resolve();
-    for (const session of this.#sessions.all) {
-      if (session.link) session.usedRequests?.abortAll();
+    for (const session of sessions.all) {
+      if (session.connection) session.usedRequests?.abortAll();
       else session.end();
     }
-    await Promise.all([disconnected, node.backplane.close(this.#endpoint.limits.closeTimeout)]);
-    node.hub.close();
-    node.inbox.close();
+    await Promise.all([disconnected, node.backplane.close(endpoint.limits.closeTimeout)]);
+    sources.close();
+    node.scheduler.close();
+    inbox.close();
     node.roster.close();
-    node.peerEvents.complete();
-    node.errors.complete();
+    peerEvents.complete();
+    errors.complete();
   }
 }

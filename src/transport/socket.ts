@@ -4,6 +4,7 @@ import { SILENT_BEATS } from '../channel/protocol.js';
 import { failure, type ActorwireError, type Report } from '../core/errors.js';
 import type { EndpointLimits } from './listen-options.js';
 import { RateMeter } from './rate-meter.js';
+import type { Frames } from './ws-frames.js';
 
 /** Whoever speaks over a wire. */
 export interface SocketListener {
@@ -81,7 +82,7 @@ export class Socket {
     return this.#socket.writableLength >= HIGH_WATER;
   }
 
-  queue(frames: Buffer): void {
+  queue(frames: Frames): void {
     const queued = this.#queued;
     if (Array.isArray(queued)) queued.push(frames);
     else this.#queued = queued ? [queued, frames] : frames;
@@ -107,6 +108,10 @@ export class Socket {
       for (const buffer of frames) socket.write(buffer);
       socket.uncork();
     }
+  }
+
+  ping(): void {
+    this.ws.ping();
   }
 
   /** Counts messages against the rate limit. */

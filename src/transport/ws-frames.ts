@@ -1,17 +1,37 @@
 // RFC 6455, section 5.2. `Sender.frame` in ws gives a header and a payload for each message, where
 // fan-out wants many messages in one buffer.
+import { deflateSync } from 'node:zlib';
+
+/** Whole WebSocket frames, ready to be written to any number of sockets. */
+export type Frames = Buffer;
+
 const FINAL_TEXT = 0x81;
+const FINAL_BINARY = 0x82;
 const MAX_SHORT = 125;
 const MAX_MEDIUM = 0xffff;
+// Below this many characters, inflating costs a client more time than the saved bytes are worth.
+const MIN_DEFLATED = 4096;
 
-/** Whole, unmasked text frames, one for each text, in one buffer. */
-export function textFrames(texts: readonly string[]): Buffer {
-  const lengths = texts.map((text) => Buffer.byteLength(text));
+/** A text message for each text. */
+export function textFrames(texts: readonly string[]): Frames {
+  return framesOf(texts);
+}
+
+/** As `textFrames`, but a long text becomes a binary message that holds it in the zlib format. */
+export function deflatedFrames(texts: readonly string[]): Frames {
+  return framesOf(
+    texts.map((text) => (text.length < MIN_DEFLATED ? text : deflateSync(text, { level: 3 }))),
+  );
+}
+
+function framesOf(messages: readonly (string | Buffer)[]): Frames {
+  const lengths = messages.map((message) => Buffer.byteLength(message));
   const frames = Buffer.allocUnsafe(lengths.reduce((sum, n) => sum + headerSize(n) + n, 0));
   let offset = 0;
-  texts.forEach((text, index) => {
+  messages.forEach((message, index) => {
     const length = lengths[index] as number;
-    frames[offset] = FINAL_TEXT;
+    const isText = typeof message === 'string';
+    frames[offset] = isText ? FINAL_TEXT : FINAL_BINARY;
     if (length <= MAX_SHORT) {
       frames[offset + 1] = length;
     } else if (length <= MAX_MEDIUM) {
@@ -22,7 +42,7 @@ export function textFrames(texts: readonly string[]): Buffer {
       frames.writeBigUInt64BE(BigInt(length), offset + 2);
     }
     offset += headerSize(length);
-    offset += frames.write(text, offset);
+    offset += isText ? frames.write(message, offset) : message.copy(frames, offset);
   });
   return frames;
 }

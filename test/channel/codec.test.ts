@@ -238,8 +238,8 @@ describe('defineChannel', () => {
   });
 
   it('says so when given something that is no schema', () => {
-    // @ts-expect-error -- toServer is missing
-    expect(() => defineChannel({ toClient: z.int() })).toThrow('toServer is no zod 4 schema');
+    // @ts-expect-error -- toServer is not a schema
+    expect(() => defineChannel({ toServer: {} })).toThrow('toServer is no zod 4 schema');
   });
 });
 

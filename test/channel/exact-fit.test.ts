@@ -60,7 +60,7 @@ it('every codec of a channel takes the quick path', () => {
   });
   const { input, output } = requests.get('move')!;
   const data = { x: 0.5, y: 1 };
-  for (const codec of [toClient, toServer, input, output]) {
+  for (const codec of [toClient.message, toServer, input, output]) {
     expect(codec.decode(data, false)).toBe(data);
   }
 });

@@ -31,7 +31,8 @@ describe.each([
       if (typeof frame !== 'object') return frame === undefined || frame === 'INVALID';
       const { t, id, seq, topic } = frame as Record<string, unknown>;
       const fields = Object.keys(Reflect.get(shapes, t as string));
-      if (fields.includes('id')) expect(Number.isSafeInteger(id) && (id as number) >= 0).toBe(true);
+      if (fields.includes('id') && (t !== 'unsubscribe' || id !== undefined))
+        expect(Number.isSafeInteger(id) && (id as number) >= 0).toBe(true);
       if (fields.includes('seq')) expect(['number', 'undefined']).toContain(typeof seq);
       if (fields.includes('topic')) expect(['string', 'undefined']).toContain(typeof topic);
     });

@@ -203,8 +203,6 @@ describe('some other WebSocket server', () => {
     ['that ignores the subprotocol', [() => {}, { handleProtocols: () => false }]],
     ['that talks JSON', [(socket) => socket.send('{"n":1}')]],
     ['that talks text', [(socket) => socket.send('hello')]],
-    ['that sends an empty list', [(socket) => socket.send('[]')]],
-    ['that is silent', [() => {}]],
   ])(
     '%s ends a v1 client, which names the plain dialect and gives no token away',
     async (_name, [onSocket, options]) => {
@@ -225,6 +223,30 @@ describe('some other WebSocket server', () => {
       expect(token).not.toHaveBeenCalled();
     },
   );
+
+  it.each<[string, Parameters<typeof foreignServer>[0]]>([
+    ['is silent', () => {}],
+    ['sends an empty list', (socket) => socket.send('[]')],
+  ])('that %s is tried again, with a hint and with no token', async (_name, onSocket) => {
+    fakeClock();
+    const token = vi.fn(() => 'hunter2');
+    let attempts = 0;
+    const url = await foreignServer(onSocket);
+    const { client, errors } = dial(url, events, {
+      token,
+      createSocket: (...args) => new WebSocket(...args).on('open', () => attempts++),
+    });
+    await until(() => attempts === 1);
+    vi.advanceTimersByTime(3000);
+    const hint = { code: 'TIMEOUT', message: expect.stringContaining("protocol: 'plain'") };
+    expect(errors).toMatchObject([hint]);
+    vi.advanceTimersByTime(12_010);
+
+    await until(() => attempts === 2);
+    expect(errors).toMatchObject([hint, hint]);
+    expect(client.state).toBe('connecting');
+    expect(token).not.toHaveBeenCalled();
+  });
 
   it('works in the plain dialect, as it really sends, with a gap for each reconnect', async () => {
     const commands: string[] = [];

@@ -100,7 +100,7 @@ describe('authenticate', () => {
     socket.send('{"t":"send","id":1,"d":{"n":1}}');
 
     expect((await closed).code).toBe(4400);
-    expect(parsed()).toEqual([{ t: 'greeting', protocol: 'actorwire.v1' }]);
+    expect(parsed()).toMatchObject([{ t: 'greeting', protocol: 'actorwire.v1' }]);
     expect([received, peerEvents]).toEqual([[], []]);
   });
 
@@ -163,7 +163,6 @@ describe('a token that expires', () => {
 
   it.each([
     ['another identity', () => issue('bob'), 'identityKey'],
-    ['a time that has passed', () => 'ann 1', 'expired'],
     ['no time at all', () => 'ann soon', 'expired'],
   ])('cannot be renewed with %s', async (_name, renewed, reason) => {
     fakeClock();

@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import type { Socket } from 'node:net';
 import { createServer } from 'node:http';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
@@ -133,24 +134,30 @@ it('a client of states that keeps up gets every update of a large burst', async 
 describe('over a link a tenth as fast as the feed', () => {
   const TICK = 20;
   const MESSAGE_BYTES = 100;
+  // Neither changes nor compression can make a message with this in it much smaller.
+  let drawn = 0;
+  const noise = () => createHash('sha512').update(String(drawn++)).digest('base64').slice(0, 45);
 
   /** A real socket, whose messages the client gets only as fast as the fake clock allows. */
   function slowLink() {
-    const waiting: { data: string; deliver: () => void }[] = [];
+    const waiting: { size: number; deliver: () => void }[] = [];
     let allowance = 0;
     const createSocket = (url: string, protocols: string[]) => {
       const socket = new WebSocket(url, protocols);
       const emit = socket.emit.bind(socket);
       socket.emit = (event: string, ...args: unknown[]) =>
         event === 'message'
-          ? !!waiting.push({ data: String(args[0]), deliver: () => emit(event, ...args) })
+          ? !!waiting.push({
+              size: (args[0] as ArrayBuffer).byteLength,
+              deliver: () => emit(event, ...args),
+            })
           : emit(event, ...args);
       return socket;
     };
     const carry = (bytes: number) => {
       allowance += bytes;
-      while (waiting[0] && waiting[0].data.length <= allowance) {
-        allowance -= waiting[0].data.length;
+      while (waiting[0] && waiting[0].size <= allowance) {
+        allowance -= waiting[0].size;
         waiting.shift()!.deliver();
       }
       if (waiting.length === 0) allowance = 0;
@@ -196,7 +203,7 @@ describe('over a link a tenth as fast as the feed', () => {
       const linkBytes = (perTick * MESSAGE_BYTES) / 10;
       for (const count of upTo(quickTicks + 500)) {
         for (let left = perTick; left > 0; left--)
-          server.broadcast({ name: keys[sent++ % 5]!, n: performance.now(), pad: 'x'.repeat(45) });
+          server.broadcast({ name: keys[sent++ % 5]!, n: performance.now(), pad: noise() });
         await tick(count < quickTicks ? 1e9 : linkBytes);
         oldest = Math.max(oldest, performance.now() - Math.min(...shownAt.values()));
       }

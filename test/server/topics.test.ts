@@ -61,6 +61,7 @@ describe('subscribe, unsubscribe, subscribe', () => {
     server.broadcast({ n: 1 }, { topic: 'a' });
     await nextTurn();
     old.unsubscribe();
+    await nextTurn();
     const fresh = record(client.topic('a'));
     proxy.release();
     await roundTrip(client);
@@ -85,6 +86,7 @@ describe('subscribe, unsubscribe, subscribe', () => {
       const { client, messages } = await join(server.url, events);
       const outcome: unknown[] = [];
       client.topic('a').subscribe().unsubscribe();
+      await nextTurn();
       client
         .topic('a')
         .subscribe({ next: ({ n }) => outcome.push(n), error: ({ code }) => outcome.push(code) });
@@ -110,6 +112,7 @@ describe('subscribe, unsubscribe, subscribe', () => {
     await reaches('reconnecting');
     server.broadcast({ n: 1 }, { topic: 'kept' });
     subscriptions.forEach((subscription) => subscription.unsubscribe());
+    await nextTurn();
     const kept = record(client.topic('kept'));
     proxy.goOnline();
     await roundTrip(client);
@@ -170,14 +173,18 @@ describe('allowTopic', () => {
     expect(denials).toEqual(['b']);
   });
 
-  it('that never answers is a TIMEOUT', async () => {
+  it('that does not answer is reported at both ends, and asked again', async () => {
     fakeClock();
-    const { server } = await serve(events, { allowTopic: () => new Promise(() => {}) });
-    const { client } = await join(server.url, events);
-    const first = firstValueFrom(client.topic('a'));
+    const allowTopic = vi.fn(async () => true).mockReturnValueOnce(new Promise(() => {}));
+    const { server, errors: told } = await serve(events, { allowTopic });
+    const { client, errors } = await join(server.url, events);
+    const statuses = record(client.topic('a').status$);
     await roundTrip(client);
-    vi.advanceTimersByTime(10_000);
-    await expect(first).rejects.toMatchObject({ code: 'TIMEOUT' });
+    vi.advanceTimersByTime(10_250);
+
+    await until(() => statuses.includes('live'));
+    expect(statuses).toEqual(['loading', 'live']);
+    expect([codes(errors), codes(told)]).toEqual([['TIMEOUT'], ['TIMEOUT']]);
   });
 });
 

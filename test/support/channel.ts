@@ -10,6 +10,7 @@ import {
   type Channel,
   type ConnectOptions,
   type RequestSchemas,
+  type StreamSchemas,
 } from 'actorwire';
 import { StatusWs, type StatusWsOptions } from 'actorwire/node';
 import { listen } from './listen.js';
@@ -72,9 +73,13 @@ export async function serve<
   R extends z.core.$ZodType,
   Q extends RequestSchemas,
   I = undefined,
->(channel: Channel<S, R, Q>, options: StatusWsOptions<NoInfer<S>, NoInfer<Q>, I> = {}) {
+  T extends StreamSchemas = Record<never, never>,
+>(
+  channel: Channel<S, R, Q, T>,
+  options: StatusWsOptions<NoInfer<S>, NoInfer<Q>, I, NoInfer<T>> = {},
+) {
   const address = options.server ? {} : { port: 0 };
-  const server = await StatusWs.listen<S, R, Q, I>(channel, { ...address, ...options } as never);
+  const server = await StatusWs.listen<S, R, Q, I, T>(channel, { ...address, ...options } as never);
   closeLater(server);
   return { server, errors: record(server.errors$), peerEvents: record(server.peerEvents$) };
 }
@@ -84,7 +89,8 @@ export function dial<
   S extends z.core.$ZodType,
   R extends z.core.$ZodType,
   Q extends RequestSchemas,
->(url: string, channel: Channel<S, R, Q>, options: ConnectOptions = {}) {
+  T extends StreamSchemas = Record<never, never>,
+>(url: string, channel: Channel<S, R, Q, T>, options: ConnectOptions = {}) {
   const client = connect(url, channel, { backoff: { initial: 2, max: 10 }, ...options });
   closeLater(client);
   return {
@@ -102,7 +108,8 @@ export async function join<
   S extends z.core.$ZodType,
   R extends z.core.$ZodType,
   Q extends RequestSchemas,
->(url: string, channel: Channel<S, R, Q>, options?: ConnectOptions) {
+  T extends StreamSchemas = Record<never, never>,
+>(url: string, channel: Channel<S, R, Q, T>, options?: ConnectOptions) {
   const dialled = dial(url, channel, options);
   await dialled.reaches('open');
   return dialled;

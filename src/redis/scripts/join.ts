@@ -102,7 +102,6 @@ export type StoreLimits = Pick<BackplaneNode, 'replay' | 'maxKeys' | 'maxHistory
 export async function join(store: Store, seen: Position, limits?: StoreLimits): Promise<string> {
   await store.connection.checkVersion();
   const { replay, maxKeys, maxHistoryBytes } = limits ?? {
-    maxHistoryBytes: 2 ** 26,
     ...channelLimits({}),
   };
   const finite = (value: number): string => String(Math.min(value, Number.MAX_SAFE_INTEGER));

@@ -1,43 +1,64 @@
-import { sizeOf, type Entry } from './entry.js';
+import type { Address } from '../../channel/server-frames.js';
+import type { Batch } from './batch.js';
+import type { Recipients } from './entry.js';
+import type { EventHistory } from './event-history.js';
+import type { StateStore } from './state-store.js';
 
-/** Consecutive entries for one audience. What a dialect makes of them is made once, for all. */
-export class Run {
-  readonly entries: Entry[] = [];
-  firstSeq = 0;
-  size = 0;
-  v1Frames: Buffer | undefined;
-  v1SharedFrames: Buffer | undefined;
-  plainFrames: Buffer | undefined;
-
-  constructor(readonly audience: Audience) {}
-
-  push(entry: Entry): void {
-    if (this.entries.push(entry) === 1) this.firstSeq = entry.seq;
-    this.size += sizeOf(entry);
-  }
-}
-
+/** A subscription, as its audience sees it. */
 export interface Member {
-  offer(run: Run): void;
-  /** The journal is about to be replaced, and what comes next must be looked up in it. */
-  fallBehind(): void;
-  announceGap(reason: 'expired'): void;
+  offer(batch: Batch): void;
+  /** The audience's `status` has changed. */
+  statusChanged(): void;
+  /**
+   * The journal is about to be replaced, so what comes next must be looked up in the new one.
+   * @param hasHole - Some entries will never reach this node.
+   */
+  interrupt(hasHole: boolean): void;
 }
 
-/** Everyone, one topic, or one peer: who is in it, and its latest entry for each key. */
+export type AudienceStatus = 'loading' | 'live' | 'stale';
+
+const MAIN: Address = {};
+let lastStreamNumber = 0;
+
+/** An address for a named stream that nothing else in this process has. */
+export function newStreamAddress(): Address {
+  return { s: ++lastStreamNumber };
+}
+
+/** The subscribers of one stream with one value of its params, or of one peer's direct sends. */
 export class Audience {
   readonly members = new Set<Member>();
-  /** A retired key stays here for as long as its retirement is in the replay log. */
-  states: Map<string, Entry> | undefined;
+  #address: Address | undefined;
+  states: StateStore | undefined;
+  history: EventHistory | undefined;
+  /** Only the audience of a source is ever not `live`. */
+  status: AudienceStatus = 'live';
+  /** A running source keeps its audience, so that a client can resume after a brief cut. */
+  hasSource = false;
+  /** When a batch for it last said what time it was sent. */
+  timedAt = -Infinity;
 
   constructor(
-    /** No entry for this audience that comes after this one has left the replay log. */
-    public forgotten: number,
-    /** The same, for retirements alone. */
-    public forgottenRetirement: number,
-  ) {}
+    readonly id: string,
+    { stream, topic }: Recipients,
+    /** No entry for this audience has a higher number. */
+    public lastSeq: number,
+    /** The highest sequence number evicted from the replay log for these subscribers. */
+    public evictedUpTo: number,
+    /** The highest sequence number of an evicted retirement. */
+    public retirementsEvictedUpTo: number,
+  ) {
+    if (stream === undefined) this.#address = topic === undefined ? MAIN : { topic };
+  }
 
-  get isEmpty(): boolean {
-    return this.members.size === 0 && !this.states?.size;
+  /** How frames name it. All its clients are told the same, so that they can share frames. */
+  get address(): Address {
+    return (this.#address ??= newStreamAddress());
+  }
+
+  get isUnused(): boolean {
+    const keepsNothing = this.states?.isEmpty !== false && this.history?.isEmpty !== false;
+    return this.members.size === 0 && keepsNothing && !this.hasSource;
   }
 }

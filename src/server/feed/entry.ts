@@ -15,6 +15,8 @@ export interface Publication {
   readonly json: string | undefined;
   /** The stored payload that this node could not read, which is then not in `json`. */
   readonly unreadable?: string | undefined;
+  /** Why an unreadable entry is a gap, where that is not `invalid`. */
+  readonly gapReason?: string | undefined;
 }
 
 /** How many events a stream keeps for each of its params. Either limit may be `Infinity`. */
@@ -26,11 +28,13 @@ export interface HistoryLimits {
 /** A publication in the channel's one order. */
 export interface Entry extends Publication {
   readonly seq: number;
+  /** Equal for entries that go to the same clients. */
+  readonly audienceId: string;
   /** When it was first offered to clients, by `performance.now()`. */
   time: number;
 }
 
-/** Holds the place of what a backplane could not read, so that its audience is told of a gap. */
+/** Takes the place of a message that is lost to this node, so that its audience is told of a gap. */
 export function unreadable(publication: Publication): Publication {
   return { ...publication, json: undefined, unreadable: publication.json ?? '' };
 }
@@ -39,14 +43,40 @@ export function isUnreadable(publication: Publication): boolean {
   return publication.unreadable !== undefined;
 }
 
-export function toEntry(seq: number, publication: Publication): Entry {
-  const { stream, topic, to, except, history, key, json, unreadable } = publication;
-  return { seq, time: 0, stream, topic, to, except, history, key, json, unreadable };
+/** Whom a publication is for. */
+export type Recipients = Partial<Pick<Publication, 'stream' | 'topic' | 'to'>>;
+
+/** The id of `toClient` outside any topic. */
+export const EVERYONE = '';
+
+export function audienceIdOf({ stream, topic, to }: Recipients): string {
+  if (to !== undefined) return `@${to}`;
+  if (stream !== undefined) return `${stream.length}:${stream}${topic}`;
+  return topic === undefined ? EVERYONE : `/${topic}`;
 }
 
-// What an entry's frame adds to its text, roughly.
+export function toEntry(seq: number, publication: Publication): Entry {
+  const { stream, topic, to, except, history, key, json, unreadable, gapReason } = publication;
+  const audienceId = audienceIdOf(publication);
+  return {
+    seq,
+    audienceId,
+    time: Infinity,
+    stream,
+    topic,
+    to,
+    except,
+    history,
+    key,
+    json,
+    unreadable,
+    gapReason,
+  };
+}
+
+// An entry's frame adds about this much to its payload.
 const OVERHEAD = 32;
 
-export function sizeOf({ json, key, topic }: Publication): number {
-  return OVERHEAD + (json ?? key ?? '').length + (topic?.length ?? 0);
+export function sizeOf({ json, unreadable, key, topic }: Publication): number {
+  return OVERHEAD + (json ?? unreadable ?? key ?? '').length + (topic?.length ?? 0);
 }

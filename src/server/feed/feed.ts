@@ -1,253 +1,517 @@
-import type { Member, Run } from './audience.js';
-import type { Entry } from './entry.js';
+/*
+ * What one client is owed. A feed is a cursor in the journal, so a slow client costs a number and
+ * not a queue. It sends in one of three ways:
+ *
+ * - While it is live, it is offered each batch and passes on the bytes that all clients share.
+ * - After its connection had no room, it replays the log from its cursor, in the journal's order.
+ * - A subscription that cannot follow the cursor is held, and catches up by itself: one that needs
+ *   a snapshot or its history, is throttled, has a source, or has states that would arrive late.
+ *
+ * The replay and the catch-ups get equal shares of the connection, so neither starves the other.
+ */
+import type { Address } from '../../channel/server-frames.js';
+import { newStreamAddress } from './audience.js';
+import type { Batch } from './batch.js';
+import { EVERYONE, type Entry, type Publication, type Recipients } from './entry.js';
 import type { Journal } from './journal.js';
-import { Seat, type Notice } from './seat.js';
+import {
+  Subscription,
+  type FeedCounters,
+  type FeedOutput,
+  type SubscriptionOwner,
+} from './subscription.js';
 
-/** The connection that a feed writes to. */
-export interface Outlet {
-  /** Whether it can take one more entry or notice. */
-  readonly hasRoom: boolean;
-  /** Takes a whole run, or returns false. */
-  take(run: Run): boolean;
-  /** @param inOrder - Nothing before it is owed, so the client may resume from it. */
-  entry(entry: Entry, inOrder: boolean): void;
-  notice(notice: Notice): void;
-  /** Asks for a call of `pump`. */
-  wake(): void;
-}
-
-/** How far a client says that it has read. */
+/** How far a client has read. */
 export interface Position {
   readonly epoch: string;
   readonly seq: number;
-  readonly synced?: boolean | undefined;
 }
 
-/** A client whose next state is older than this is behind, and skips to the latest of each key. */
+/** What to subscribe to. */
+export interface Target {
+  /** The feed's own journal, or the one that holds the values of sources. */
+  readonly journal: Journal;
+  readonly recipients: Recipients;
+  readonly isKeyed: boolean;
+  readonly throttle: number;
+}
+
+/** A client whose next entry is older than this is late, and skips to the latest of each key. */
 export const MAX_LAG = 500;
 
-/**
- * One client's cursor in the journal. A live feed is handed each run as it comes. One that had no
- * room reads on from the replay log, so a slow client costs a number, not a queue.
- */
-export class Feed implements Member {
+export class Feed implements SubscriptionOwner {
   readonly #journal: Journal;
-  readonly #peer: string;
-  readonly #main: Seat;
-  #topics: Map<string, Seat> | undefined;
-  #outlet: Outlet | undefined;
+  /** The subscription to `toClient`, which every client has. */
+  readonly main: Subscription;
+  // The collections are built on first use, so that a client with only `toClient` stays small.
+  #others: Set<Subscription> | undefined;
+  /** For each audience, the subscription that is sent its shared frames. */
+  #byAudience: Map<string, Subscription> | undefined;
+  /** The held subscriptions that have something to send. They take turns. */
+  #catchingUp: Set<Subscription> | undefined;
+  #output: FeedOutput | undefined;
   #epoch: string;
-  /** Everything up to here was sent. A live feed does not keep it up to date. */
+  /** Everything up to here was sent to the subscriptions that follow. A live feed lets it fall behind. */
   #cursor: number;
-  #gap: Notice | undefined;
-  /** States on their way, outside the order of the log. */
-  #round: Iterator<Entry | Notice> | undefined;
-  #mustSkip = false;
-  /** The states that a round sent ahead of the cursor, so that no older one follows them. */
-  #sentAhead: Map<string, number> | undefined;
-  isLive = false;
+  /** Where the client said that it was. A client from a quicker node is ahead of the journal. */
+  #resumedAt = 0;
+  /** The epoch whose end the client has been told of. */
+  #endedEpoch: string | undefined;
   /** Where the client stood in another epoch, which a node that lags may yet enter. */
-  elsewhere: Position | undefined;
+  #elsewhere: Position | undefined;
+  #heldCount = 1;
+  /** The bytes that catch-ups have sent more than the replay, while both had something to send. */
+  #balance = 0;
+  #isLate = false;
+  #owesPosition = false;
+  #owesGap = false;
+  /** What this node published before the peer was dismissed, and the backplane has not returned yet. */
+  #lastPublications: Publication[] | undefined;
+  isLive = false;
+  /** The replay waits while the subscriptions of a hello are checked, so that they all keep one order. */
+  isWaiting = false;
 
-  /** @param since - Nothing up to here is owed. */
-  constructor(journal: Journal, peer: string, since = journal.head) {
+  constructor(
+    journal: Journal,
+    readonly peerId: string,
+    isKeyed: boolean,
+    readonly counters: FeedCounters,
+  ) {
     this.#journal = journal;
-    this.#peer = peer;
     this.#epoch = journal.epoch;
-    this.#cursor = since;
-    const everyone = journal.join({ topic: undefined, to: undefined }, this);
-    const own = journal.join({ topic: undefined, to: peer }, this);
-    this.#main = new Seat(undefined, [everyone, own], since, false);
+    this.#cursor = journal.head;
+    const audience = journal.everyone;
+    this.main = new Subscription(this, {
+      journal,
+      audience,
+      direct: journal.audienceOf({ to: peerId }),
+      address: audience.address,
+      isKeyed,
+      canFollow: true,
+      throttle: 0,
+    });
+    this.main.startAt(journal.head);
   }
 
   get position(): Position {
-    const seq = this.isLive ? Math.max(this.#cursor, this.#journal.distributed) : this.#cursor;
-    return { epoch: this.#epoch, seq };
+    return { epoch: this.#epoch, seq: Math.max(this.#sentUpTo, this.#resumedAt) };
   }
 
-  attach(outlet: Outlet): void {
-    this.#outlet = outlet;
-    outlet.wake();
+  /** Whether it has nothing to send, apart from what throttles and paused subscriptions keep back. */
+  get isIdle(): boolean {
+    return this.isLive && !this.#catchingUp;
+  }
+
+  /** Whether an answer may go out that must not overtake the entries up to `seq`. */
+  hasSent(seq: number): boolean {
+    if (this.#isLate) return true;
+    for (const { shownStatus, synced, throttle, journal } of this.#catchingUp ?? []) {
+      const isFirstLoad = !synced || (shownStatus === undefined && journal !== this.#journal);
+      if (!isFirstLoad && throttle === 0) return false;
+    }
+    return this.#sentUpTo >= seq;
+  }
+
+  /** How long ago the next entry of the replay was published. */
+  lag(now: number): number {
+    const { log } = this.#journal;
+    const time = this.isLive ? undefined : log.at(log.indexAfter(this.#cursor))?.time;
+    return Math.max(now - (time ?? now), 0);
+  }
+
+  /** Goes back to where the client says that it is, since what was sent after that may be lost. */
+  rewind(position: Position, mainSeq: number | undefined, synced: boolean): void {
+    const { main } = this;
+    this.#epoch = position.epoch;
+    this.#resumedAt = position.seq;
+    this.#cursor = Math.min(position.seq, this.#journal.head);
+    main.resumeAt((main.isKeyed ? mainSeq : undefined) ?? position.seq, synced || !main.isKeyed);
+  }
+
+  /** The client comes from an epoch that this node does not have. Its welcome tells it of the gap. */
+  arriveFrom(position: Position): void {
+    this.#elsewhere = position;
+    this.#endedEpoch = position.epoch;
+  }
+
+  attach(output: FeedOutput): void {
+    this.#output = output;
+    if (this.#epoch !== this.#journal.epoch) this.#enterEpoch(output);
+    this.resume(this.main);
   }
 
   detach(): void {
-    this.#outlet = undefined;
-    this.fallBehind();
-  }
-
-  /** Goes back to where the client really is, since what was sent after that may be lost. */
-  rewind({ epoch, seq, synced = false }: Position): void {
-    this.#epoch = epoch;
-    this.#cursor = seq;
-    this.#main.synced = synced;
-    for (const seat of this.#seats()) seat.dealtWith = 0;
-    this.#round = this.#sentAhead = this.#gap = undefined;
-    // A round may have taken the client's states past its position, and they must not go back.
-    this.#mustSkip = true;
-  }
-
-  announceGap(reason: 'expired'): void {
-    this.#gap = { t: 'gap', reason };
-  }
-
-  /** Whether something that was sent to this peer alone may have left the replay log unread. */
-  get mayHaveLostDirectSends(): boolean {
-    return (this.#main.audiences[1]?.forgotten ?? 0) > this.#cursor;
-  }
-
-  isIn(topic: string): boolean {
-    return this.#topics?.has(topic) ?? false;
-  }
-
-  /** Keeps the seat that it has in `topic`, if any. Otherwise entries after `since` are owed. */
-  join(topic: string, since: number, synced: boolean): void {
-    this.fallBehind();
-    const seat = this.#topics?.get(topic);
-    if (seat) {
-      seat.synced = synced;
-    } else {
-      const audience = this.#journal.join({ topic, to: undefined }, this);
-      (this.#topics ??= new Map()).set(topic, new Seat(topic, [audience], since, synced));
+    this.#output = undefined;
+    this.#fallBehind();
+    for (const subscription of this.#subscriptions()) {
+      this.pause(subscription);
+      subscription.shownStatus = undefined;
     }
   }
 
-  leave(topic: string): void {
-    if (this.#topics?.delete(topic)) this.#journal.leave({ topic, to: undefined }, this);
+  /** The subscription starts at the head, or with its history. It sends nothing until `resume`. */
+  subscribe({ journal, recipients, isKeyed, throttle }: Target): Subscription {
+    const audience = journal.audienceOf(recipients);
+    const byAudience = (this.#byAudience ??= new Map());
+    // A client tells two subscriptions to one audience apart only by their addresses.
+    const isFirst = !byAudience.has(audience.id);
+    const subscription = new Subscription(this, {
+      journal,
+      audience,
+      address: isFirst ? audience.address : newStreamAddress(),
+      isKeyed,
+      canFollow: isFirst && throttle === 0 && journal === this.#journal,
+      throttle,
+    });
+    subscription.startAt(journal.head);
+    if (isFirst) byAudience.set(audience.id, subscription);
+    (this.#others ??= new Set()).add(subscription);
+    this.#heldCount++;
+    return subscription;
+  }
+
+  unsubscribe(subscription: Subscription): void {
+    const { id } = subscription.audience;
+    this.#stop(subscription);
+    if (subscription.isHeld) this.#heldCount--;
+    this.#others?.delete(subscription);
+    if (this.#byAudience?.get(id) === subscription) this.#byAudience.delete(id);
+    subscription.close();
+    if (!this.isLive) this.#output?.wake();
+  }
+
+  /** Moves a paused subscription to where its client says that it is. */
+  reposition(subscription: Subscription, { epoch, seq }: Position, synced: boolean): void {
+    const { journal, isKeyed } = subscription;
+    if (epoch === journal.epoch) return subscription.resumeAt(seq, synced || !isKeyed);
+    if (journal === this.#journal) subscription.startAt(this.#cursor);
+    // Another node's source has probably given the client the events in this one's history.
+    else subscription.resumeAt(journal.head, !isKeyed);
+    subscription.owesGap = !isKeyed && (journal !== this.#journal || epoch !== this.#endedEpoch);
+  }
+
+  /** Lets a paused subscription go on from its position. */
+  resume(subscription: Subscription): void {
+    const output = this.#output;
+    if (!output || !subscription.isPaused) return;
+    const { isKeyed, canFollow, synced, handledUpTo } = subscription;
+    subscription.isPaused = false;
+    if (subscription.owesGap)
+      output.notice({ t: 'gap', reason: 'restart', of: [subscription.address] });
+    subscription.owesGap = false;
+    if (isKeyed) output.expectStates();
+    if (!isKeyed && canFollow && synced && handledUpTo >= this.#sentUpTo) {
+      this.#release(subscription);
+      this.#showStatus(subscription);
+    } else {
+      if (!output.holdsPositions) this.#fallBehind();
+      this.#showPosition(subscription);
+      if (subscription.audience.status === 'stale') this.#showStatus(subscription);
+      this.#enqueue(subscription);
+    }
+    output.wake();
+  }
+
+  /** Stops a subscription where it is. */
+  pause(subscription: Subscription): void {
+    this.#hold(subscription);
+    this.#stop(subscription);
+    if (subscription.shownStatus) this.#showStatus(subscription);
+  }
+
+  /** Sends what is owed now, throttled or not, for a connection that is about to close. */
+  drain(): void {
+    for (const subscription of this.#subscriptions()) {
+      clearTimeout(subscription.cooldown);
+      subscription.cooldown = undefined;
+      subscription.throttle = 0;
+      if (subscription.isHeld) this.#enqueue(subscription);
+    }
+  }
+
+  /** Nothing that is published from now on is owed. */
+  endAfter(unflushed: Publication[]): void {
+    this.#lastPublications = unflushed;
+    for (const subscription of this.#subscriptions())
+      subscription.until = subscription.journal.head;
   }
 
   close(): void {
     this.detach();
-    for (const topic of this.#topics?.keys() ?? []) this.leave(topic);
-    this.#journal.leave({ topic: undefined, to: this.#peer }, this);
-    this.#journal.leave({ topic: undefined, to: undefined }, this);
+    for (const subscription of this.#subscriptions()) subscription.close();
   }
 
-  offer(run: Run): void {
-    if (!this.isLive) return;
-    // A client that came from a faster node may have some of the run already.
-    if (run.firstSeq > this.#cursor && this.#outlet?.take(run)) return;
-    this.fallBehind();
-    this.#cursor = Math.max(this.#cursor, run.firstSeq - 1);
-  }
-
-  fallBehind(): void {
-    this.#cursor = this.position.seq;
-    this.isLive = false;
-    this.#outlet?.wake();
-  }
-
-  /** For a client that cannot wait for the next distribution: the next `pump` reads on from the log. */
-  hurry(): void {
-    if (this.isLive && this.position.seq < this.#journal.head) this.fallBehind();
-  }
-
-  /** Sends what is owed until the outlet is full or the feed is live. Call it after `age`. */
-  pump(now: number): void {
-    const outlet = this.#outlet;
-    if (!outlet) return;
-    if (this.#epoch !== this.#journal.epoch) this.#startOver();
-    while (!this.isLive && outlet.hasRoom) {
-      if (this.#gap) outlet.notice(this.#gap);
-      this.#gap = undefined;
-      if (this.#round) this.#continueRound(this.#round, outlet);
-      else if (this.#journal.isKeyed) this.#pumpStates(outlet, now);
-      else this.#pumpEvents(outlet);
-    }
-  }
-
-  #seats(): Seat[] {
-    return [this.#main, ...(this.#topics?.values() ?? [])];
-  }
-
-  #startOver(): void {
-    const { epoch } = this.#journal;
-    const seq = this.elsewhere?.epoch === epoch ? this.elsewhere.seq : 0;
-    this.rewind({ epoch, seq });
-    for (const seat of this.#seats()) Object.assign(seat, { since: 0, synced: false });
-    this.#gap = { t: 'gap', reason: 'restart', epoch, seq };
-  }
-
-  #pumpEvents(outlet: Outlet): void {
-    for (const seat of this.#seats()) {
-      const lost = seat.lostAfter(this.#cursor);
-      if (lost === 0) continue;
-      seat.dealtWith = lost;
-      this.announceGap('expired');
-    }
-    if (!this.#gap) this.#replay(outlet, -Infinity);
-  }
-
-  #pumpStates(outlet: Outlet, now: number): void {
-    const seats = this.#seats();
-    const unsynced = seats.filter((seat) => !seat.synced);
-    if (this.#mustSkip || seats.some((seat) => seat.lostAfter(this.#cursor))) {
-      this.#round = this.#catchUp(seats, true);
-    } else if (unsynced.length > 0) {
-      this.#round = this.#catchUp(unsynced, false);
-    } else {
-      this.#replay(outlet, now - MAX_LAG);
-    }
-  }
-
-  /** Sends entries from the log, unless the next is from before `notBefore`. */
-  #replay(outlet: Outlet, notBefore: number): void {
-    const { log, head } = this.#journal;
-    for (let index = log.indexAfter(this.#cursor), entry; (entry = log.at(index)); index++) {
-      if (this.#owes(entry)) {
-        this.#mustSkip = entry.time < notBefore;
-        if (this.#mustSkip || !outlet.hasRoom) return;
-        outlet.entry(entry, true);
+  offer(subscription: Subscription, batch: Batch): void {
+    const output = this.#output;
+    if (!subscription.isHeld) {
+      // A replay that ran before this distribution may have sent some of the batch already.
+      const isNext = this.isLive && batch.firstSeq > this.#cursor;
+      if (isNext && output && subscription.sendBatch(output, batch)) return;
+      if (batch.lastSeq <= Math.max(this.#cursor, subscription.handledUpTo)) return;
+      if (this.isLive) {
+        this.#fallBehind();
+        this.#cursor = Math.max(this.#cursor, batch.firstSeq - 1);
       }
+    } else if (output && this.#isUpToDate(subscription) && subscription.sendBatch(output, batch)) {
+      subscription.handledUpTo = batch.lastSeq;
+      return;
+    } else {
+      this.#enqueue(subscription);
+    }
+    if (batch.firstSeq > subscription.handledUpTo) subscription.unsent += batch.entries.length;
+  }
+
+  statusChanged(subscription: Subscription): void {
+    if (subscription.isPaused) return;
+    if (subscription.audience.status === 'stale') this.#showStatus(subscription);
+    this.#enqueue(subscription);
+  }
+
+  interrupt(hasHole: boolean): void {
+    // A snapshot makes up for missed states, but not for those that were sent to this peer alone.
+    this.#owesGap ||= hasHole && this.main.isKeyed;
+    this.#fallBehind();
+    for (const subscription of this.#subscriptions()) {
+      subscription.steps = undefined;
+      if (subscription.isHeld) this.#enqueue(subscription);
+    }
+  }
+
+  /** For a client that cannot wait for the next distribution: the next `pump` reads on by itself. */
+  skipDistribution(): void {
+    if (this.#sentUpTo < this.#journal.head) this.#fallBehind();
+    if (this.#heldCount === 0) return;
+    for (const subscription of this.#subscriptions()) {
+      if (subscription.isHeld && subscription.hasNewsAfter(0)) this.#enqueue(subscription);
+    }
+  }
+
+  /** Sends what is owed, until the connection is full or nothing is left. */
+  pump(now: number): void {
+    const output = this.#output;
+    if (!output?.hasRoom) return;
+    if (this.#epoch !== this.#journal.epoch) this.#enterEpoch(output);
+    if (this.#owesGap) output.notice({ t: 'gap', reason: 'expired', of: [this.main.address] });
+    this.#owesGap = false;
+    if (!this.isLive) this.#findLosses(output, now);
+    while (output === this.#output && output.hasRoom) {
+      const [next] = this.#catchingUp ?? [];
+      const canReplay = this.#canReplay(output);
+      if (!next || !canReplay) this.#balance = 0;
+      if (next && this.#balance <= 0) this.#balance += this.#catchUp(next, output);
+      else if (canReplay) this.#balance -= this.#replay(output);
+      else return;
+    }
+  }
+
+  get #sentUpTo(): number {
+    return this.isLive ? Math.max(this.#cursor, this.#journal.distributed) : this.#cursor;
+  }
+
+  #subscriptions(): Subscription[] {
+    return [this.main, ...(this.#others ?? [])];
+  }
+
+  #fallBehind(): void {
+    this.#cursor = this.#sentUpTo;
+    this.isLive = false;
+    this.#output?.wake();
+  }
+
+  /** A client with one position for everything must not be moved past a held subscription. */
+  #canReplay(output: FeedOutput): boolean {
+    return !this.isLive && !this.isWaiting && (output.holdsPositions || this.#heldCount === 0);
+  }
+
+  /** Whether a held subscription has sent all but the batch on offer, and may be sent shared frames. */
+  #isUpToDate({ shownStatus, throttle, address, audience }: Subscription): boolean {
+    const isShared = throttle === 0 && address === audience.address;
+    return this.isIdle && isShared && shownStatus === 'live' && audience.hasSource;
+  }
+
+  #enterEpoch(output: FeedOutput): void {
+    const { epoch } = this.#journal;
+    const seq = this.#elsewhere?.epoch === epoch ? this.#elsewhere.seq : 0;
+    this.#endedEpoch = this.#epoch;
+    this.#epoch = epoch;
+    this.#resumedAt = seq;
+    this.#cursor = Math.min(seq, this.#journal.head);
+    output.notice({ t: 'gap', reason: 'restart', epoch, seq });
+    for (const subscription of this.#subscriptions()) {
+      if (subscription.journal !== this.#journal) continue;
+      subscription.since = 0;
+      subscription.resumeAt(seq, !subscription.isKeyed);
+      if (subscription.isPaused) continue;
+      if (subscription.isHeld) this.#showPosition(subscription);
+      else if (subscription.isKeyed) this.#hold(subscription);
+      if (subscription.isHeld) this.#enqueue(subscription);
+    }
+  }
+
+  /** Deals with what the replay cannot send: entries that were evicted, and states that are too old. */
+  #findLosses(output: FeedOutput, now: number): void {
+    if (this.#canReplay(output)) this.#skipUnowed();
+    this.#isLate = this.lag(now) > MAX_LAG;
+    if (!this.#isLate && this.#journal.evictedUpTo <= this.#cursor) return;
+    const gaps: Address[] = [];
+    for (const subscription of this.#subscriptions()) {
+      if (subscription.isHeld) continue;
+      const { evictedUpTo, isKeyed, audience } = subscription;
+      const hasLost = evictedUpTo > Math.max(this.#cursor, subscription.handledUpTo);
+      const mustSkip = isKeyed && this.#isLate && subscription.hasNewsAfter(this.#cursor);
+      if (mustSkip || (hasLost && (isKeyed || audience.history))) {
+        this.#hold(subscription);
+        this.#enqueue(subscription);
+      } else if (hasLost) {
+        subscription.handledUpTo = evictedUpTo;
+        gaps.push(subscription.address);
+      }
+    }
+    if (gaps.length > 0) output.notice({ t: 'gap', reason: 'expired', of: gaps });
+  }
+
+  /** Moves the cursor up to the next entry that is owed, unless that would pass evicted entries. */
+  #skipUnowed(): void {
+    const { log, evictedUpTo } = this.#journal;
+    if (evictedUpTo > this.#cursor) return;
+    for (let index = log.indexAfter(this.#cursor), entry; (entry = log.at(index)); index++) {
+      if (this.#recipientOf(entry)) return;
       this.#cursor = entry.seq;
     }
-    this.#cursor = Math.max(this.#cursor, head);
-    this.#sentAhead = undefined;
-    this.isLive = true;
   }
 
-  #owes(entry: Entry): boolean {
-    if (entry.to !== undefined && entry.to !== this.#peer) return false;
-    const seat = this.#seatIn(entry.topic);
-    return !!seat?.owes(entry.seq) && entry.seq > (this.#sentAhead?.get(slotOf(entry)) ?? -1);
-  }
-
-  #seatIn(topic: string | undefined): Seat | undefined {
-    return topic === undefined ? this.#main : this.#topics?.get(topic);
-  }
-
-  *#catchUp(seats: readonly Seat[], movesCursor: boolean): Generator<Entry | Notice> {
-    const { head } = this.#journal;
-    for (const seat of seats) {
-      let inSnapshot = false;
-      for (const item of seat.catchUp(this.#cursor, head)) {
-        if (this.#seatIn(seat.topic) !== seat) break;
-        if ('t' in item) inSnapshot = true;
-        else if (!this.#noteSent(item, head) && !inSnapshot) continue;
-        yield item;
-      }
+  /** Sends entries from the log until a catch-up has its turn. Gives roughly how many bytes. */
+  #replay(output: FeedOutput): number {
+    const { log, head } = this.#journal;
+    const share = this.#catchingUp ? this.#balance : Infinity;
+    let bytes = 0;
+    for (let index = log.indexAfter(this.#cursor), entry; (entry = log.at(index)); index++) {
+      const subscription = this.#recipientOf(entry);
+      if (subscription && (bytes >= share || !output.hasRoom)) return bytes;
+      this.#cursor = entry.seq;
+      if (!subscription || (entry.seq > subscription.until && !this.#wasUnflushed(entry))) continue;
+      bytes += subscription.sendEntry(output, entry, true);
+      if (subscription.unsent > 0) subscription.unsent--;
+      this.counters.replayed++;
     }
-    if (!movesCursor) return;
-    this.#mustSkip = false;
     this.#cursor = Math.max(this.#cursor, head);
-    for (const [slot, seq] of this.#sentAhead ?? []) if (seq <= head) this.#sentAhead?.delete(slot);
-    yield { t: 'at', seq: this.#cursor };
+    this.#goLive(output);
+    return bytes;
   }
 
-  /** Returns false if an earlier round sent this very entry. */
-  #noteSent(entry: Entry, head: number): boolean {
-    if (this.#sentAhead?.get(slotOf(entry)) === entry.seq) return false;
-    if (entry.seq > head) (this.#sentAhead ??= new Map()).set(slotOf(entry), entry.seq);
-    return true;
+  #goLive(output: FeedOutput): void {
+    this.isLive = true;
+    this.#isLate = false;
+    if (this.#owesPosition) output.notice({ t: 'at', seq: this.#cursor });
+    this.#owesPosition = false;
+    if (this.#heldCount === 0) return;
+    for (const subscription of this.#subscriptions()) {
+      if (subscription.isHeld && subscription.canFollow) this.#enqueue(subscription);
+    }
   }
 
-  #continueRound(round: Iterator<Entry | Notice>, outlet: Outlet): void {
-    const step = round.next();
-    if (step.done) this.#round = undefined;
-    else if ('t' in step.value) outlet.notice(step.value);
-    else outlet.entry(step.value, false);
+  #recipientOf(entry: Entry): Subscription | undefined {
+    const isMain = entry.audienceId === EVERYONE || entry.to === this.peerId;
+    const subscription = isMain ? this.main : this.#byAudience?.get(entry.audienceId);
+    const isOwed = subscription && !subscription.isHeld && entry.seq > subscription.handledUpTo;
+    return isOwed ? subscription : undefined;
   }
-}
 
-function slotOf({ topic = '', key }: Entry): string {
-  return `${topic.length}:${topic}${key}`;
+  /** A backplane gives back copies, so an entry is recognised by its content. Each matches once. */
+  #wasUnflushed({ stream, topic, to, key, json }: Entry): boolean {
+    const publications = this.#lastPublications ?? [];
+    const index = publications.findIndex(
+      (one) =>
+        one.json === json &&
+        one.key === key &&
+        one.topic === topic &&
+        one.stream === stream &&
+        one.to === to,
+    );
+    if (index >= 0) publications.splice(index, 1);
+    return index >= 0;
+  }
+
+  /** Takes one step of a subscription's catch-up, and sends it to the back of the queue. */
+  #catchUp(subscription: Subscription, output: FeedOutput): number {
+    const hadWork = !!subscription.steps || !subscription.synced || subscription.hasNewsAfter(0);
+    const step = (subscription.steps ??= subscription.catchUp(output)).next();
+    // A client of the first release is sent each snapshot in one piece.
+    if (!step.done && !output.holdsPositions) return step.value;
+    this.#dequeue(subscription);
+    if (!step.done) {
+      this.#enqueue(subscription);
+      return step.value;
+    }
+    subscription.steps = undefined;
+    const hasNews = subscription.hasNewsAfter(0);
+    if (hadWork && subscription.throttle > 0) this.#coolDown(subscription);
+    if (!hasNews && this.#mayFollow(subscription, output)) this.#release(subscription);
+    else if (hadWork && !hasNews && !this.#isLate) this.#showPosition(subscription);
+    this.#showStatus(subscription);
+    if (hasNews) this.#enqueue(subscription);
+    return 0;
+  }
+
+  #mayFollow({ canFollow, isKeyed }: Subscription, output: FeedOutput): boolean {
+    if (!canFollow || !output.holdsPositions) return canFollow;
+    // While the replay is late, states would be held again at their next update.
+    return !(isKeyed && this.#isLate) && this.#journal.head >= this.#resumedAt;
+  }
+
+  #coolDown(subscription: Subscription): void {
+    subscription.cooldown = setTimeout(() => {
+      subscription.cooldown = undefined;
+      this.#enqueue(subscription);
+    }, subscription.throttle);
+  }
+
+  #enqueue(subscription: Subscription): void {
+    const { isPaused, cooldown, audience, isKeyed } = subscription;
+    if (isPaused || cooldown || (isKeyed && audience.status === 'loading')) return;
+    (this.#catchingUp ??= new Set()).add(subscription);
+    this.#output?.wake();
+  }
+
+  #dequeue(subscription: Subscription): void {
+    if (this.#catchingUp?.delete(subscription) && this.#catchingUp.size === 0) {
+      this.#catchingUp = undefined;
+    }
+  }
+
+  #stop(subscription: Subscription): void {
+    clearTimeout(subscription.cooldown);
+    subscription.cooldown = subscription.steps = undefined;
+    subscription.isPaused = true;
+    this.#dequeue(subscription);
+  }
+
+  #hold(subscription: Subscription): void {
+    if (subscription.isHeld) return;
+    subscription.handledUpTo = Math.max(subscription.handledUpTo, this.#sentUpTo);
+    subscription.isHeld = true;
+    this.#heldCount++;
+    if (this.#output?.holdsPositions) this.#showPosition(subscription);
+    else this.#fallBehind();
+  }
+
+  #release(subscription: Subscription): void {
+    subscription.isHeld = false;
+    this.#heldCount--;
+    this.#owesPosition ||= subscription.isKeyed && !this.#output?.holdsPositions;
+    this.#showPosition(subscription);
+  }
+
+  #showPosition({ address, journal, handledUpTo: seq, isHeld }: Subscription): void {
+    if (!this.#output?.holdsPositions) return;
+    const epoch = journal === this.#journal ? undefined : journal.epoch;
+    this.#output.notice({ t: 'position', ...address, epoch, seq, held: isHeld || undefined });
+  }
+
+  #showStatus(subscription: Subscription): void {
+    const status = subscription.isPaused ? 'stale' : subscription.audience.status;
+    if (status === subscription.shownStatus || !this.#output?.holdsPositions) return;
+    subscription.shownStatus = status;
+    if (status !== 'loading') this.#output.notice({ t: 'status', ...subscription.address, status });
+  }
 }

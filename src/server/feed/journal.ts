@@ -1,8 +1,15 @@
-import { Audience, Run, type Member } from './audience.js';
-import type { Entry, Publication } from './entry.js';
+import { Audience } from './audience.js';
+import {
+  audienceIdOf,
+  EVERYONE,
+  type Entry,
+  type HistoryLimits,
+  type Publication,
+  type Recipients,
+} from './entry.js';
+import { EventHistory, type HistoryBudget } from './event-history.js';
 import { ReplayLog, type ReplayLimits } from './replay-log.js';
-
-type Address = Pick<Publication, 'topic' | 'to'>;
+import { isRetirement, StateStore } from './state-store.js';
 
 /** All that a backplane knows of a channel at one moment. */
 export interface History {
@@ -18,193 +25,194 @@ export interface History {
   readonly retained?: readonly { readonly entry: Entry; readonly age: number }[];
 }
 
+export interface JournalOptions {
+  readonly replay: ReplayLimits;
+  readonly historyBudget: HistoryBudget;
+  readonly historyOf: (stream: string) => HistoryLimits | undefined;
+  /** Other nodes' clients may resume here, so entries are kept even when they have no audience. */
+  readonly isShared: boolean;
+}
+
 /**
- * The channel's one order of broadcasts and direct sends, with the recent ones and the latest of each
- * key. Every client reads the same entries, and needs only a cursor. It holds no socket or timer.
+ * One numbered order of entries. It files each entry in the replay log, and in its audience's
+ * states or history. Every client reads these same entries, and needs only a cursor.
  */
 export class Journal {
-  readonly everyone = new Audience(0, 0);
-  readonly #topics = new Map<string, Audience>();
-  readonly #peers = new Map<string, Audience>();
+  readonly everyone = new Audience(EVERYONE, {}, 0, 0, 0);
+  readonly #audiences = new Map([[EVERYONE, this.everyone]]);
   readonly #peersWithStates = new Set<Audience>();
-  readonly #limits: ReplayLimits;
-  #runs: Run[] = [];
+  readonly #options: JournalOptions;
   #unstamped: Entry[] = [];
-  // As in Audience, but of any audience. They stand in for one that did not exist at the time.
-  #forgotten = 0;
-  #forgottenRetirement = 0;
+  #retirementsEvictedUpTo = 0;
   log: ReplayLog;
+  /** The number of the last entry. */
   head = 0;
-  /** Members have been offered everything up to here. */
+  /** Subscriptions have been offered everything up to here. */
   distributed = 0;
+  /** The highest sequence number evicted for any audience. A new audience must assume it was its own. */
+  evictedUpTo = 0;
   keyCount = 0;
 
   constructor(
     public epoch: string,
-    readonly isKeyed: boolean,
-    limits: ReplayLimits,
-    /** Other nodes' clients may resume here, so entries are kept even with no audience. */
-    private readonly isShared: boolean,
+    options: JournalOptions,
   ) {
-    this.#limits = limits;
-    this.log = new ReplayLog(limits);
+    this.#options = options;
+    this.log = new ReplayLog(options.replay);
   }
 
-  join(address: Address, member: Member): Audience {
-    const audience = this.#audience(address) ?? this.#create(address);
-    audience.members.add(member);
+  find(audienceId: string): Audience | undefined {
+    return this.#audiences.get(audienceId);
+  }
+
+  /** The audience stays until `release` finds it unused. */
+  audienceOf(recipients: Recipients): Audience {
+    const id = audienceIdOf(recipients);
+    let audience = this.#audiences.get(id);
+    if (!audience) {
+      const { head, evictedUpTo } = this;
+      audience = new Audience(id, recipients, head, evictedUpTo, this.#retirementsEvictedUpTo);
+      this.#audiences.set(id, audience);
+    }
     return audience;
   }
 
-  leave(address: Address, member: Member): void {
-    const audience = this.#audience(address);
-    if (!audience) return;
-    audience.members.delete(member);
-    if (address.to !== undefined && audience.members.size === 0) this.#clearStates(audience);
-    this.#release(address, audience);
+  release(audience: Audience): void {
+    if (audience.members.size === 0 && this.#peersWithStates.delete(audience)) {
+      audience.states?.clear();
+    }
+    if (audience.isUnused && audience !== this.everyone) this.#audiences.delete(audience.id);
+  }
+
+  /** Empties an audience. Any client that resumes from an earlier position gets a gap or a snapshot. */
+  reset(audience: Audience): void {
+    this.#empty(audience, ++this.head);
   }
 
   hasKey(publication: Publication): boolean {
-    return this.#audience(publication)?.states?.get(publication.key ?? '')?.json !== undefined;
+    const entry = this.find(audienceIdOf(publication))?.states?.get(publication.key ?? '');
+    return entry !== undefined && !isRetirement(entry);
   }
 
   /** The broadcast states that are not retired. */
   *states(): Generator<Entry> {
-    for (const { states } of [this.everyone, ...this.#topics.values()]) {
-      for (const entry of states?.values() ?? []) if (entry.json !== undefined) yield entry;
+    for (const audience of this.#audiences.values()) {
+      if (this.#peersWithStates.has(audience)) continue;
+      for (const entry of audience.states?.entries() ?? []) if (!isRetirement(entry)) yield entry;
     }
   }
 
-  append(entry: Entry): void {
+  /** Gives the entry's audience, if it has one. */
+  append(entry: Entry): Audience | undefined {
     this.head = entry.seq;
-    const audience = this.#keep(entry);
-    if (!audience && !this.isShared) {
-      this.#forgotten = entry.seq;
-      return;
+    this.#keepState(entry);
+    this.#keepEvent(entry, 0);
+    const audience = this.find(entry.audienceId);
+    if (audience) audience.lastSeq = entry.seq;
+    if (audience || this.#options.isShared) {
+      this.log.push(entry);
+      this.#unstamped.push(entry);
+    } else {
+      this.evictedUpTo = entry.seq;
     }
-    this.log.push(entry);
-    this.#unstamped.push(entry);
-    if (!audience?.members.size) return;
-    let run = this.#runs.at(-1);
-    if (run?.audience !== audience) this.#runs.push((run = new Run(audience)));
-    run.push(entry);
+    return audience;
   }
 
-  /** Gives new entries their time, and forgets those that are too old. */
+  /** Gives new entries their time, and evicts those that are too old. */
   age(now: number): void {
     if (this.#unstamped.length > 0) {
       for (const entry of this.#unstamped) entry.time = now;
       this.#unstamped = [];
     }
-    for (let entry; (entry = this.log.shiftAged(now));) this.#forget(entry);
+    for (let entry; (entry = this.log.shiftAged(now));) this.#evicted(entry);
   }
 
-  /** Offers what was appended since the last call to its audiences. */
-  distribute(): void {
-    for (const run of this.#runs) for (const member of run.audience.members) member.offer(run);
-    this.#runs = [];
-    this.distributed = this.head;
-  }
-
-  /** Comes after `distribute`, so that a burst larger than the log reaches those who keep up. */
+  /** Evicts what is over the limits. It follows distribution, so that any burst reaches those who keep up. */
   trim(): void {
-    for (let entry; (entry = this.log.shiftExcess());) this.#forget(entry);
+    for (let entry; (entry = this.log.shiftExcess());) this.#evicted(entry);
   }
 
-  /** Replaces everything with a backplane's history. Members learn what they missed as they read on. */
-  restore({ epoch, head, log, states }: History, now: number): void {
-    this.age(now);
-    this.distribute();
-    for (const member of this.everyone.members) member.fallBehind();
-    const forgotten = log[0] ? log[0].seq - 1 : head;
-    // A snapshot makes up for missed states, but not for those that were sent to one peer.
-    if (this.isKeyed && epoch === this.epoch && forgotten > this.head) {
-      for (const member of this.everyone.members) member.announceGap('expired');
+  /** Replaces everything with a backplane's history. Subscriptions find what they missed as they read on. */
+  restore({ epoch, head, log, states, retained = [] }: History, now: number): void {
+    const evictedUpTo = log[0] ? log[0].seq - 1 : head;
+    const isSameEpoch = epoch === this.epoch;
+    for (const member of this.everyone.members) {
+      member.interrupt(isSameEpoch && evictedUpTo > this.head);
     }
-    for (const audience of [this.everyone, ...this.#topics.values(), ...this.#peers.values()]) {
-      audience.forgotten = audience.forgottenRetirement = forgotten;
-      // A backplane keeps no direct states, so a peer's own outlive it, as older than all that follows.
-      if (!this.#peersWithStates.has(audience)) this.#clearStates(audience);
-      else if (epoch !== this.epoch)
-        audience.states?.forEach((entry, key, map) => map.set(key, { ...entry, seq: 0 }));
+    for (const audience of this.#audiences.values()) {
+      // A backplane keeps no direct states, so a peer keeps its own, as older than a new epoch's.
+      const own = this.#peersWithStates.has(audience)
+        ? [...(audience.states?.entries() ?? [])]
+        : [];
+      this.#empty(audience, evictedUpTo);
+      audience.lastSeq = head;
+      for (const entry of own) this.#keepState(isSameEpoch ? entry : { ...entry, seq: 0 });
     }
-    this.#forgotten = this.#forgottenRetirement = forgotten;
+    this.evictedUpTo = this.#retirementsEvictedUpTo = evictedUpTo;
     this.epoch = epoch;
     this.head = this.distributed = head;
-    this.log = new ReplayLog(this.#limits);
-    for (const entry of states) this.#keep(entry);
+    this.log = new ReplayLog(this.#options.replay);
+    for (const entry of states) this.#keepState(entry);
+    for (const { entry, age } of retained) this.#keepEvent(entry, age);
     for (const entry of log) {
       entry.time = now;
       this.log.push(entry);
-      this.#keep(entry);
+      this.#keepState(entry);
     }
-    for (const [topic, audience] of this.#topics) this.#release({ topic, to: undefined }, audience);
+    for (const audience of this.#audiences.values()) this.release(audience);
   }
 
   /** Gives a peer that was on another node the states that were sent to it alone. */
-  recallStates(to: string): void {
-    const own = this.#peers.get(to);
+  recallStates(own: Audience): void {
     for (let index = 0, entry; (entry = this.log.at(index)); index++) {
-      const isRetirement = entry.json === undefined && entry.topic === undefined;
-      if (entry.to === to) this.#keep(entry);
-      else if (isRetirement && own) this.#setState(own, entry.key ?? '', undefined);
+      if (entry.audienceId === own.id) this.#keepState(entry);
+      else if (entry.audienceId === EVERYONE && isRetirement(entry)) {
+        own.states?.delete(entry.key as string);
+      }
     }
   }
 
-  /** Records an entry as the latest of its key, and gives its audience if it has one. */
-  #keep(entry: Entry): Audience | undefined {
-    const { key, json, topic, to } = entry;
-    const existing = this.#audience(entry);
-    if (key === undefined) return existing;
-    const audience = existing ?? (topic === undefined ? undefined : this.#create(entry));
-    if (!audience) return undefined;
-    this.#setState(audience, key, entry);
+  #keepState(entry: Entry): void {
+    const { key, to } = entry;
+    if (key === undefined) return;
+    const audience =
+      this.find(entry.audienceId) ?? (to === undefined ? this.audienceOf(entry) : undefined);
+    if (!audience) return;
+    (audience.states ??= new StateStore(this)).set(key, entry);
     if (to !== undefined) this.#peersWithStates.add(audience);
-    if (json === undefined && audience === this.everyone) {
-      for (const peer of this.#peersWithStates) this.#setState(peer, key, undefined);
+    if (audience === this.everyone && isRetirement(entry)) {
+      for (const peer of this.#peersWithStates) peer.states?.delete(key);
     }
-    return audience;
   }
 
-  #setState(audience: Audience, key: string, entry: Entry | undefined): void {
-    const states = (audience.states ??= new Map<string, Entry>());
-    if (states.get(key)?.json !== undefined) this.keyCount--;
-    if (entry?.json !== undefined) this.keyCount++;
-    if (entry) states.set(key, entry);
-    else states.delete(key);
+  #keepEvent(entry: Entry, age: number): void {
+    const { historyOf, historyBudget } = this.#options;
+    const limits = entry.stream === undefined ? undefined : historyOf(entry.stream);
+    if (!limits) return;
+    const audience = this.find(entry.audienceId) ?? this.audienceOf(entry);
+    const release = (): void => this.release(audience);
+    audience.history ??= new EventHistory(limits, historyBudget, entry.seq - 1, release);
+    const now = performance.now();
+    audience.history.push(entry, now - age);
+    historyBudget.trim(now);
   }
 
-  #clearStates(audience: Audience): void {
-    for (const key of audience.states?.keys() ?? []) this.#setState(audience, key, undefined);
-    this.#peersWithStates.delete(audience);
+  #empty(audience: Audience, evictedUpTo: number): void {
+    audience.states?.clear();
+    audience.history?.clear();
+    audience.history = undefined;
+    audience.lastSeq = audience.evictedUpTo = audience.retirementsEvictedUpTo = evictedUpTo;
   }
 
-  #forget(entry: Entry): void {
-    const { seq, key, json } = entry;
-    const audience = this.#audience(entry);
-    this.#forgotten = Math.max(this.#forgotten, seq);
-    if (audience) audience.forgotten = Math.max(audience.forgotten, seq);
-    if (json !== undefined || key === undefined || audience?.states?.get(key) !== entry) return;
-    this.#forgottenRetirement = audience.forgottenRetirement = seq;
-    this.#setState(audience, key, undefined);
-    this.#release(entry, audience);
-  }
-
-  #audience({ topic, to }: Address): Audience | undefined {
-    if (to !== undefined) return this.#peers.get(to);
-    return topic === undefined ? this.everyone : this.#topics.get(topic);
-  }
-
-  #create({ topic, to }: Address): Audience {
-    const audience = new Audience(this.#forgotten, this.#forgottenRetirement);
-    if (to !== undefined) this.#peers.set(to, audience);
-    else if (topic !== undefined) this.#topics.set(topic, audience);
-    return audience;
-  }
-
-  #release({ topic, to }: Address, audience: Audience): void {
-    if (!audience.isEmpty) return;
-    if (to !== undefined) this.#peers.delete(to);
-    else if (topic !== undefined) this.#topics.delete(topic);
+  #evicted(entry: Entry): void {
+    const { seq, key } = entry;
+    const audience = this.find(entry.audienceId);
+    this.evictedUpTo = Math.max(this.evictedUpTo, seq);
+    if (!audience) return;
+    audience.evictedUpTo = Math.max(audience.evictedUpTo, seq);
+    if (!isRetirement(entry) || audience.states?.get(key as string) !== entry) return;
+    this.#retirementsEvictedUpTo = audience.retirementsEvictedUpTo = seq;
+    audience.states.delete(key as string);
+    this.release(audience);
   }
 }

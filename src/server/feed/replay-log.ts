@@ -1,10 +1,10 @@
 import { Queue } from '../../core/queue.js';
 import { sizeOf, type Entry } from './entry.js';
 
-/** How much history is kept for clients that are away or behind. The first limit reached applies. */
+/** How much is kept for clients that are away or behind. The first limit reached applies. */
 export interface ReplayOptions {
   /**
-   * Broadcasts, topic messages and direct sends count together.
+   * The messages of all streams and topics, and direct sends, count together.
    * @default 50_000
    */
   readonly maxMessages?: number;
@@ -26,15 +26,19 @@ export type ReplayLimits = Required<ReplayOptions>;
 export class ReplayLog {
   readonly #entries = new Queue<Entry>();
   readonly #limits: ReplayLimits;
-  #bytes = 0;
+  bytes = 0;
 
   constructor(limits: ReplayLimits) {
     this.#limits = limits;
   }
 
+  get size(): number {
+    return this.#entries.size;
+  }
+
   push(entry: Entry): void {
     this.#entries.push(entry);
-    this.#bytes += sizeOf(entry);
+    this.bytes += sizeOf(entry);
   }
 
   at(index: number): Entry | undefined {
@@ -43,14 +47,7 @@ export class ReplayLog {
 
   /** The index of the first entry that comes after `seq`. */
   indexAfter(seq: number): number {
-    let low = 0;
-    let high = this.#entries.size;
-    while (low < high) {
-      const middle = (low + high) >>> 1;
-      if ((this.#entries.at(middle) as Entry).seq > seq) high = middle;
-      else low = middle + 1;
-    }
-    return low;
+    return indexAfter(this.#entries, seq);
   }
 
   /** Takes the oldest entry out if it is too old. */
@@ -63,13 +60,25 @@ export class ReplayLog {
   shiftExcess(): Entry | undefined {
     const { maxMessages, maxBytes } = this.#limits;
     const oldest = this.#entries.at(0);
-    const isOver = this.#entries.size > maxMessages || this.#bytes > maxBytes;
+    const isOver = this.#entries.size > maxMessages || this.bytes > maxBytes;
     return oldest && isOver ? this.#shift(oldest) : undefined;
   }
 
   #shift(oldest: Entry): Entry {
     this.#entries.shift();
-    this.#bytes -= sizeOf(oldest);
+    this.bytes -= sizeOf(oldest);
     return oldest;
   }
+}
+
+/** The index of the first item with a higher number than `seq`, in a queue whose numbers rise. */
+export function indexAfter(items: Queue<{ readonly seq: number }>, seq: number): number {
+  let low = 0;
+  let high = items.size;
+  while (low < high) {
+    const middle = (low + high) >>> 1;
+    if ((items.at(middle)?.seq ?? Infinity) > seq) high = middle;
+    else low = middle + 1;
+  }
+  return low;
 }

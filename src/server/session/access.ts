@@ -1,9 +1,11 @@
 import type { IncomingMessage } from 'node:http';
 import { inspect } from 'node:util';
+import { CLOSE_DENIED, CLOSE_EXPIRED, CLOSE_TRY_LATER } from '../../channel/protocol.js';
 import { ActorwireError, failure } from '../../core/errors.js';
 import { exposed } from '../../core/exposure.js';
 import { oneLine } from '../../core/text.js';
 import type { StatusWsOptions } from '../options.js';
+import type { Refusals } from '../stats.js';
 
 /** Someone was let in. */
 export interface Grant {
@@ -16,20 +18,26 @@ export interface Grant {
 
 /** Someone was not let in. */
 export class Denial {
-  /** The check itself is struggling, so the client should try again. */
-  readonly isTemporary: boolean;
-  /** What the client is told. */
-  readonly reason: string;
   /** What the application is told. */
   readonly error: ActorwireError;
 
-  constructor(cause?: unknown, reason = 'Access was denied.') {
-    const code = cause instanceof ActorwireError ? cause.code : '';
-    this.isTemporary = ['TIMEOUT', 'OVERLOADED', 'MAILBOX_FULL', 'UNAVAILABLE'].includes(code);
-    this.reason = exposed(cause)?.message ?? (this.isTemporary ? 'Try again later.' : reason);
-    const message = `authenticate refused a client, which was told: ${oneLine(this.reason)}`;
-    this.error = failure(this.isTemporary ? code : 'UNAUTHORIZED', message, cause);
+  /**
+   * @param closeCode - Only `CLOSE_DENIED` is final. After any other the client tries again.
+   * @param reason - What the client is told.
+   */
+  constructor(
+    readonly closeCode: number,
+    readonly reason: string,
+    cause?: unknown,
+  ) {
+    const message = `authenticate refused a client, which was told: ${oneLine(reason)}`;
+    this.error = failure(isTemporary(cause) ? cause.code : 'UNAUTHORIZED', message, cause);
   }
+}
+
+/** Whether an error says that a check or a source is down, and not that it refuses. */
+export function isTemporary(error: unknown): error is ActorwireError {
+  return error instanceof ActorwireError && TEMPORARY_CODES.includes(error.code);
 }
 
 export type Authenticator = (
@@ -37,24 +45,34 @@ export type Authenticator = (
   token: string | undefined,
 ) => Promise<Grant | Denial>;
 
+const TEMPORARY_CODES = ['TIMEOUT', 'OVERLOADED', 'MAILBOX_FULL', 'UNAVAILABLE'];
 const ANONYMOUS: Grant = { identity: undefined, key: '', expiresAt: Infinity };
+const DENIED = 'Access was denied.';
 
-export function authenticator({
-  authenticate,
-  identityKey = describe,
-}: StatusWsOptions): Authenticator {
+export function authenticator(
+  { authenticate, identityKey = describe }: StatusWsOptions,
+  refusals: Pick<Refusals, 'authenticate'>,
+): Authenticator {
+  const deny = (closeCode: number, reason: string, cause?: unknown): Denial => {
+    refusals.authenticate++;
+    return new Denial(closeCode, exposed(cause)?.message ?? reason, cause);
+  };
   return async (request, token) => {
     if (!authenticate) return ANONYMOUS;
     let expiresAt = Infinity;
     const expireAt = (time: number | Date): void => void (expiresAt = Number(time));
     try {
       const identity = await authenticate({ request, token, expireAt });
-      if (identity === undefined || identity === null || identity === false) return new Denial();
-      // Written so that a time of NaN denies too.
-      if (!(expiresAt > Date.now())) return new Denial(undefined, 'The token has expired.');
+      const isNobody = identity === undefined || identity === null || identity === false;
+      if (isNobody) return deny(CLOSE_DENIED, DENIED);
+      if (Number.isNaN(expiresAt))
+        return deny(CLOSE_DENIED, 'A token with no time counts as expired.');
+      // The client's clock may be behind, so it is asked for a token again instead of being refused.
+      if (expiresAt <= Date.now()) return deny(CLOSE_EXPIRED, 'The token has expired.');
       return { identity, key: identityKey(identity), expiresAt };
     } catch (cause) {
-      return new Denial(cause);
+      if (isTemporary(cause)) return deny(CLOSE_TRY_LATER, 'Try again later.', cause);
+      return deny(CLOSE_DENIED, DENIED, cause);
     }
   };
 }

@@ -1,21 +1,31 @@
 import { SEND_WINDOW } from '../../channel/protocol.js';
 import { ActorwireError } from '../../core/errors.js';
 import { Queue } from '../../core/queue.js';
-import type { Session } from './session.js';
+import type { Inbox } from '../inbox.js';
+import type { Peer, Received } from '../peer.js';
+import type { Refusals } from '../stats.js';
 
-// What keeping one command takes beside its text, roughly.
+/** What the commands of all sessions share. */
+export interface CommandServices {
+  readonly inbox: Inbox<Received<unknown, Peer>>;
+  readonly refusals: Refusals;
+  /** Throws an `INVALID` that the client may see. */
+  decode(data: unknown): unknown;
+}
+
+// Keeping one command takes about this much memory beside its text.
 const OVERHEAD = 128;
 
 /** The commands of one session on their way into the inbox. Each gets there once. */
 export class Commands {
-  readonly #session: Session;
   /** The ids of those that the inbox has not yet admitted. */
   readonly #held = new Queue<number>();
   #lastId = 0;
 
-  constructor(session: Session) {
-    this.#session = session;
-  }
+  constructor(
+    private readonly services: CommandServices,
+    private readonly session: { readonly peer: Peer; wake(): void },
+  ) {}
 
   /** Every command up to this id was admitted or refused. */
   get settled(): number {
@@ -28,33 +38,30 @@ export class Commands {
 
   /**
    * Throws the refusal, if there is one. A plain peer's commands have no id.
-   * @param knownSize - That of its WebSocket message, if it had one to itself.
+   * @param knownSize - The size of its WebSocket message, if it had one to itself.
    */
   accept(data: unknown, knownSize: number | undefined, id?: number): void {
     if (id !== undefined && id <= this.#lastId) return;
     this.#lastId = id ?? this.#lastId + 1;
-    const { peer, host } = this.#session;
-    const { inbox, contract } = host.node;
-    const message = host.node.decode(contract.toServer, data);
+    const { inbox, refusals } = this.services;
+    const message = this.services.decode(data);
     const size = OVERHEAD + (knownSize ?? JSON.stringify(data ?? null).length);
-    if (!inbox.fits(size)) {
+    const isOverWindow = id !== undefined && this.#held.size >= SEND_WINDOW;
+    if (isOverWindow || !inbox.fits(size)) {
+      refusals.maxQueuedBytes++;
       throw new ActorwireError(
         'OVERLOADED',
-        "Waiting commands are over the server's maxQueuedBytes.",
-      );
-    }
-    if (id !== undefined && this.#held.size >= SEND_WINDOW) {
-      throw new ActorwireError(
-        'OVERLOADED',
-        `More than ${SEND_WINDOW} commands are unacknowledged.`,
+        inbox.fits(size)
+          ? `More than ${SEND_WINDOW} commands are unacknowledged.`
+          : "Waiting commands are over the server's maxQueuedBytes.",
       );
     }
     this.#held.push(this.#lastId);
-    inbox.push({ message, peer }, size, this.#onAdmitted);
+    inbox.push({ message, peer: this.session.peer }, size, this.#onAdmitted);
   }
 
   readonly #onAdmitted = (): void => {
     this.#held.shift();
-    this.#session.wake();
+    this.session.wake();
   };
 }

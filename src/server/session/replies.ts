@@ -1,17 +1,27 @@
-import type { ExposedError } from '../../core/exposure.js';
 import { Queue } from '../../core/queue.js';
 
-interface ReplyFrame {
+/** The broadcasts that an answer must not overtake: all that this node had published when it was given. */
+export interface Barrier {
+  /** While the backplane has not returned them all, a promise that resolves when it has. */
+  flushed: Promise<void> | undefined;
+  /** No such broadcast has a higher number. */
+  seq: number;
+  /** When `seq` was set, by `performance.now()`. */
+  time: number;
+}
+
+export interface ReplyFrame {
   type: 'next' | 'last' | 'end' | 'error';
   readonly id: number;
-  /** The fields after the id. */
-  readonly rest: string;
+  /** The value or the error. */
+  readonly json: string;
+  barrier: Barrier | undefined;
 }
 
 // A stream pauses with this much unacknowledged, and the client is asked to acknowledge at half of it.
 const WINDOW_FRAMES = 512;
 const WINDOW_BYTES = 256 * 1024;
-const OVERHEAD = 32;
+const OVERHEAD = 40;
 
 /** Answers, kept until the client acknowledges them so that a cut loses none. It holds no socket. */
 export class Replies {
@@ -20,14 +30,21 @@ export class Replies {
   /** How many of the frames were sent on the present connection. */
   #sent = 0;
   #newestUnsent: ReplyFrame | undefined;
+  /** How many frames there were in all, up to the last refusal. */
+  #lastRefusal = 0;
   #unprobedFrames = 0;
   #unprobedBytes = 0;
   #room: { readonly promise: Promise<void>; readonly resolve: () => void } | undefined;
   bytes = 0;
   errorBytes = 0;
 
-  get hasUnsent(): boolean {
-    return this.#sent < this.#frames.size;
+  /** The next frame to send, if any. */
+  get next(): ReplyFrame | undefined {
+    return this.#frames.at(this.#sent);
+  }
+
+  get hasUnsentRefusal(): boolean {
+    return this.#acknowledged + this.#sent < this.#lastRefusal;
   }
 
   /** While streams should pause, a promise that resolves when they may go on. */
@@ -35,36 +52,42 @@ export class Replies {
     return this.#room?.promise;
   }
 
-  value(id: number, json: string): void {
-    this.#push({ type: 'next', id, rest: `,"d":${json}` });
+  value(id: number, json: string, barrier?: Barrier): void {
+    this.#push({ type: 'next', id, json, barrier });
     if (this.#room || !this.#isFull()) return;
     let resolve = (): void => {};
     this.#room = { promise: new Promise((done) => (resolve = done)), resolve };
   }
 
-  end(id: number): void {
+  end(id: number, barrier?: Barrier): void {
     // A single value is followed at once by its end, and the two share a frame.
     const newest = this.#newestUnsent;
-    if (newest?.id === id && newest.type === 'next') newest.type = 'last';
-    else this.#push({ type: 'end', id, rest: '' });
+    if (newest?.id !== id || newest.type !== 'next') {
+      return this.#push({ type: 'end', id, json: '', barrier });
+    }
+    newest.type = 'last';
+    newest.barrier = barrier;
   }
 
-  error(id: number, error: ExposedError): void {
-    this.#push({ type: 'error', id, rest: `,"error":${JSON.stringify(error)}` });
+  error(id: number, json: string, barrier?: Barrier): void {
+    this.#push({ type: 'error', id, json, barrier });
   }
 
-  /** The next frame to send, if any. */
-  takeUnsent(): string | undefined {
-    const frame = this.#frames.at(this.#sent);
-    if (!frame) return undefined;
-    this.#sent++;
+  /** The error of a command or a request that reached no handler. */
+  refusal(id: number, json: string): void {
+    this.error(id, json);
+    this.#lastRefusal = this.#acknowledged + this.#frames.size;
+  }
+
+  /** The frame that `next` gave has been sent. */
+  markSent(): void {
+    const frame = this.#frames.at(this.#sent++) as ReplyFrame;
     if (frame === this.#newestUnsent) this.#newestUnsent = undefined;
     this.#unprobedFrames++;
     this.#unprobedBytes += sizeOf(frame);
-    return `{"t":"${frame.type}","id":${frame.id}${frame.rest}}`;
   }
 
-  /** Whether to send a ping now, for the acknowledgement that rides on its answer. */
+  /** Whether to send a ping now. The client puts an acknowledgement in front of its pong. */
   wantsProbe(): boolean {
     if (this.#unprobedFrames < WINDOW_FRAMES / 2 && this.#unprobedBytes < WINDOW_BYTES / 2)
       return false;
@@ -102,6 +125,6 @@ export class Replies {
   }
 }
 
-function sizeOf({ rest }: ReplyFrame): number {
-  return OVERHEAD + rest.length;
+function sizeOf({ json }: ReplyFrame): number {
+  return OVERHEAD + json.length;
 }

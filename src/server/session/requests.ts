@@ -1,67 +1,93 @@
+import type { RequestFrame } from '../../channel/client-frames.js';
+import type { MessageCodec, RequestContract } from '../../channel/contract.js';
 import { ActorwireError, failure } from '../../core/errors.js';
 import { exposed } from '../../core/exposure.js';
+import type { Cancel, Sink } from '../../core/sink.js';
 import { quote, reasonOf } from '../../core/text.js';
-import { Replies } from './replies.js';
-import { RequestCall } from './request-call.js';
-import type { Session } from './session.js';
+import { tracing, type Span } from '../../core/tracing.js';
+import type { Dispatch } from '../handlers.js';
+import type { IncomingRequest, Limits } from '../options.js';
+import type { Peer } from '../peer.js';
+import type { Refusals } from '../stats.js';
+import { Replies, type Barrier } from './replies.js';
 
-const HIDDEN = {
+/** What the requests of all sessions share. */
+export interface RequestServices {
+  readonly contracts: ReadonlyMap<string, RequestContract>;
+  readonly limits: Pick<Limits, 'maxRequests' | 'maxReplyBytes'>;
+  readonly refusals: Refusals;
+  readonly dispatch: Dispatch;
+  /** Throws an `INVALID` that the client may see. */
+  decode(codec: MessageCodec, data: unknown): unknown;
+  barrier(): Barrier | undefined;
+}
+
+/** A session, as its requests see it. */
+export interface RequestOwner {
+  readonly peer: Peer;
+  readonly token: { readonly nonce: string };
+  /** There is something to send. */
+  wake(): void;
+  report(error: ActorwireError, request?: string): void;
+  /** Ends a session whose client makes the server keep too much. */
+  expel(error: ActorwireError): void;
+}
+
+const HIDDEN = JSON.stringify({
   code: 'REMOTE',
   message: 'The server failed to answer. Its errors$ has the cause.',
-};
+});
 
 /** The requests of one session. Each runs once, and goes on while its client is away. */
 export class Requests {
   readonly replies = new Replies();
-  readonly #session: Session;
-  readonly #running = new Map<number, RequestCall>();
+  readonly #services: RequestServices;
+  readonly #session: RequestOwner;
+  readonly #running = new Map<number, Call>();
   #lastId = 0;
+  #awaitedBarrier: Barrier | undefined;
 
-  constructor(session: Session) {
+  constructor(services: RequestServices, session: RequestOwner) {
+    this.#services = services;
     this.#session = session;
   }
 
-  start(id: number, name: string, data: unknown): void {
+  get running(): number {
+    return this.#running.size;
+  }
+
+  start({ id, name, d, idempotent, trace }: RequestFrame): void {
     if (id <= this.#lastId) return;
     this.#lastId = id;
-    const { node, handlers, requestDeadlines } = this.#session.host;
-    const handler = handlers.get(name);
-    let input;
+    const { peer, token } = this.#session;
+    const span = tracing.tracer?.start('server request', this.#knownName(name), trace);
+    let contract, input;
     try {
-      if (!handler)
-        throw new ActorwireError('INVALID', `The channel has no request ${quote(name)}.`);
-      if (this.#running.size >= node.limits.maxRequests) {
-        throw new ActorwireError(
-          'OVERLOADED',
-          "Too many requests are in flight for the server's maxRequests.",
-        );
-      }
-      if (this.#isBacklogged) {
-        throw new ActorwireError(
-          'OVERLOADED',
-          "Unread answers are over the server's maxReplyBytes.",
-        );
-      }
-      input = node.decode(handler.input, data);
+      contract = this.#admit(name);
+      input = this.#services.decode(contract.input, d);
     } catch (error) {
-      return this.refuse(id, error as ActorwireError);
+      span?.end(error);
+      return this.refuse(id, error as ActorwireError, name);
     }
-    const call = new RequestCall(id, handler, this, requestDeadlines, this.#session.peer);
+    // A peer's id is derived from its identity and its secret, so no one can name another's request.
+    const isRepeatable = idempotent === true && contract.idempotent;
+    const requestId = isRepeatable ? `${peer.id}.${id}` : `${peer.id}.${token.nonce}.${id}`;
+    const call = new Call(id, contract, isRepeatable, span, this);
     this.#running.set(id, call);
-    call.start(input);
+    call.start(this.#services.dispatch, { name, input, peer, requestId });
   }
 
   /** Answers a request or a command that reached no handler. */
-  refuse(id: number, error: ActorwireError): void {
+  refuse(id: number, error: ActorwireError, name?: string): void {
     const session = this.#session;
-    this.replies.error(
-      id,
-      exposed(error) ?? { code: error.code, message: 'The server refused it.' },
-    );
+    const visible = exposed(error) ?? { code: error.code, message: 'The server refused it.' };
+    this.replies.refusal(id, JSON.stringify(visible));
     session.wake();
-    session.report(error);
+    session.report(error, name && this.#knownName(name));
     // Refusals are kept too, so a client that never acknowledges them must be stopped some other way.
-    if (this.replies.errorBytes > session.host.node.limits.maxReplyBytes * 2) session.expel();
+    if (this.replies.errorBytes > this.#services.limits.maxReplyBytes * 2) {
+      session.expel(new ActorwireError('OVERLOADED', 'Too many refusals are unacknowledged.'));
+    }
   }
 
   cancel(id: number): void {
@@ -74,52 +100,173 @@ export class Requests {
     for (const call of this.#newestFirst()) if (!wanted.has(call.id)) call.cancel();
   }
 
+  /** Stops every handler. A request that its client will send to the next server gets no answer. */
   abortAll(): void {
     const message = 'The server ended the request before its handler had finished.';
-    for (const call of this.#newestFirst())
-      call.abort(new ActorwireError('OUTCOME_UNKNOWN', message));
+    for (const call of this.#newestFirst()) {
+      if (call.isRepeatable) call.cancel();
+      else call.abort(new ActorwireError('OUTCOME_UNKNOWN', message));
+    }
   }
 
   /** @param pause - What the last value of this call returned. A stream that ignored it may be ended. */
-  sendValue(id: number, json: string, pause: Promise<void> | undefined): Promise<void> | undefined {
+  sendValue(call: Call, json: string, pause: Promise<void> | undefined): Promise<void> | undefined {
     if (pause && pause === this.replies.pause && this.#isBacklogged) {
-      const error = new ActorwireError(
-        'OVERLOADED',
-        'A stream that cannot pause ran over maxReplyBytes ahead.',
-      );
-      this.#session.report(error);
+      const message = 'A stream that cannot pause ran over maxReplyBytes ahead.';
+      const error = new ActorwireError('OVERLOADED', message);
+      this.#session.report(error, call.contract.name);
       throw error;
     }
-    this.replies.value(id, json);
+    this.replies.value(call.id, json, this.#barrier());
     this.#session.wake();
     return this.replies.pause;
   }
 
-  sendEnd(id: number): void {
-    this.replies.end(id);
+  sendEnd({ id }: Call): void {
+    this.replies.end(id, this.#barrier());
     this.#session.wake();
   }
 
-  sendError(id: number, name: string, error: unknown): void {
-    const visible = exposed(error);
-    this.replies.error(id, visible ?? HIDDEN);
+  sendError({ id, contract }: Call, error: unknown): void {
+    let json;
+    try {
+      json = errorJson(contract, error);
+    } catch (invalidData) {
+      error = invalidData;
+    }
+    this.replies.error(id, json ?? HIDDEN, this.#barrier());
     this.#session.wake();
-    if (visible) return;
-    this.#session.report(
-      failure('FAILED', `The handler of ${quote(name)} failed: ${reasonOf(error)}`, error),
-    );
+    if ((error as ActorwireError | undefined)?.code === 'OVERLOADED') {
+      this.#services.refusals.overloaded++;
+    }
+    if (json) return;
+    const message = `The handler of ${quote(contract.name)} failed: ${reasonOf(error)}`;
+    this.#session.report(failure('FAILED', message, error), contract.name);
   }
 
-  forget(id: number): void {
+  forget({ id }: Call): void {
     this.#running.delete(id);
   }
 
-  /** Ended oldest first, each would free room behind a limit that starts the next. */
-  #newestFirst(): RequestCall[] {
+  /** Throws the refusal, if there is one. */
+  #admit(name: string): RequestContract {
+    const { contracts, limits, refusals } = this.#services;
+    const contract = contracts.get(name);
+    if (!contract) {
+      refusals.invalid++;
+      throw new ActorwireError('INVALID', `The channel has no request ${quote(name)}.`);
+    }
+    if (this.#running.size >= limits.maxRequests) {
+      refusals.maxRequests++;
+      const message = "Too many requests are in flight for the server's maxRequests.";
+      throw new ActorwireError('OVERLOADED', message);
+    }
+    if (this.#isBacklogged) {
+      refusals.maxReplyBytes++;
+      throw new ActorwireError('OVERLOADED', "Unread answers are over the server's maxReplyBytes.");
+    }
+    return contract;
+  }
+
+  /** A name that a peer made up must not become a label of a metric. */
+  #knownName(name: string): string {
+    return this.#services.contracts.has(name) ? name : '_OTHER';
+  }
+
+  #barrier(): Barrier | undefined {
+    const barrier = this.#services.barrier();
+    if (barrier?.flushed && barrier !== this.#awaitedBarrier) {
+      this.#awaitedBarrier = barrier;
+      void barrier.flushed.then(() => this.#session.wake());
+    }
+    return barrier;
+  }
+
+  /** Ending the oldest call first would free a permit, and start a call that is about to be ended. */
+  #newestFirst(): Call[] {
     return [...this.#running.values()].reverse();
   }
 
   get #isBacklogged(): boolean {
-    return this.replies.bytes > this.#session.host.node.limits.maxReplyBytes;
+    return this.replies.bytes > this.#services.limits.maxReplyBytes;
+  }
+}
+
+/** What the client is told of a handler's error, if anything. Throws if its `data` does not fit. */
+function errorJson({ errors }: RequestContract, error: unknown): string | undefined {
+  const visible = exposed(error);
+  if (!visible) return undefined;
+  const { expose, data } = error as ActorwireError;
+  const codec = expose ? errors.get(visible.code) : undefined;
+  if (!codec) return JSON.stringify(visible);
+  return JSON.stringify({ ...visible, data: JSON.parse(codec.encode(data).json) as unknown });
+}
+
+/** One request, from its start until its answer has ended. */
+class Call implements Sink<unknown> {
+  #stop: Cancel | undefined;
+  #pause: Promise<void> | undefined;
+  #isCancelled = false;
+  closed = false;
+
+  constructor(
+    readonly id: number,
+    readonly contract: RequestContract,
+    /** The client would send it again to another session. That ends with its first value. */
+    public isRepeatable: boolean,
+    private readonly span: Span | undefined,
+    private readonly requests: Requests,
+  ) {}
+
+  start(dispatch: Dispatch, request: IncomingRequest): void {
+    try {
+      this.#stop = this.span
+        ? this.span.run(() => dispatch(request, this))
+        : dispatch(request, this);
+    } catch (error) {
+      this.error(error);
+    }
+    // The handler itself may have led to the cancellation, before there was a way to stop it.
+    if (this.#isCancelled) this.#stop?.();
+  }
+
+  next(value: unknown): Promise<void> | undefined {
+    if (this.closed) return undefined;
+    try {
+      const { json } = this.contract.output.encode(value);
+      this.isRepeatable = false;
+      return (this.#pause = this.requests.sendValue(this, json, this.#pause));
+    } catch (error) {
+      this.abort(error);
+      return undefined;
+    }
+  }
+
+  error(error: unknown): void {
+    if (this.#close(error)) this.requests.sendError(this, error);
+  }
+
+  complete(): void {
+    if (this.#close()) this.requests.sendEnd(this);
+  }
+
+  /** Stops the handler, and answers with `error`. */
+  abort(error: unknown): void {
+    this.error(error);
+    this.cancel();
+  }
+
+  cancel(): void {
+    this.#close();
+    this.#isCancelled = true;
+    this.#stop?.();
+  }
+
+  #close(error?: unknown): boolean {
+    if (this.closed) return false;
+    this.closed = true;
+    this.span?.end(error);
+    this.requests.forget(this);
+    return true;
   }
 }

@@ -1,163 +1,304 @@
+import type { Hello } from '../../channel/client-frames.js';
 import { CLOSE_DISMISSED, CLOSE_TRY_LATER } from '../../channel/protocol.js';
-import type { Deadlines } from '../../core/deadlines.js';
-import { ActorwireError } from '../../core/errors.js';
-import type { ChannelNode } from '../channel-node.js';
-import { Feed } from '../feed/feed.js';
+import type { ServerFrame } from '../../channel/server-frames.js';
+import { ActorwireError, type Report } from '../../core/errors.js';
+import { checkOption } from '../../core/options.js';
+import type { Publication, Recipients } from '../feed/entry.js';
+import type { Feed } from '../feed/feed.js';
+import type { FeedOutput } from '../feed/subscription.js';
 import type { Peer, PeerEvent } from '../peer.js';
-import { Commands } from './commands.js';
-import type { Handler } from './handlers.js';
-import type { Link } from './link.js';
-import { Memberships } from './memberships.js';
-import type { Parking } from './parking.js';
-import type { RequestCall } from './request-call.js';
-import { Requests } from './requests.js';
-import { SessionPeer } from './session-peer.js';
-import type { Ticket } from './ticket.js';
+import type { PresenceChange } from '../presence.js';
+import type { Grant } from './access.js';
+import { Commands, type CommandServices } from './commands.js';
+import type { Detached } from './detached-sessions.js';
+import { Requests, type RequestOwner, type RequestServices } from './requests.js';
+import type { ResumeToken } from './resume-token.js';
+import {
+  Subscriptions,
+  type SubscriptionServices,
+  type SubscriptionsOwner,
+} from './subscriptions.js';
+
+export type Resume = NonNullable<Hello['resume']>;
+
+/** A connection, as its session sees it. */
+export interface SessionConnection extends FeedOutput {
+  /** Sends a frame of actorwire.v1, if the connection speaks that. */
+  send(frame: ServerFrame): void;
+  /** How far behind the client is, in milliseconds. */
+  lag(now: number): number;
+  /** Closes once `flushed` has resolved and all that is owed was sent, or at `closeTimeout`. */
+  closeGracefully(code: number, reason: string, flushed: Promise<void>): void;
+  close(code: number, reason: string, mayResume: boolean): void;
+  terminate(): void;
+}
+
+/** What all sessions of a server share. */
+export interface SessionServices {
+  readonly commands: CommandServices;
+  readonly requests: RequestServices;
+  readonly subscriptions: SubscriptionServices;
+  readonly report: Report;
+  openFeed(peerId: string): Feed;
+  /** Validates a message for one peer. It is published unless the peer or the server has gone. */
+  sendTo(peerId: string, message: unknown, isGone: boolean): boolean;
+  /** What this node has published and has not got back, and a promise for when it has. */
+  unflushed(): { readonly publications: Publication[]; readonly flushed: Promise<void> };
+  changePresence(change: PresenceChange): void;
+  emit(event: PeerEvent<Peer>): void;
+}
 
 /** What keeps sessions. */
-export interface SessionHost {
-  readonly node: ChannelNode;
-  readonly handlers: ReadonlyMap<string, Handler>;
-  readonly requestDeadlines: Deadlines<RequestCall>;
-  readonly allowTopic: (topic: string, peer: Peer) => boolean | PromiseLike<boolean>;
-  readonly handshakeTimeout: number;
-  readonly parking: Parking;
-  noteDismissal(session: Session, reason: string): void;
+export interface SessionOwner {
+  readonly isClosing: boolean;
+  readonly detached: Record<'add' | 'remove' | 'weigh', (session: Session) => void>;
+  /** The client must be refused with this code and reason if it comes back. */
+  noteDismissal(session: Session, code: number, reason: string): void;
   remove(session: Session): void;
 }
 
+// A close frame holds no longer a reason than this.
+const MAX_REASON_LENGTH = 123;
+
 /** All that the server keeps for one client, across that client's connections. */
-export class Session {
+export class Session implements RequestOwner, SubscriptionsOwner, Detached {
+  readonly #services: SessionServices;
+  readonly #owner: SessionOwner;
   readonly peer: SessionPeer;
   readonly feed: Feed;
-  link: Link | undefined;
+  readonly identityKey: string;
+  #connection: SessionConnection | undefined;
   /** The number of the handshake that it last came by. */
-  attempt = 0;
-  /** Nothing more is taken from the client or for it, though what waits may still be sent. */
-  isOver = false;
+  #attempt: number;
+  #isOver = false;
   #hasEnded = false;
   #wasConnected = false;
-  // Built on first use, so that a client that only listens stays small.
+  // These are built on first use, so that a client that only listens stays small.
   #commands: Commands | undefined;
   #requests: Requests | undefined;
-  #memberships: Memberships | undefined;
+  #subscriptions: Subscriptions | undefined;
 
   constructor(
-    readonly host: SessionHost,
-    readonly ticket: Ticket,
-    identity: unknown,
+    services: SessionServices,
+    owner: SessionOwner,
+    readonly token: ResumeToken,
+    grant: Grant,
     protocol: Peer['protocol'],
-    since?: number,
+    attempt: number,
   ) {
-    this.peer = new SessionPeer(this, ticket.peerId, identity, protocol);
-    this.feed = new Feed(host.node.journal, ticket.peerId, since);
+    this.#services = services;
+    this.#owner = owner;
+    this.#attempt = attempt;
+    this.identityKey = grant.key;
+    this.peer = new SessionPeer(this, token.peerId, grant.identity, protocol);
+    this.feed = services.openFeed(token.peerId);
+  }
+
+  get connection(): SessionConnection | undefined {
+    return this.#connection;
+  }
+
+  /** Nothing more is taken from the client or for it, though what waits may still be sent. */
+  get isOver(): boolean {
+    return this.#isOver;
   }
 
   get commands(): Commands {
-    return (this.#commands ??= new Commands(this));
+    return (this.#commands ??= new Commands(this.#services.commands, this));
   }
 
   get requests(): Requests {
-    return (this.#requests ??= new Requests(this));
+    return (this.#requests ??= new Requests(this.#services.requests, this));
   }
 
-  get memberships(): Memberships {
-    return (this.#memberships ??= new Memberships(this));
+  get subscriptions(): Subscriptions {
+    return (this.#subscriptions ??= new Subscriptions(this.#services.subscriptions, this));
   }
 
-  /** The parts that exist, for those who must not build them by looking. */
+  /** The commands, for a caller that must not build them by looking. */
   get usedCommands(): Commands | undefined {
     return this.#commands;
   }
 
+  /** The requests, for a caller that must not build them by looking. */
   get usedRequests(): Requests | undefined {
     return this.#requests;
   }
 
-  get usedMemberships(): Memberships | undefined {
-    return this.#memberships;
+  get replyBytes(): number {
+    return this.#requests?.replies.bytes ?? 0;
   }
 
-  /** Gives up the connection that it has, which a client that comes back has found dead. */
-  supersede(): void {
-    const { link } = this;
-    if (!link) return;
-    this.#disconnect();
-    link.wire.terminate();
+  /**
+   * Gives up the connection that it has, which its client has found dead. Gives false for an attempt
+   * that the client gave up, and that got through `authenticate` after the one that followed it.
+   */
+  yieldTo(attempt: number): boolean {
+    if (attempt < this.#attempt) return false;
+    this.#attempt = attempt;
+    const connection = this.#connection;
+    if (!connection) return true;
+    this.#disconnect(true);
+    connection.terminate();
+    if (this.#isOver) this.end();
+    return true;
   }
 
-  /** @param prepare - Runs once the link can send, and before the application hears of it. */
-  attach(link: Link, prepare?: () => void): void {
-    this.host.parking.remove(this);
-    this.link = link;
-    this.feed.attach(link);
-    prepare?.();
+  /** Its own client is back. What was sent after the client's position may be lost, and is sent again. */
+  resume(grant: Grant, resume: Resume): void {
+    this.peer.identity = grant.identity;
+    this.feed.rewind(resume, resume.mainSeq, resume.synced === true);
+    this.#requests?.replies.rewind(resume.replies);
+    this.#requests?.keepOnly(resume.requests);
+  }
+
+  /** Goes on for a client whose own session was on another node, or has ended. Gives its gap, if any. */
+  takeOver(resume: Resume): 'restart' | 'expired' | undefined {
+    const { feed } = this;
+    if (resume.epoch !== feed.position.epoch) {
+      feed.arriveFrom({ epoch: resume.epoch, seq: resume.seq });
+      return 'restart';
+    }
+    feed.rewind(resume, resume.mainSeq, resume.synced === true);
+    // Missed events show as the feed is read, but a lost state of this peer's own would not.
+    return feed.main.recallDirectStates() ? undefined : 'expired';
+  }
+
+  attach(connection: SessionConnection, hello?: Hello, isResumed = false): void {
+    this.#owner.detached.remove(this);
+    this.#connection = connection;
+    this.feed.attach(connection);
+    if (hello && (hello.topics?.length || this.#subscriptions)) {
+      this.subscriptions.restore(hello, isResumed);
+    }
+    // A rule of access may have dismissed the peer.
+    if (this.#connection !== connection) return;
     const type = this.#wasConnected ? 'resume' : 'connect';
     this.#wasConnected = true;
-    this.announce(undefined, true);
+    this.announce({}, true);
     this.#emit(type);
   }
 
-  /** `link` is gone, or closing. */
-  detach(link: Link, mayResume: boolean): void {
-    if (link !== this.link) return;
-    this.#disconnect();
-    if (mayResume && !this.isOver && !this.host.node.isClosing) this.host.parking.add(this);
+  /** The connection is gone, or closing. */
+  detach(connection: SessionConnection, mayResume: boolean): void {
+    if (connection !== this.#connection) return;
+    this.#disconnect(mayResume);
+    if (mayResume && !this.#isOver && !this.#owner.isClosing) this.#owner.detached.add(this);
     else this.end();
   }
 
+  /** The client has given a new token, whose rights may differ. */
+  renew({ identity }: Grant): Promise<void> {
+    this.peer.identity = identity;
+    return this.recheck();
+  }
+
+  /** A client that is away is checked when it comes back. */
+  async recheck(): Promise<void> {
+    if (this.#connection) await this.#subscriptions?.recheck();
+  }
+
+  /** Sends what was published until now, then closes for good. */
   dismiss(reason: string): void {
-    if (this.isOver) return;
-    this.isOver = true;
-    this.host.noteDismissal(this, reason);
-    this.usedRequests?.abortAll();
-    if (this.link) this.link.finish(CLOSE_DISMISSED, reason, this.host.node.backplane.flushed());
+    if (this.#isOver) return;
+    this.#endForGood(CLOSE_DISMISSED, reason);
+    if (!this.#connection) return this.end();
+    const { publications, flushed } = this.#services.unflushed();
+    this.feed.endAfter(publications);
+    this.#connection.closeGracefully(CLOSE_DISMISSED, reason, flushed);
+  }
+
+  /** Closes for good at once, without sending what waits. */
+  refuse(code: number, reason: string): void {
+    this.#endForGood(code, reason);
+    if (this.#connection) this.#connection.close(code, reason, false);
     else this.end();
   }
 
-  /** Ends a session whose client makes the server keep too much. It may start another. */
-  expel(): void {
-    const error = new ActorwireError('OVERLOADED', 'Too many refusals are unacknowledged.');
+  /** The client may start another session. */
+  expel(error: ActorwireError): void {
     this.report(error);
-    this.link?.close(CLOSE_TRY_LATER, error.message, false);
+    this.#connection?.close(CLOSE_TRY_LATER, error.message, false);
   }
 
-  /** Only for a session that has no link. */
+  /** Only for a session that has no connection. */
   end(): void {
     if (this.#hasEnded) return;
-    this.isOver = this.#hasEnded = true;
-    this.host.remove(this);
-    this.usedRequests?.keepOnly([]);
+    this.#isOver = this.#hasEnded = true;
+    this.#owner.remove(this);
+    this.#requests?.keepOnly([]);
     this.feed.close();
     this.#emit('end');
   }
 
-  /** There is something to send. */
   wake(): void {
-    if (this.link) this.link.wake();
-    else this.host.parking.weigh(this);
+    if (this.#connection) this.#connection.wake();
+    else this.#owner.detached.weigh(this);
   }
 
-  announce(topic: string | undefined, isPresent: boolean): void {
+  send(frame: ServerFrame): void {
+    this.#connection?.send(frame);
+  }
+
+  /** Publishes a message for this peer alone. */
+  sendDirect(message: unknown): boolean {
+    return this.#services.sendTo(this.peer.id, message, this.#isOver);
+  }
+
+  announce({ stream, topic }: Recipients, isPresent: boolean): void {
     const { id, identity } = this.peer;
-    this.host.node.changePresence({ topic, id, identity, isPresent });
+    this.#services.changePresence({ stream, topic, id, identity, isPresent });
   }
 
-  report({ code, message, cause, issues }: ActorwireError): void {
+  report({ code, message, cause, issues }: ActorwireError, request?: string): void {
     const details = { expose: false, ...(cause !== undefined && { cause }), issues };
     const error = new ActorwireError(code, message, details);
-    this.host.node.errors.report(Object.assign(error, { peerId: this.peer.id }));
+    this.#services.report(Object.assign(error, { peerId: this.peer.id }, request && { request }));
   }
 
-  #disconnect(): void {
-    this.link = undefined;
+  #endForGood(code: number, reason: string): void {
+    this.#isOver = true;
+    this.#owner.noteDismissal(this, code, reason);
+    this.#requests?.abortAll();
+  }
+
+  #disconnect(mayResume: boolean): void {
+    this.#connection = undefined;
     this.feed.detach();
-    this.usedMemberships?.suspend();
-    this.announce(undefined, false);
+    this.#subscriptions?.suspend(mayResume);
+    if (!this.#wasConnected) return;
+    this.announce({}, false);
     this.#emit('disconnect');
   }
 
   #emit(type: PeerEvent<Peer>['type']): void {
-    this.host.node.peerEvents.next({ type, peer: this.peer });
+    if (this.#wasConnected) this.#services.emit({ type, peer: this.peer });
+  }
+}
+
+/** The face of a session that applications see. */
+class SessionPeer implements Peer {
+  readonly #session: Session;
+
+  constructor(
+    session: Session,
+    readonly id: string,
+    public identity: unknown,
+    readonly protocol: Peer['protocol'],
+  ) {
+    this.#session = session;
+  }
+
+  get isConnected(): boolean {
+    return this.#session.connection !== undefined;
+  }
+
+  send(message: unknown): boolean {
+    return this.#session.sendDirect(message);
+  }
+
+  close(reason = 'The server dismissed this client.'): void {
+    checkOption('The reason', reason, typeof reason === 'string', 'a string');
+    this.#session.dismiss(reason.slice(0, MAX_REASON_LENGTH));
   }
 }

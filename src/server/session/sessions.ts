@@ -1,63 +1,57 @@
-import type { Hello } from '../../channel/client-frames.js';
-import { CLOSE_DISMISSED, CLOSE_TRY_LATER } from '../../channel/protocol.js';
-import { Deadlines } from '../../core/deadlines.js';
-import type { ChannelNode } from '../channel-node.js';
-import type { StatusWsOptions } from '../options.js';
+import { CLOSE_DENIED, CLOSE_TRY_LATER } from '../../channel/protocol.js';
+import type { AccessChange } from '../backplane.js';
+import type { Limits } from '../options.js';
 import type { Peer } from '../peer.js';
 import type { Grant } from './access.js';
-import { handlersOf, type Handler } from './handlers.js';
-import { Parking } from './parking.js';
-import type { RequestCall } from './request-call.js';
-import { Session, type SessionHost } from './session.js';
-import { Ticket } from './ticket.js';
+import { DetachedSessions } from './detached-sessions.js';
+import { ResumeToken } from './resume-token.js';
+import { Session, type Resume, type SessionOwner, type SessionServices } from './session.js';
 
-const MAX_DISMISSALS = 20_000;
+// This many dismissals are remembered, and as many revocations.
+const MAX_REMEMBERED = 20_000;
+const REVOKED: Rejection = { code: CLOSE_DENIED, reason: 'Access was revoked.' };
 
 /** The session for a client that has said hello. */
 export interface Admission {
   readonly session: Session;
   /** It is the session that the client had, which knows what has run. */
   readonly resumed: boolean;
-  /** Where the client stands, if this is a new session that carries on from another. */
-  readonly since?: number;
   /** The client has missed something. */
   readonly gap?: 'restart' | 'expired' | undefined;
 }
 
-/** A hello that gets no session. */
+/** How a client that gets no session is closed. */
 export interface Rejection {
   readonly code: number;
   readonly reason: string;
 }
 
+interface Revocation {
+  readonly time: number;
+  /** The number of the last handshake that had begun. */
+  readonly attempt: number;
+}
+
 /** The sessions of one node, connected or waiting for their client to come back. */
-export class Sessions implements SessionHost {
-  readonly handlers: ReadonlyMap<string, Handler>;
-  readonly requestDeadlines: Deadlines<RequestCall>;
-  readonly allowTopic: SessionHost['allowTopic'];
+export class Sessions implements SessionOwner {
+  readonly detached: DetachedSessions;
   readonly #byPeerId = new Map<string, Session>();
-  readonly parking: Parking;
-  /** The reasons by peer id, for clients that were away or missed the close frame. The oldest first. */
-  readonly #dismissals = new Map<string, string>();
+  /** By peer id, for clients that were away or missed the close frame. */
+  readonly #dismissals = new Map<string, Rejection>();
+  /** By identity key, for clients whose session was on another node. */
+  readonly #revocations = new Map<string, Revocation>();
   #attempts = 0;
+  isClosing = false;
 
   constructor(
-    readonly node: ChannelNode,
-    options: StatusWsOptions,
-    readonly handshakeTimeout: number,
+    private readonly services: SessionServices,
+    limits: Limits,
   ) {
-    this.handlers = handlersOf(node.contract, options.requests);
-    this.allowTopic = options.allowTopic ?? ((): boolean => true);
-    this.requestDeadlines = new Deadlines(node.limits.requestTimeout, (call) => call.timeOut());
-    this.parking = new Parking(node.limits);
+    this.detached = new DetachedSessions(limits);
   }
 
   get all(): Session[] {
     return [...this.#byPeerId.values()];
-  }
-
-  open({ identity, key }: Grant, protocol: Peer['protocol']): Session {
-    return this.#add(new Session(this, Ticket.issue(key), identity, protocol));
   }
 
   /** Numbers the handshakes in the order that they began. */
@@ -65,62 +59,77 @@ export class Sessions implements SessionHost {
     return ++this.#attempts;
   }
 
-  admit(grant: Grant, resume: Hello['resume'], attempt: number): Admission | Rejection {
-    const ticket = resume && Ticket.read(resume.session, grant.key);
-    if (!resume || !ticket) {
-      const session = this.open(grant, 'actorwire.v1');
-      return { session, resumed: false, gap: resume && 'expired' };
+  open(
+    grant: Grant,
+    protocol: Peer['protocol'],
+    attempt = 0,
+    token = ResumeToken.issue(grant.key),
+  ): Session {
+    const session = new Session(this.services, this, token, grant, protocol, attempt);
+    this.#byPeerId.set(session.peer.id, session);
+    return session;
+  }
+
+  /** `authenticate` may have read a user's rights before a revocation, and must then be asked again. */
+  overtakenByRevoke({ key }: Grant, attempt: number): Rejection | undefined {
+    if (attempt > (this.#revocations.get(key)?.attempt ?? -1)) return undefined;
+    return { code: CLOSE_TRY_LATER, reason: 'Access changed during the handshake.' };
+  }
+
+  admit(grant: Grant, resume: Resume | undefined, attempt: number): Admission | Rejection {
+    const token = resume && ResumeToken.read(resume.session, grant.key);
+    const known = token && this.#byPeerId.get(token.peerId);
+    const overtaken = this.overtakenByRevoke(grant, attempt);
+    if (overtaken) return overtaken;
+    if (!resume || !token) {
+      const session = this.open(grant, 'actorwire.v1', attempt);
+      return this.#admitNew(session, resume && 'expired');
     }
-    const known = this.#byPeerId.get(ticket.peerId);
-    // An attempt that the client gave up may get through `authenticate` after the one that followed it.
-    if (known && known.attempt > attempt) {
+    if (known && !known.yieldTo(attempt)) {
       return { code: CLOSE_TRY_LATER, reason: 'A newer connection has this session.' };
     }
-    known?.supersede();
-    const dismissal = this.#dismissals.get(ticket.peerId);
-    if (dismissal !== undefined) return { code: CLOSE_DISMISSED, reason: dismissal };
-    if (known?.ticket.nonce === ticket.nonce && !known.isOver) {
-      known.peer.identity = grant.identity;
-      known.feed.rewind(resume);
-      known.usedRequests?.replies.rewind(resume.replies);
-      known.usedRequests?.keepOnly(resume.requests);
+    const dismissal = this.#dismissals.get(token.peerId);
+    if (dismissal) return dismissal;
+    if (known?.token.nonce === token.nonce && !known.isOver) {
+      known.resume(grant, resume);
       return { session: known, resumed: true };
     }
     // The client has had another session since, so this one cannot say what has run.
     known?.end();
-    return this.#carryOn(ticket.reissue(), grant, resume);
+    if (token.issuedAt < (this.#revocations.get(grant.key)?.time ?? 0)) return REVOKED;
+    const session = this.open(grant, 'actorwire.v1', attempt, token.reissue());
+    return this.#admitNew(session, session.takeOver(resume));
   }
 
-  noteDismissal({ peer }: Session, reason: string): void {
-    const dismissals = this.#dismissals.set(peer.id, reason);
-    if (dismissals.size > MAX_DISMISSALS)
-      dismissals.delete(dismissals.keys().next().value as string);
+  /** Applies a `recheck` or a `revoke` to this node's sessions. */
+  async changeAccess({ type, identityKey }: AccessChange): Promise<void> {
+    const sessions = this.all.filter((session) => session.identityKey === identityKey);
+    if (type === 'recheck') {
+      await Promise.all(sessions.map((session) => session.recheck()));
+      return;
+    }
+    remember(this.#revocations, identityKey, { time: Date.now(), attempt: this.#attempts });
+    for (const session of sessions) session.refuse(REVOKED.code, REVOKED.reason);
+  }
+
+  noteDismissal({ peer }: Session, code: number, reason: string): void {
+    remember(this.#dismissals, peer.id, { code, reason });
   }
 
   remove(session: Session): void {
-    this.parking.remove(session);
+    this.detached.remove(session);
     this.#byPeerId.delete(session.peer.id);
   }
 
-  /** A new session for a client whose own was on another node, or has ended. */
-  #carryOn(ticket: Ticket, { identity }: Grant, resume: NonNullable<Hello['resume']>): Admission {
-    const { journal } = this.node;
-    const since = resume.epoch === journal.epoch ? resume.seq : undefined;
-    const session = this.#add(new Session(this, ticket, identity, 'actorwire.v1', since));
-    const { feed } = session;
-    if (since === undefined) {
-      feed.elsewhere = { epoch: resume.epoch, seq: resume.seq };
-      return { session, resumed: false, gap: 'restart' };
-    }
-    feed.rewind(resume);
-    // Missed events show as the feed is read, but a lost state of this peer's own would not.
-    if (journal.isKeyed) journal.recallStates(ticket.peerId);
-    const gap = journal.isKeyed && feed.mayHaveLostDirectSends ? 'expired' : undefined;
-    return { session, resumed: false, since, gap };
+  #admitNew(session: Session, gap: Admission['gap']): Admission {
+    if (gap) session.feed.counters.gaps++;
+    return { session, resumed: false, gap };
   }
+}
 
-  #add(session: Session): Session {
-    this.#byPeerId.set(session.peer.id, session);
-    return session;
-  }
+/** Sets a key as the newest of a map, and forgets the oldest past the limit. */
+function remember<T>(map: Map<string, T>, key: string, value: T): void {
+  map.delete(key);
+  map.set(key, value);
+  if (map.size > MAX_REMEMBERED) map.delete(map.keys().next().value as string);
 }

@@ -14,9 +14,11 @@ const MAX_GROWTH = 3;
 const COMFORTABLE = 128 * 1024;
 // How long a queue the window may build on a link, at the speed that the link has shown.
 const MAX_QUEUE_TIME = 400;
-// A link that slows is noticed within two of these. It grows with the clients, to bound the pongs.
+// A ping is sent about this often. The time grows with the number of clients, to bound the pongs.
 const MIN_PATIENCE = 50;
 const PATIENCE_PER_CLIENT = 4;
+// A client of events is asked only so that its lag can be measured, and so this many times more seldom.
+const EVENT_PATIENCE_FACTOR = 10;
 
 interface Probe {
   readonly sent: number;
@@ -25,26 +27,46 @@ interface Probe {
 }
 
 export class SendWindow {
-  readonly #adapts: boolean;
   readonly #probes = new Queue<Probe>();
-  #size: number;
+  #adapts = false;
+  #size = EVENT_WINDOW;
   #sent = 0;
-  #probed: number;
+  #probed = 0;
   #acknowledged = 0;
-  #probedAt = 0;
+  #probedAt: number;
   #bestRoundTrip = Infinity;
   #lastRoundTrip = Infinity;
   #isOverdue = false;
 
-  constructor(adapts: boolean) {
-    this.#adapts = adapts;
-    this.#size = adapts ? INITIAL : EVENT_WINDOW;
-    // A window that adapts probes at once, to learn the round trip of an empty link.
-    this.#probed = adapts ? -Infinity : 0;
+  constructor(now: number) {
+    this.#probedAt = now;
+  }
+
+  /** Whether its size follows the link's speed. */
+  get adapts(): boolean {
+    return this.#adapts;
+  }
+
+  /** Whether something was sent that no ping has followed yet. */
+  get hasUnprobed(): boolean {
+    return this.#sent > this.#probed;
   }
 
   get room(): number {
     return this.#isOverdue ? 0 : this.#size - (this.#sent - this.#acknowledged);
+  }
+
+  /** How long the oldest ping has gone unanswered. */
+  lag(now: number): number {
+    return now - (this.#probes.at(0)?.time ?? now);
+  }
+
+  /** From now on the size follows the link's speed. A probe is due at once, to learn the round trip. */
+  startAdapting(): void {
+    if (this.#adapts) return;
+    this.#adapts = true;
+    this.#size = INITIAL;
+    this.#probed = -Infinity;
   }
 
   add(bytes: number): void {
@@ -53,11 +75,11 @@ export class SendWindow {
 
   /** The number to send in a ping now, if one is due. */
   probe(now: number, clients: number): number | undefined {
-    const patience = this.#adapts
-      ? Math.max(MIN_PATIENCE, clients * PATIENCE_PER_CLIENT)
-      : Infinity;
+    const factor = this.#adapts ? 1 : EVENT_PATIENCE_FACTOR;
+    const patience = Math.max(MIN_PATIENCE, clients * PATIENCE_PER_CLIENT) * factor;
     const oldest = this.#probes.at(0);
-    this.#isOverdue = !!oldest && now - oldest.time > 2 * this.#lastRoundTrip + patience;
+    this.#isOverdue =
+      this.#adapts && !!oldest && now - oldest.time > 2 * this.#lastRoundTrip + patience;
     const unprobed = this.#sent - this.#probed;
     const isStale = unprobed > 0 && !oldest && now - this.#probedAt >= patience;
     if (unprobed < this.#size / 2 && !isStale) return undefined;
@@ -77,8 +99,8 @@ export class SendWindow {
     }
   }
 
-  /** The client sees its messages come late, which among many clients a pong shows too late. */
-  startOver(): void {
+  /** Shrinks the window at once, for a client that reports that its messages come late. */
+  shrink(): void {
     if (this.#adapts) this.#size = MIN;
   }
 
@@ -86,7 +108,7 @@ export class SendWindow {
     const roundTrip = (this.#lastRoundTrip = Math.max(now - probe.time, 0.01));
     this.#bestRoundTrip = Math.min(this.#bestRoundTrip, roundTrip);
     const delivered = probe.sent - probe.acknowledged;
-    // A little that came through quickly says nothing of how much the link could carry.
+    // A few bytes that arrived quickly say nothing of how much the link could carry.
     const wasQueued = roundTrip > this.#bestRoundTrip + MAX_QUEUE_TIME / 2;
     if (delivered < this.#size / 4 && !wasQueued) return;
     const affordable = (delivered / roundTrip) * (this.#bestRoundTrip + MAX_QUEUE_TIME);

@@ -18,8 +18,8 @@ const channel = defineChannel({
   requests: { echo: { input: z.int(), output: z.int() } },
 });
 
-/** A server that has just written to a crowd, and rests until the fake clock moves. */
-async function resting() {
+/** A server that has just written to a crowd, and pauses until the fake clock moves. */
+async function pausing() {
   fakeClock();
   const { server } = await serve(channel, {
     requests: { echo: (n): number => (server.broadcast({ n }), n) },
@@ -31,8 +31,8 @@ async function resting() {
   return { server, bystander: bystander!, ...joined };
 }
 
-it('after writing to a crowd, later turns wait for the rest to end, but an answer does not', async () => {
-  const { server, bystander, client, messages } = await resting();
+it('after writing to a crowd, later turns wait for the pause to end, but an answer does not', async () => {
+  const { server, bystander, client, messages } = await pausing();
   server.broadcast({ n: 1 });
   await nextTurn();
   await client.request('echo', 2);
@@ -45,15 +45,15 @@ it('after writing to a crowd, later turns wait for the rest to end, but an answe
   expect([messages, bystander.parsed()].map(numbers)).toEqual([upTo(4), upTo(4)]);
 });
 
-it('closing during a rest still sends what waits', async () => {
-  const { server, bystander } = await resting();
+it('closing during a pause still sends what waits', async () => {
+  const { server, bystander } = await pausing();
   server.broadcast({ n: 1 });
   await server.close();
   expect(numbers(bystander.parsed())).toEqual([0, 1]);
 });
 
-it('closing during a rest leaves no timer', async () => {
-  const { server, client } = await resting();
+it('closing during a pause leaves no timer', async () => {
+  const { server, client } = await pausing();
   await client.close();
   await server.close();
   expect(vi.getTimerCount()).toBe(0);

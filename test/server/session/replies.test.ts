@@ -1,6 +1,7 @@
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
-import { Replies } from '../../src/server/session/replies.js';
+import { encodeReply } from '../../../src/server/connection/v1-encoder.js';
+import { Replies } from '../../../src/server/session/replies.js';
 
 it('answers arrive once and in order, whatever is cut or acknowledged, and are then let go', () => {
   const steps = fc.array(
@@ -15,7 +16,7 @@ it('answers arrive once and in order, whatever is cut or acknowledged, and are t
     let id = 1;
     let count = 0;
     const send = () => {
-      for (let text; (text = replies.takeUnsent());) link.push(text);
+      for (let reply; (reply = replies.next); replies.markSent()) link.push(encodeReply(reply));
     };
     const read = (text: string) => {
       const { t, id: of, d } = JSON.parse(text);
@@ -27,7 +28,7 @@ it('answers arrive once and in order, whatever is cut or acknowledged, and are t
     for (const [index, step] of given.entries()) {
       if (step === 'value') replies.value(id, String(index));
       if (step === 'end') replies.end(id);
-      if (step === 'error') replies.error(id, { code: 'X', message: '' });
+      if (step === 'error') replies.error(id, '{}');
       if (step === 'value') produced.push(`${id}: ${index}`);
       if (step === 'end' || step === 'error') produced.push(`${id++}: ${step}`);
       if (step === 'send') send();

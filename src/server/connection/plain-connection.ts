@@ -1,49 +1,55 @@
 import { parseJson } from '../../channel/json.js';
 import { CLOSE_TRY_LATER } from '../../channel/protocol.js';
 import { failure, type ActorwireError } from '../../core/errors.js';
-import type { Run } from '../feed/audience.js';
-import { isUnreadable, type Entry } from '../feed/entry.js';
-import type { Notice } from '../feed/seat.js';
 import { HIGH_WATER } from '../../transport/socket.js';
-import { textFrames } from '../../transport/ws-frames.js';
-import { Link } from './link.js';
+import { textFrames, type Frames } from '../../transport/ws-frames.js';
+import type { Batch } from '../feed/batch.js';
+import { isUnreadable, type Entry } from '../feed/entry.js';
+import type { Notice } from '../feed/subscription.js';
+import { Connection } from './connection.js';
+import { PLAIN_FORMAT } from './v1-encoder.js';
 
-// How much of its backlog one client is sent in one turn, so that it delays no other.
+// One client is sent this much of its backlog in one turn, so that it delays no other.
 const TURN_BYTES = 4 * HIGH_WATER;
 
 /** A connection that carries one bare JSON payload in each message. */
-export class PlainLink extends Link {
+export class PlainConnection extends Connection {
   #isPaused = false;
 
-  get hasRoom(): boolean {
-    const { wire } = this;
-    return wire.isOpen && !wire.isCongested && wire.queuedBytes < TURN_BYTES;
+  get holdsPositions(): boolean {
+    return false;
   }
 
-  take(run: Run): boolean {
-    if (this.wire.isCongested) return false;
-    if (!run.plainFrames && run.entries.some(isUnreadable)) return false;
-    run.plainFrames ??= textFrames(run.entries.flatMap((entry) => entry.json ?? []));
-    this.wire.queue(run.plainFrames);
+  get hasRoom(): boolean {
+    const { socket } = this;
+    return socket.isOpen && !socket.isCongested && socket.queuedBytes < TURN_BYTES;
+  }
+
+  take({ entries, encodings, hasUnreadable }: Batch): boolean {
+    if (this.socket.isCongested || hasUnreadable) return false;
+    encodings[PLAIN_FORMAT] ??= textFrames(entries.flatMap((entry) => entry.json ?? []));
+    this.socket.queue(encodings[PLAIN_FORMAT] as Frames);
     this.wake();
     return true;
   }
 
   entry(entry: Entry): void {
-    if (entry.json !== undefined) this.wire.queue(textFrames([entry.json]));
+    if (entry.json !== undefined) this.socket.queue(textFrames([entry.json]));
     else if (isUnreadable(entry)) this.notice({ t: 'gap', reason: 'invalid' });
   }
 
-  /** Closing is the only way to tell a plain peer that it missed events. States it gets anew. */
+  /** Closing is the only way to tell a plain peer that it missed events. States are simply sent anew. */
   notice({ t }: Notice): void {
-    if (t !== 'gap' || this.session.host.node.journal.isKeyed) return;
+    if (t !== 'gap' || this.session.feed.main.isKeyed) return;
     this.#giveUp(failure('OVERLOADED', 'It missed messages that can no longer be replayed.'));
   }
 
+  expectStates(): void {}
+
   send(): void {}
 
-  heartbeat(): void {
-    this.wire.ws.ping();
+  lag(now: number): number {
+    return this.session.feed.lag(now);
   }
 
   message(data: Buffer): void {
@@ -57,20 +63,24 @@ export class PlainLink extends Link {
     }
     if (commands.isHeldUp && !this.#isPaused) {
       this.#isPaused = true;
-      this.wire.pause();
+      this.socket.pause();
     }
+  }
+
+  protected ping(): void {
+    this.socket.ping();
   }
 
   protected fill(now: number): boolean {
     const { feed, usedCommands } = this.session;
     if (this.#isPaused && !usedCommands?.isHeldUp) {
       this.#isPaused = false;
-      this.wire.resume();
+      this.socket.resume();
     }
-    if (!feed.isLive) feed.pump(now);
+    if (!feed.isIdle) feed.pump(now);
     // The socket may take all of this at once, and then no drain would follow.
-    if (!feed.isLive && this.wire.queuedBytes > 0) this.wake();
-    return feed.isLive;
+    if (!feed.isIdle && this.socket.queuedBytes > 0) this.wake();
+    return feed.isIdle;
   }
 
   protected mayResumeAfter(): boolean {

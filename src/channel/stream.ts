@@ -1,0 +1,84 @@
+import type { $ZodType, $ZodVoid, output } from 'zod/v4/core';
+import { checkCount, checkOption, checkTimeout } from '../core/options.js';
+import type { Sendable } from './sendable.js';
+
+/** `events` arrive one by one. `states` are the latest of each key, and `state` is one latest value. */
+export type StreamKind = 'events' | 'states' | 'state';
+
+/** Which past events a newcomer gets, for each value of the params. Give at least one limit. */
+export interface HistoryOptions {
+  /** How many events are kept. */
+  readonly maxMessages?: number;
+  /** How long each is kept, in milliseconds. */
+  readonly maxAge?: number;
+}
+
+/** One stream of a channel. Get one from `defineStream`. */
+export interface StreamSchema<
+  Params extends $ZodType = $ZodType,
+  Message extends $ZodType = $ZodType,
+  Kind extends StreamKind = StreamKind,
+> {
+  /** How its messages are delivered. */
+  readonly kind: Kind;
+  /** What a client asks for it by. */
+  readonly params: Params | undefined;
+  /** Its event or its state. */
+  readonly message: Message;
+  /** The key of a state. */
+  key?(state: output<Message>): string | number;
+  /** Which past events a newcomer gets. */
+  readonly history?: HistoryOptions | undefined;
+}
+
+/** The streams of a channel, by name. */
+export type StreamSchemas = Record<string, StreamSchema>;
+
+/** The schema of a stream's params. */
+export type ParamsOf<Stream extends StreamSchema> = NonNullable<Stream['params']>;
+
+/** The arguments that follow a stream's name. Params may be left out where the stream has none. */
+export type StreamArguments<Stream extends StreamSchema, Rest extends unknown[] = []> =
+  undefined extends Sendable<ParamsOf<Stream>>
+    ? [params?: Sendable<ParamsOf<Stream>>, ...Rest]
+    : [params: Sendable<ParamsOf<Stream>>, ...Rest];
+
+/** Declares a stream of states. A client holds the latest of each key. */
+export function defineStream<State extends $ZodType, Params extends $ZodType = $ZodVoid>(stream: {
+  readonly params?: Params;
+  readonly state: State;
+  readonly key: (state: output<State>) => string | number;
+}): StreamSchema<NoInfer<Params>, State, 'states'>;
+/** Declares a stream of one state. A client holds the latest value. */
+export function defineStream<State extends $ZodType, Params extends $ZodType = $ZodVoid>(stream: {
+  readonly params?: Params;
+  readonly state: State;
+}): StreamSchema<NoInfer<Params>, State, 'state'>;
+/** Declares a stream of events. A client gets each one, or is told of a gap. */
+export function defineStream<Event extends $ZodType, Params extends $ZodType = $ZodVoid>(stream: {
+  readonly params?: Params;
+  readonly event: Event;
+  readonly history?: HistoryOptions;
+}): StreamSchema<NoInfer<Params>, Event, 'events'>;
+export function defineStream(stream: {
+  readonly params?: $ZodType;
+  readonly state?: $ZodType;
+  readonly event?: $ZodType;
+  readonly key?: (state: never) => string | number;
+  readonly history?: HistoryOptions;
+}): StreamSchema {
+  const { params, state, event, key, history } = stream;
+  checkOption(
+    'A stream',
+    Object.keys(stream).join(),
+    state ? !event && !history : !!event && !key,
+    'a state with an optional key, or an event with an optional history',
+  );
+  if (history) {
+    const { maxMessages, maxAge } = history;
+    checkCount('history.maxMessages', maxMessages ?? (maxAge ? Infinity : NaN));
+    checkTimeout('history.maxAge', maxAge ?? Infinity);
+  }
+  const kind = event ? 'events' : key ? 'states' : 'state';
+  return { kind, params, message: state ?? event, key, history } as StreamSchema;
+}

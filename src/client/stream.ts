@@ -1,0 +1,188 @@
+import { Subject, type Observable } from 'rxjs';
+import type { output } from 'zod/v4/core';
+import type { Wanted } from '../channel/client-frames.js';
+import type { StreamContract } from '../channel/contract.js';
+import type { StreamSchema } from '../channel/stream.js';
+import type { Report } from '../core/errors.js';
+import { macrotask } from '../core/event-loop.js';
+import { Guarded, guarded } from '../core/guarded.js';
+import { Mirror, withCurrent } from './mirror.js';
+
+/** Messages were missed and cannot be replayed. */
+export interface Gap {
+  /**
+   * `expired`: they are past the server's replay limit. `restart`: the server lost its history.
+   * `invalid`: the server or this client could not read one. `source`: the stream's source failed.
+   * `reconnect`: the server cannot say what was missed. Later releases may add reasons.
+   */
+  readonly reason: 'expired' | 'restart' | 'invalid' | 'source' | 'reconnect' | (string & {});
+}
+
+/**
+ * `loading` lasts until a stream has its snapshot or history. `stale` means that what it shows may
+ * be out of date, as while the client reconnects. `failed` means that the server refused it.
+ */
+export type StreamStatus = 'loading' | 'live' | 'stale' | 'failed';
+
+/** The messages of a stream. The client watches it while anything here has a subscriber. */
+export interface EventStream<T> extends Observable<T> {
+  /** The current status, then each change. */
+  readonly status$: Observable<StreamStatus>;
+  /** The gaps that may concern this stream. */
+  readonly gaps$: Observable<Gap>;
+}
+
+/** A stream of one state. A late subscriber gets the current value first. */
+export interface StateStream<T> extends EventStream<T> {
+  /** The state, or `undefined` while there is none, now and after each change. */
+  readonly latest$: Observable<T | undefined>;
+}
+
+/** A topic, or a stream of states by key. A late subscriber gets the latest of each key first. */
+export interface Topic<T> extends EventStream<T> {
+  /** The latest message of each key, now and after each change. It is never a half-loaded map. */
+  readonly latest$: Observable<ReadonlyMap<string, T>>;
+  /** The latest message of one key, or `undefined`, now and after each change. */
+  latestOf(key: string | number): Observable<T | undefined>;
+}
+
+/** What `client.stream` gives for a stream of the contract. */
+export type ClientStream<Stream extends StreamSchema> = {
+  events: EventStream<output<Stream['message']>>;
+  state: StateStream<output<Stream['message']>>;
+  states: Topic<output<Stream['message']>>;
+}[Stream['kind']];
+
+/** How to watch a stream of states. */
+export interface StreamOptions {
+  /**
+   * The server sends at most one update for each key in this many milliseconds, and always the last.
+   * @default every update is sent
+   */
+  readonly throttle?: number;
+}
+
+/** How far a client has read. */
+export interface Position {
+  epoch: string;
+  seq: number;
+}
+
+/** The wire, as a subscription sees it. */
+export interface SubscriptionOwner {
+  readonly report: Report;
+  join(subscription: Subscription): void;
+  leave(subscription: Subscription): void;
+  reportGap(gap: Gap, concerned: Subscription[]): void;
+}
+
+/** One topic, or one stream with one value of its params. It is on the wire while it is observed. */
+export class Subscription {
+  readonly #owner: SubscriptionOwner;
+  readonly #statuses = new Subject<StreamStatus>();
+  readonly gaps = new Subject<Gap>();
+  #observers = 0;
+  #view: Topic<unknown> | undefined;
+  mirror: Mirror;
+  status: StreamStatus = 'loading';
+  /** Its id on the wire, or 0 while it is not there. Each join has a new one. */
+  id = 0;
+  /** The topic or the number by which the server's frames name it on this connection. */
+  address: string | number | undefined;
+  /** The last position that the server gave it. Unless it is held, the client's own may be further on. */
+  position: Position | undefined;
+  isHeld = false;
+
+  constructor(
+    owner: SubscriptionOwner,
+    readonly stream: StreamContract,
+    readonly wanted: Omit<Wanted, 'id'>,
+  ) {
+    this.#owner = owner;
+    this.mirror = this.#newMirror();
+  }
+
+  /** What the application sees of it. The subscription holds it, so that it lives while it is observed. */
+  get view(): Topic<unknown> {
+    return (this.#view ??= this.#newView());
+  }
+
+  #newView(): Topic<unknown> {
+    const { report } = this.#owner;
+    const latestOf = (key: string | number): Observable<unknown> =>
+      this.#observe(() => this.mirror.latestOf(String(key)));
+    const isSingle = this.stream.kind === 'state';
+    return Object.assign(
+      this.#observe(() => this.mirror.messages$),
+      {
+        latest$: isSingle ? latestOf('') : this.#observe(() => this.mirror.latest$),
+        latestOf,
+        status$: this.#observe(
+          () => withCurrent(this.#statuses, () => [this.status], report),
+          true,
+        ),
+        gaps$: this.#observe(() => guarded(this.gaps, report), true),
+        subscription: this,
+      },
+    ) as Topic<unknown>;
+  }
+
+  setStatus(status: StreamStatus): void {
+    if (status === this.status) return;
+    this.mirror.settle(true);
+    this.status = status;
+    this.#statuses.next(status);
+  }
+
+  /** The server has refused it. The next subscriber to its messages asks again. */
+  fail(error: unknown): void {
+    const { mirror } = this;
+    this.#reset();
+    this.setStatus('failed');
+    mirror.end(error);
+  }
+
+  /** The client has closed. */
+  end(status: StreamStatus): void {
+    if (this.status === 'live' || status === 'failed') this.setStatus(status);
+    this.mirror.end();
+    this.#statuses.complete();
+    this.gaps.complete();
+  }
+
+  /** @param isPassive - Its subscribers do not make a stream that has failed try again. */
+  #observe<T>(source: () => Observable<T>, isPassive = false): Observable<T> {
+    return new Guarded((subscriber) => {
+      this.#observers++;
+      if (this.id === 0 && !(isPassive && this.status === 'failed')) this.#owner.join(this);
+      source().subscribe(subscriber);
+      return () => {
+        if (!isPassive) this.mirror.keepForReturn();
+        // An effect that runs again, or `retry()`, is back before the event loop turns, and misses nothing.
+        if (--this.#observers === 0) macrotask(this.#leaveIfUnused);
+      };
+    }, this.#owner.report);
+  }
+
+  readonly #leaveIfUnused = (): void => {
+    if (this.#observers > 0 || this.id === 0) return;
+    this.mirror.end();
+    this.#reset();
+    this.status = 'loading';
+  };
+
+  #reset(): void {
+    this.#owner.leave(this);
+    this.id = 0;
+    this.address = this.position = undefined;
+    this.isHeld = false;
+    this.mirror = this.#newMirror();
+  }
+
+  #newMirror(): Mirror {
+    const owner = this.#owner;
+    return new Mirror(this.stream, owner.report, () =>
+      owner.reportGap({ reason: 'invalid' }, [this]),
+    );
+  }
+}

@@ -1,0 +1,268 @@
+import { Subject } from 'rxjs';
+import type { ClientFrame, Wanted } from '../channel/client-frames.js';
+import type { StreamContract } from '../channel/contract.js';
+import { isLargerThan } from '../channel/protocol.js';
+import type { Address, ServerFrameOf } from '../channel/server-frames.js';
+import { failure, type Report } from '../core/errors.js';
+import { macrotask } from '../core/event-loop.js';
+import { remoteError } from './refusals.js';
+import {
+  Subscription,
+  type Gap,
+  type Position,
+  type StreamStatus,
+  type SubscriptionOwner,
+  type Topic,
+} from './stream.js';
+
+export type FeedFrame = ServerFrameOf<
+  | 'msg'
+  | 'msgs'
+  | 'states'
+  | 'retire'
+  | 'at'
+  | 'gap'
+  | 'snapshot'
+  | 'synced'
+  | 'position'
+  | 'status'
+  | 'subscribed'
+  | 'denied'
+>;
+
+/** What the server that was last greeted can do. */
+export interface ServerAbilities {
+  /** It has named streams, and tells each subscription its own position and status. */
+  readonly hasStreams: boolean;
+  readonly maxMessageSize: number;
+}
+
+// A subscription's position and the frame around it take at most this many bytes in a hello.
+const POSITION_SIZE = 160;
+
+/** What the client watches, and how far it has read in each. It acts on the frames of the server's feed. */
+export class Subscriptions implements SubscriptionOwner {
+  readonly main: Subscription;
+  readonly gaps = new Subject<Gap>();
+  /** How far the subscriptions that are not held have read. */
+  readonly position: Position = { epoch: '', seq: 0 };
+  readonly #byId = new Map<number, Subscription>();
+  readonly #byAddress = new Map<string | number, Subscription>();
+  /** The views are held weakly, since an application may ask for ever new params. */
+  readonly #views = new Map<string, WeakRef<Topic<unknown>>>();
+  readonly #unused = new FinalizationRegistry<string>((key) => {
+    if (!this.#views.get(key)?.deref()) this.#views.delete(key);
+  });
+  /** The subscriptions that the message being read has changed. */
+  readonly #touched = new Set<Subscription>();
+  #server: ServerAbilities | undefined;
+  #lastId = 0;
+  #endStatus: StreamStatus | undefined;
+
+  constructor(
+    toClient: StreamContract,
+    readonly report: Report,
+    private readonly post: (frame: ClientFrame) => void,
+  ) {
+    this.main = new Subscription(this, toClient, {});
+  }
+
+  /** The one view for `key`, however often it is asked for. */
+  view(key: string, stream: StreamContract, wanted: Omit<Wanted, 'id'>): Topic<unknown> {
+    let view = this.#views.get(key)?.deref();
+    if (!view) {
+      view = new Subscription(this, stream, wanted).view;
+      this.#views.set(key, new WeakRef(view));
+      this.#unused.register(view, key);
+    }
+    return view;
+  }
+
+  join(subscription: Subscription): void {
+    if (this.#endStatus) return subscription.end(this.#endStatus);
+    const id = (subscription.id = ++this.#lastId);
+    this.#byId.set(id, subscription);
+    if (this.#mayAsk(subscription)) this.post({ t: 'subscribe', ...subscription.wanted, id });
+    subscription.setStatus('loading');
+  }
+
+  leave({ id, address, wanted: { topic } }: Subscription): void {
+    if (address !== undefined) this.#byAddress.delete(address);
+    const wasAsked = this.#byId.delete(id) && (topic !== undefined || this.#server?.hasStreams);
+    if (wasAsked) this.post({ t: 'unsubscribe', ...(topic ? { topic } : { id }) });
+  }
+
+  reportGap(gap: Gap, concerned = this.#all()): void {
+    if (concerned.length > 0) this.gaps.next(gap);
+    for (const { gaps } of concerned) gaps.next(gap);
+  }
+
+  /** What a hello says of the subscriptions. Until the server says otherwise, each stays where it is. */
+  describe(server: ServerAbilities): { topics: Wanted[]; mainSeq: number | undefined } {
+    const { position, main } = this;
+    this.#server = server;
+    const behind = this.#all().filter((subscription) => {
+      const own = subscription.position;
+      const isSameEpoch = own?.epoch === position.epoch;
+      const isBehind = !!own && (!isSameEpoch || own.seq < position.seq);
+      const wasHeld = subscription.isHeld;
+      if (isBehind && !wasHeld) subscription.position = { ...position };
+      subscription.isHeld = server.hasStreams;
+      return isBehind && wasHeld && subscription.wanted.stream === undefined;
+    });
+    // An older server resumes everything from one position.
+    if (!server.hasStreams) this.#lose('reconnect', behind);
+    const topics = [...this.#byId.values()]
+      .filter((subscription) => this.#mayAsk(subscription))
+      .map(({ wanted, id, mirror, position: own }) => ({
+        ...wanted,
+        id,
+        synced: mirror.synced,
+        ...(server.hasStreams && own),
+      }));
+    const isMainHeld = main.isHeld && main.position?.epoch === position.epoch;
+    return { topics, mainSeq: isMainHeld ? main.position?.seq : undefined };
+  }
+
+  /** Asks for topics that did not fit into the hello of an older server, and so lose their position. */
+  rejoin(topics: readonly Wanted[]): void {
+    for (const { topic, id } of topics) this.post({ t: 'subscribe', topic, id });
+    const hadPosition = [...this.#byId.values()].filter(({ position }) => position);
+    this.#lose('reconnect', hadPosition);
+  }
+
+  disconnected(): void {
+    this.#byAddress.clear();
+    this.#server = undefined;
+    for (const subscription of this.#all()) {
+      subscription.address = undefined;
+      if (subscription.status === 'live') subscription.setStatus('stale');
+    }
+  }
+
+  end(status: StreamStatus): void {
+    const all = this.#all();
+    this.#endStatus = status;
+    this.#byId.clear();
+    this.#byAddress.clear();
+    for (const subscription of all) subscription.end(status);
+    for (const view of this.#views.values()) subscriptionOf(view.deref())?.end(status);
+    this.gaps.complete();
+  }
+
+  /** Throws if a change does not fit the state that it is for. */
+  handle(frame: FeedFrame): void {
+    if (frame.t === 'subscribed' || frame.t === 'denied') return this.#decide(frame);
+    if (frame.t === 'gap') return this.#onGap(frame);
+    if (frame.t === 'at') return this.#advance(undefined, frame.seq);
+    const subscription = this.#find(frame);
+    // A subscription that has been left may have had numbers of its own, which must not count.
+    if ('seq' in frame && frame.t !== 'position' && (subscription || !this.#server?.hasStreams)) {
+      this.#advance(subscription, frame.seq);
+    }
+    if (!subscription) return;
+    const { mirror } = subscription;
+    this.#touched.add(subscription);
+    switch (frame.t) {
+      case 'msg':
+        return mirror.accept(frame.d);
+      case 'msgs':
+        return frame.d.forEach((data) => mirror.accept(data));
+      case 'states':
+        for (let i = 0; i < frame.d.length; i += 2)
+          mirror.change(String(frame.d[i]), frame.d[i + 1]);
+        return;
+      case 'retire':
+        return mirror.retire(frame.key);
+      case 'snapshot':
+        return mirror.beginSnapshot();
+      case 'synced':
+        mirror.endSnapshot();
+        return this.#deriveStatus(subscription);
+      case 'position':
+        subscription.position = { epoch: frame.epoch ?? this.position.epoch, seq: frame.seq };
+        subscription.isHeld = frame.held === true;
+        return;
+      case 'status':
+        return subscription.setStatus(frame.status === 'live' ? 'live' : 'stale');
+    }
+  }
+
+  /** Follows each message. Before an answer it is urgent, so that `latest$` is never behind that. */
+  settle(isUrgent?: boolean): void {
+    if (this.#touched.size === 0) return;
+    for (const { mirror } of this.#touched) mirror.settle(isUrgent);
+    if (isUrgent) this.#touched.clear();
+    else for (const one of this.#touched) if (one.mirror.isSettled) this.#touched.delete(one);
+  }
+
+  /** After a gap every snapshot is asked for again, since a cut may come before the server sends it. */
+  onGap(reason: string): void {
+    this.#lose(reason, this.#all());
+  }
+
+  #lose(reason: string, concerned: Subscription[]): void {
+    for (const { mirror } of concerned) mirror.synced = false;
+    this.reportGap({ reason }, concerned);
+  }
+
+  #all(): Subscription[] {
+    return [this.main, ...this.#byId.values()];
+  }
+
+  #find({ topic, s }: Address): Subscription | undefined {
+    const address = s ?? topic;
+    return address === undefined ? this.main : this.#byAddress.get(address);
+  }
+
+  #advance(subscription: Subscription | undefined, seq: number | undefined): void {
+    const position = subscription?.isHeld ? subscription.position : this.position;
+    if (position && seq !== undefined && seq > position.seq) position.seq = seq;
+  }
+
+  #onGap({ reason, epoch, seq, of }: ServerFrameOf<'gap'>): void {
+    const concerned = of?.flatMap((address) => this.#find(address) ?? []) ?? this.#all();
+    if (!of) Object.assign(this.position, epoch && { epoch }, seq !== undefined && { seq });
+    else if (concerned[0]) this.#advance(concerned[0], seq);
+    this.#lose(reason, concerned);
+  }
+
+  #decide(frame: ServerFrameOf<'subscribed' | 'denied'>): void {
+    const subscription = this.#byId.get(frame.id);
+    if (!subscription) return;
+    if (frame.t === 'denied') {
+      this.#byId.delete(frame.id);
+      return subscription.fail(remoteError(frame.error));
+    }
+    this.#byAddress.set((subscription.address = frame.s ?? frame.topic ?? ''), subscription);
+    if (!this.#server?.hasStreams) subscription.position ??= { ...this.position };
+    this.#deriveStatus(subscription);
+  }
+
+  /** An older server does not say when a topic is live. */
+  #deriveStatus(subscription: Subscription): void {
+    const isLoaded = subscription.mirror.synced || !subscription.stream.keyOf;
+    if (isLoaded && !this.#server?.hasStreams) subscription.setStatus('live');
+  }
+
+  /** Fails a subscription that the server could not even read, so that it costs no other. */
+  #mayAsk(subscription: Subscription): boolean {
+    const { wanted, id } = subscription;
+    const server = this.#server;
+    if (!server) return false;
+    const isUnknown = wanted.stream !== undefined && !server.hasStreams;
+    const limit = server.maxMessageSize - POSITION_SIZE;
+    if (!isUnknown && !isLargerThan(JSON.stringify(wanted), limit)) return true;
+    const error = isUnknown
+      ? failure('INVALID', 'The server is of a release that has no streams.')
+      : failure('TOO_LARGE', "The subscription is over the server's maxMessageSize.");
+    // It fails later, or a subscriber that tries again would loop.
+    macrotask(() => subscription.id === id && subscription.fail(error));
+    return false;
+  }
+}
+
+/** The subscription behind what `client.topic` or `client.stream` gave. */
+export function subscriptionOf(view: object | undefined): Subscription | undefined {
+  return (view as { subscription?: Subscription } | undefined)?.subscription;
+}

@@ -1,0 +1,167 @@
+// The one place where the server's actorwire.v1 frames are written. Payloads are JSON already, so
+// they are spliced in instead of being serialised again.
+import { changeBetween } from '../../channel/change.js';
+import type { Hello } from '../../channel/client-frames.js';
+import { batchFrames } from '../../channel/protocol.js';
+import type { Address, ServerFrame } from '../../channel/server-frames.js';
+import { deflatedFrames, textFrames, type Frames } from '../../transport/ws-frames.js';
+import type { Batch } from '../feed/batch.js';
+import { isUnreadable, type Entry } from '../feed/entry.js';
+import type { ReplyFrame } from '../session/replies.js';
+
+// This is well under the 1 MiB that many WebSocket libraries accept by default.
+const MAX_MESSAGE_LENGTH = 64 * 1024;
+
+// A format is a sum of these. It is also the index of its encoding in a batch.
+const MSGS = 1;
+const STATES = 2;
+const DEFLATE = 4;
+const CHANGES = 8;
+/** The index in a batch that no format of this dialect uses. */
+export const PLAIN_FORMAT = 16;
+
+/** What a client's hello says that it can read. */
+export type Format = number;
+
+export function formatOf({ msgs, changes, deflate }: Hello): Format {
+  return (msgs ? MSGS : 0) | (changes ? STATES : 0) | (deflate ? DEFLATE : 0);
+}
+
+export function deflates(format: Format): boolean {
+  return (format & DEFLATE) !== 0;
+}
+
+export function encodeFrame(frame: ServerFrame): string {
+  return JSON.stringify(frame);
+}
+
+export function encodeReply({ type, id, json }: ReplyFrame): string {
+  const field = type === 'error' ? 'error' : 'd';
+  return `{"t":"${type}","id":${id}${type === 'end' ? '' : `,"${field}":${json}`}}`;
+}
+
+/** @param inOrder - The frame carries the entry's number, for the client to resume from. */
+export function encodeEntry(
+  entry: Entry,
+  address: Address,
+  inOrder: boolean,
+  format: Format,
+): string[] {
+  const row = new Row(entry, itemOf(entry, undefined, format), format);
+  return row.frames(address, inOrder, false);
+}
+
+/** Puts one client's own frames into WebSocket messages. They may hold secrets, and are never compressed. */
+export function packFrames(frames: readonly string[]): Frames {
+  return textFrames(batchFrames(frames, MAX_MESSAGE_LENGTH));
+}
+
+/** The bytes of a batch, which are made once for all clients of one format. */
+export function encodeBatch(
+  batch: Batch,
+  address: Address,
+  clientFormat: Format,
+  hasBases: boolean,
+): Frames {
+  const format = hasBases && clientFormat & STATES ? clientFormat | CHANGES : clientFormat;
+  return (batch.encodings[format] ??= packBatch(batch, address, format)) as Frames;
+}
+
+function packBatch(batch: Batch, address: Address, format: Format): Frames {
+  const rows: Row[] = [];
+  batch.entries.forEach((entry, index) => {
+    const item = itemOf(entry, format & CHANGES ? batch.replaced[index] : undefined, format);
+    if (!rows.at(-1)?.add(entry, item)) rows.push(new Row(entry, item, format));
+  });
+  const frames = rows.flatMap((row, index) =>
+    row.frames(address, !batch.isSnapshotPage, batch.isTimed && index === 0),
+  );
+  const messages = batchFrames(frames, MAX_MESSAGE_LENGTH);
+  // Sizes reveal what compressed texts have in common, so only what a whole audience reads is compressed.
+  const isDirect = batch.entries[0]?.to !== undefined;
+  return format & DEFLATE && !isDirect ? deflatedFrames(messages) : textFrames(messages);
+}
+
+type FrameType = 'msg' | 'states' | 'retire' | 'lost';
+
+function typeOf(entry: Entry, format: Format): FrameType {
+  if (isUnreadable(entry)) return 'lost';
+  if (entry.key !== undefined && format & STATES) return 'states';
+  return entry.json === undefined ? 'retire' : 'msg';
+}
+
+/** What an entry adds to the list `d` of its frame. */
+function itemOf({ key, json = '' }: Entry, replaced: Entry | undefined, format: Format): string {
+  if (key === undefined || !(format & STATES)) return json;
+  let change = `[${json}]`;
+  if (json && replaced?.json) {
+    const edit = JSON.stringify(changeBetween(JSON.parse(replaced.json), JSON.parse(json)));
+    if (edit.length < change.length) change = edit;
+  }
+  return `${JSON.stringify(key)},${change}`;
+}
+
+/** Entries in a row that share one frame, which a client reads more quickly than a frame for each. */
+class Row {
+  readonly #type: FrameType;
+  readonly #items: string[];
+  #length: number;
+  #last: Entry;
+
+  constructor(
+    private readonly first: Entry,
+    item: string,
+    private readonly format: Format,
+  ) {
+    this.#type = typeOf(first, format);
+    this.#items = [item];
+    this.#length = item.length;
+    this.#last = first;
+  }
+
+  /** Gives false if the entry needs a frame of its own. */
+  add(entry: Entry, item: string): boolean {
+    const type = this.#type;
+    const isList = type === 'states' || (type === 'msg' && this.format & MSGS);
+    const length = this.#length + item.length + 1;
+    if (!isList || typeOf(entry, this.format) !== type || length > MAX_MESSAGE_LENGTH) return false;
+    this.#items.push(item);
+    this.#length = length;
+    this.#last = entry;
+    return true;
+  }
+
+  frames(address: Address, inOrder: boolean, isTimed: boolean): string[] {
+    const { key, seq, gapReason = 'invalid' } = this.#last;
+    const position = inOrder ? `,"seq":${seq}` : '';
+    const time = isTimed ? `,"time":${Math.round(this.first.time)}` : '';
+    const to = addressFields(address);
+    const items = this.#items;
+    switch (this.#type) {
+      case 'states':
+        return [`{"t":"states"${position}${time}${to},"d":[${items.join()}]}`];
+      case 'msg':
+        return items.length > 1
+          ? [`{"t":"msgs"${position}${time}${to},"d":[${items.join()}]}`]
+          : [`{"t":"msg"${position}${time}${to},"d":${items[0]}}`];
+      case 'retire':
+        return [`{"t":"retire"${position}${to},"key":${JSON.stringify(key)}}`];
+      case 'lost':
+        // The key goes first, so that its older value does not stand as the current one.
+        return [
+          ...(key === undefined ? [] : [encodeFrame({ t: 'retire', ...address, key })]),
+          encodeFrame({
+            t: 'gap',
+            seq: inOrder ? seq : undefined,
+            reason: gapReason,
+            of: [address],
+          }),
+        ];
+    }
+  }
+}
+
+function addressFields({ topic, s }: Address): string {
+  if (s !== undefined) return `,"s":${s}`;
+  return topic === undefined ? '' : `,"topic":${JSON.stringify(topic)}`;
+}

@@ -1,0 +1,166 @@
+import type { Contract, MessageCodec } from '../channel/contract.js';
+import { isDeeperThan } from '../channel/json.js';
+import { SUBPROTOCOL } from '../channel/protocol.js';
+import { ErrorStream } from '../core/error-stream.js';
+import { ActorwireError } from '../core/errors.js';
+import { OrderedSubject } from '../core/ordered-subject.js';
+import { contextFor } from '../core/validate.js';
+import { Endpoint } from '../transport/endpoint.js';
+import { ChannelNode } from './channel-node.js';
+import { shakeHands, type HandshakeServices } from './connection/handshake.js';
+import { Feed } from './feed/feed.js';
+import type { FeedCounters } from './feed/subscription.js';
+import { handlerCaller } from './handler-call.js';
+import { dispatcher } from './handlers.js';
+import { Inbox } from './inbox.js';
+import { channelLimits, type Limits, type StatusWsOptions } from './options.js';
+import type { Peer, PeerEvent, Received } from './peer.js';
+import type { PresenceChange } from './presence.js';
+import { messageOf } from './publications.js';
+import { authenticator } from './session/access.js';
+import type { SessionServices } from './session/session.js';
+import { Sessions } from './session/sessions.js';
+import { Sources } from './sources.js';
+import { noRefusals, type ServerStats } from './stats.js';
+import { StreamRules } from './stream-rules.js';
+
+/** Builds the parts of one server, and gives each the few things that it needs of the others. */
+export class ServerParts {
+  readonly errors = new ErrorStream();
+  readonly peerEvents = new OrderedSubject<PeerEvent<Peer>>();
+  readonly node: ChannelNode;
+  readonly inbox: Inbox<Received<unknown, Peer>>;
+  readonly sources: Sources;
+  readonly sessions: Sessions;
+  readonly endpoint: Endpoint;
+  readonly #limits: Limits;
+  readonly #refusals = noRefusals();
+  readonly #counters: FeedCounters = { skipped: 0, replayed: 0, gaps: 0 };
+  readonly #watchers: Map<string, number>;
+
+  /** Throws `INVALID` for a bad option. Nothing is opened. */
+  constructor(
+    readonly contract: Contract,
+    readonly options: StatusWsOptions,
+  ) {
+    const { report } = this.errors;
+    const limits = (this.#limits = channelLimits(options));
+    const refusals = this.#refusals;
+    const callHandler = handlerCaller(limits.requestTimeout);
+    const node = (this.node = new ChannelNode(
+      contract,
+      limits,
+      refusals,
+      report,
+      !!options.backplane,
+    ));
+    this.#watchers = new Map([...contract.streams.keys()].map((name) => [name, 0]));
+    this.inbox = new Inbox(limits.capacity, limits.maxQueuedBytes, report);
+    this.sources = new Sources(node, callHandler, limits.maxSources);
+    node.onStreamEntry = (entry): void => this.sources.relay(entry);
+    this.endpoint = new Endpoint(options, {
+      protocol: SUBPROTOCOL,
+      report,
+      upgrade: (upgrade) => void shakeHands(upgrade, handshakes),
+    });
+    const { handshakeTimeout } = this.endpoint.limits;
+    const services: SessionServices = {
+      commands: {
+        inbox: this.inbox,
+        refusals,
+        decode: (data) => this.#decode(contract.toServer, data),
+      },
+      requests: {
+        contracts: contract.requests,
+        limits,
+        refusals,
+        dispatch: dispatcher(contract, options, callHandler),
+        decode: this.#decode,
+        barrier: () => node.barrier(),
+      },
+      subscriptions: {
+        journal: node.journal,
+        sources: this.sources,
+        rules: new StreamRules(contract, options, this.#decode, handshakeTimeout),
+        maxTopics: limits.maxTopics,
+        refusals,
+      },
+      report,
+      openFeed: (id) => new Feed(node.journal, id, !!contract.toClient.keyOf, this.#counters),
+      sendTo: (to, message, isGone) => {
+        const publication = messageOf(contract.toClient, message, { to });
+        // A peer can leave at any moment, and must not be able to make its server throw by that.
+        if (isGone || node.isClosing) return false;
+        node.publish(publication);
+        return true;
+      },
+      unflushed: () => ({ publications: node.unflushed(), flushed: node.backplane.flushed() }),
+      changePresence: (change) => this.#changePresence(change),
+      emit: (event) => this.peerEvents.next(event),
+    };
+    this.sessions = new Sessions(services, limits);
+    const handshakes: HandshakeServices = {
+      sessions: this.sessions,
+      scheduler: node.scheduler,
+      authenticate: authenticator(options, refusals),
+      report,
+      idempotent: [...contract.requests.values()].filter((r) => r.idempotent).map((r) => r.name),
+      maxTopics: limits.maxTopics,
+      countTimeout: () => this.endpoint.refusals.handshakeTimeout++,
+    };
+  }
+
+  stats(): ServerStats {
+    const now = performance.now();
+    const { journal, sourceJournal, historyBudget, backplane } = this.node;
+    const sessions = this.sessions.all;
+    const peers = sessions.map(({ peer, connection, feed }) => ({
+      id: peer.id,
+      isConnected: connection !== undefined,
+      lag: Math.round((connection ?? feed).lag(now)),
+    }));
+    const connected = peers.filter((peer) => peer.isConnected).length;
+    const { origin, maxConnections, handshakeTimeout } = this.endpoint.refusals;
+    const kind = this.options.backplane?.kind;
+    return {
+      connected,
+      away: peers.length - connected,
+      peers,
+      ...this.#counters,
+      queues: {
+        commands: this.inbox.size,
+        requests: sessions.reduce((sum, { usedRequests }) => sum + (usedRequests?.running ?? 0), 0),
+        replyBytes: sessions.reduce((sum, { replyBytes }) => sum + replyBytes, 0),
+        replayMessages: journal.log.size + sourceJournal.log.size,
+        replayBytes: journal.log.bytes + sourceJournal.log.bytes,
+        historyBytes: historyBudget.bytes,
+        keys: journal.keyCount + sourceJournal.keyCount,
+        sources: this.sources.size,
+      },
+      refusals: { ...this.#refusals, origin, maxConnections, handshakeTimeout },
+      watchers: Object.fromEntries(this.#watchers),
+      backplane: kind ? { kind, isUp: backplane.isUp, queued: backplane.unflushed } : undefined,
+    };
+  }
+
+  #changePresence(change: PresenceChange): void {
+    const { stream, isPresent } = change;
+    if (stream !== undefined) {
+      this.#watchers.set(stream, (this.#watchers.get(stream) ?? 0) + (isPresent ? 1 : -1));
+    }
+    this.node.changePresence(change);
+  }
+
+  /** Validates what a client sent. Throws an `INVALID` that the client may see. */
+  readonly #decode = (codec: MessageCodec, data: unknown): unknown => {
+    const { maxDepth } = this.#limits;
+    try {
+      if (!isDeeperThan(data, maxDepth)) return codec.decode(data, true, contextFor(data));
+      const message = `The message nests deeper than the maxDepth of ${maxDepth}.`;
+      throw new ActorwireError('INVALID', message);
+    } catch (error) {
+      this.#refusals.invalid++;
+      throw error;
+    }
+  };
+}

@@ -1,0 +1,250 @@
+/*
+ * A source feeds a stream on this node alone, so its values cannot take their numbers from a
+ * backplane. They go into a journal of their own, in which each subscription keeps its own position.
+ */
+import { detachedContext } from '../core/async-context.js';
+import { createBackoff } from '../core/backoff.js';
+import { ActorwireError, failure, type Report } from '../core/errors.js';
+import { macrotask, microtask } from '../core/event-loop.js';
+import { LazySignal } from '../core/lazy-signal.js';
+import type { Cancel, Sink } from '../core/sink.js';
+import { reasonOf } from '../core/text.js';
+import type { Audience, AudienceStatus } from './feed/audience.js';
+import { audienceIdOf, unreadable, type Entry, type Publication } from './feed/entry.js';
+import type { Journal } from './feed/journal.js';
+import type { CallHandler } from './handler-call.js';
+import { messageOf } from './publications.js';
+import { isTemporary } from './session/access.js';
+import type { Refusals } from './stats.js';
+import type { Source, Watchable } from './stream-rules.js';
+
+export interface SourceWatcher {
+  /** The source failed with an error that is meant for the client. */
+  sourceRefused(error: ActorwireError): void;
+}
+
+/** The node, as its sources see it. */
+export interface SourceHost {
+  /** The journal of broadcasts. */
+  readonly journal: Journal;
+  readonly sourceJournal: Journal;
+  readonly refusals: Refusals;
+  readonly report: Report;
+  /** Numbers a value and sends it. Throws `OVERLOADED` past `maxKeys`. */
+  publishLocally(publication: Publication): void;
+  /** Writes what has been published now, instead of at the end of the turn. */
+  flushNow(): void;
+}
+
+// A source outlives its last watcher by this long, and by longer if that watcher may resume.
+const LINGER_AFTER_LEAVE = 1000;
+const LINGER_AFTER_CUT = 10_000;
+// A run that lasts this long resets the backoff, and counts as live even if it has been silent.
+const STABLE_AFTER = 1000;
+const RESTART_BACKOFF = createBackoff(undefined, { initial: 100, max: 10_000 });
+
+/** The sources that run on this node, each once for all watchers of equal params. */
+export class Sources {
+  readonly #running = new Map<string, RunningSource>();
+  /** Those with no watcher, the longest without one first. */
+  readonly #lingering = new Map<RunningSource, NodeJS.Timeout>();
+
+  constructor(
+    private readonly host: SourceHost,
+    private readonly callHandler: CallHandler,
+    private readonly maxSources: number,
+  ) {}
+
+  get journal(): Journal {
+    return this.host.sourceJournal;
+  }
+
+  get size(): number {
+    return this.#running.size;
+  }
+
+  /** Starts the source if it is not running. Throws `OVERLOADED` at `maxSources`. */
+  watch(target: Watchable, watcher: SourceWatcher): void {
+    const id = audienceIdOf(target.recipients);
+    const source = this.#running.get(id) ?? this.#start(id, target);
+    clearTimeout(this.#lingering.get(source));
+    this.#lingering.delete(source);
+    source.watchers.add(watcher);
+  }
+
+  unwatch(target: Watchable, watcher: SourceWatcher, mayResume: boolean): void {
+    const source = this.#running.get(audienceIdOf(target.recipients));
+    if (!source?.watchers.delete(watcher)) return;
+    const now = performance.now();
+    const linger = mayResume ? LINGER_AFTER_CUT : LINGER_AFTER_LEAVE;
+    source.neededUntil = Math.max(source.neededUntil, now + linger);
+    if (source.watchers.size > 0) return;
+    const timer = setTimeout(() => this.#stop(source), source.neededUntil - now);
+    this.#lingering.set(source, timer);
+  }
+
+  /** Passes a broadcast on to the watchers of a stream that also has a source. */
+  relay(entry: Entry): void {
+    this.#running.get(entry.audienceId)?.relay(entry);
+  }
+
+  close(): void {
+    for (const source of this.#running.values()) this.#stop(source);
+  }
+
+  #start(id: string, target: Watchable): RunningSource {
+    if (this.#running.size >= this.maxSources) {
+      const [idle] = this.#lingering.keys();
+      if (!idle) {
+        this.host.refusals.maxSources++;
+        throw new ActorwireError('OVERLOADED', 'The server is at maxSources. Try again later.');
+      }
+      this.#stop(idle);
+    }
+    const source: RunningSource = new RunningSource(
+      target,
+      this.host,
+      this.callHandler,
+      (error) => {
+        if (this.#running.get(id) !== source) return;
+        // The values that came before the error go out before the watchers are told of it.
+        this.host.flushNow();
+        this.#stop(source);
+        for (const watcher of source.watchers) watcher.sourceRefused(error);
+      },
+    );
+    this.#running.set(id, source);
+    return source;
+  }
+
+  #stop(source: RunningSource): void {
+    clearTimeout(this.#lingering.get(source));
+    this.#lingering.delete(source);
+    this.#running.delete(source.audience.id);
+    source.stop();
+  }
+}
+
+/** One source with one value of its params. It is run again, with backoff, whenever it fails. */
+class RunningSource {
+  readonly watchers = new Set<SourceWatcher>();
+  readonly audience: Audience;
+  neededUntil = 0;
+  /** Ends the present run, or the wait for the next. */
+  #cancel: Cancel | undefined;
+  #failures = 0;
+  #isStopped = false;
+
+  constructor(
+    private readonly target: Watchable,
+    private readonly host: SourceHost,
+    private readonly callHandler: CallHandler,
+    private readonly refuse: (error: ActorwireError) => void,
+  ) {
+    const { journal, sourceJournal } = host;
+    const audience = (this.audience = sourceJournal.audienceOf(target.recipients));
+    sourceJournal.reset(audience);
+    audience.hasSource = true;
+    audience.status = 'loading';
+    for (const entry of journal.find(audience.id)?.states?.entries() ?? []) this.relay(entry);
+    // The first watcher takes its place before the first value can come.
+    microtask(this.#runDetached);
+  }
+
+  relay(entry: Entry): void {
+    try {
+      this.host.publishLocally(entry);
+    } catch (error) {
+      this.host.report(error as ActorwireError);
+    }
+  }
+
+  stop(): void {
+    const { sourceJournal } = this.host;
+    this.#isStopped = true;
+    this.#cancel?.();
+    this.audience.hasSource = false;
+    sourceJournal.reset(this.audience);
+    sourceJournal.release(this.audience);
+  }
+
+  /** A source serves every watcher, so it must not run in the async context of the first. */
+  readonly #runDetached = (): void => detachedContext().runInAsyncScope(this.#run, this);
+
+  #run(): void {
+    if (this.#isStopped) return;
+    const { stream, recipients, params, source, isKeyed } = this.target;
+    const startedAfter = this.host.sourceJournal.head;
+    let hasValue = false;
+    let stopHandler: Cancel | undefined = undefined;
+    const goLive = (): void => {
+      if (sink.closed || this.audience.status === 'live') return;
+      this.#retireUpTo(startedAfter);
+      this.#setStatus('live');
+    };
+    const stable = setTimeout(() => {
+      this.#failures = 0;
+      if (!isKeyed && this.audience.status === 'stale') goLive();
+    }, STABLE_AFTER);
+    const sink: Sink<unknown> & { closed: boolean } = {
+      closed: false,
+      streaming: () => isKeyed || this.audience.status === 'stale' || microtask(goLive),
+      next: (value) => {
+        try {
+          this.host.publishLocally(messageOf(stream, value, recipients));
+        } catch (error) {
+          return sink.error(error);
+        }
+        // The states that a source gives in its first turn are loaded together.
+        if (!hasValue) macrotask(goLive);
+        hasValue = true;
+      },
+      complete: () => macrotask(goLive),
+      error: (error) => {
+        if (sink.closed) return;
+        cancel();
+        this.#failed(error);
+      },
+    };
+    const cancel = (this.#cancel = (): void => {
+      sink.closed = true;
+      clearTimeout(stable);
+      stopHandler?.();
+    });
+    stopHandler = this.callHandler(source as Source, params, new LazySignal(), sink);
+    if (sink.closed) stopHandler();
+  }
+
+  #failed(error: unknown): void {
+    if (error instanceof ActorwireError && error.expose && !isTemporary(error)) {
+      return macrotask(() => this.refuse(error));
+    }
+    const { recipients, isKeyed, description } = this.target;
+    const timer = setTimeout(this.#runDetached, RESTART_BACKOFF(this.#failures++));
+    this.#cancel = (): void => clearTimeout(timer);
+    if (this.audience.status === 'stale') return;
+    if (!isKeyed) {
+      const lost = { ...recipients, topic: recipients.topic, to: undefined, key: undefined };
+      this.host.publishLocally(unreadable({ ...lost, json: undefined, gapReason: 'source' }));
+    }
+    this.#setStatus('stale');
+    const message = `The source of the ${description} failed, and is restarted: ${reasonOf(error)}`;
+    this.host.report(failure('FAILED', message, error));
+  }
+
+  /** Retires the states of an earlier run that this one has not given again. */
+  #retireUpTo(seq: number): void {
+    const broadcast = this.host.journal.find(this.audience.id)?.states;
+    for (const entry of [...(this.audience.states?.entries() ?? [])]) {
+      const isOutdated = entry.seq <= seq && entry.json !== undefined;
+      if (isOutdated && broadcast?.get(entry.key as string)?.json === undefined) {
+        this.host.publishLocally({ ...entry, json: undefined });
+      }
+    }
+  }
+
+  #setStatus(status: AudienceStatus): void {
+    this.audience.status = status;
+    for (const member of this.audience.members) member.statusChanged();
+  }
+}
