@@ -43,8 +43,8 @@ const noWsMember = {
   message: 'Only src/transport may use the ws behind a socket.',
 };
 
-function importRules(folder, index) {
-  const forbidden = FOLDERS.slice(index + 1);
+function importRules(folder, { mayQueueFrames = folder === 'transport' } = {}) {
+  const forbidden = FOLDERS.slice(FOLDERS.indexOf(folder) + 1);
   if (folder === 'server') forbidden.push('client');
   if (folder === 'sockets') forbidden.push('client', 'server');
   if (BROWSER_FOLDERS.includes(folder))
@@ -69,10 +69,8 @@ function importRules(folder, index) {
   }
   // The client opens its own socket. As code for browsers, it can do so through isomorphic-ws only.
   if (folder !== 'transport' && folder !== 'client') patterns.push(onlyTransportKnowsWs);
-  if (folder !== 'transport' && folder !== 'server') {
-    patterns.push(onlyTransportKnowsFrames);
-    syntax.push(noWsMember);
-  }
+  if (folder !== 'transport') syntax.push(noWsMember);
+  if (!mayQueueFrames) patterns.push(onlyTransportKnowsFrames);
   return {
     files: [`src/${folder}/**`],
     rules: {
@@ -108,11 +106,13 @@ export default defineConfig(
   },
   {
     files: ['src/**/*.ts'],
-    ignores: ['src/server/session/**', 'src/service/*.ts'],
+    ignores: ['src/service/*.ts'],
     plugins: { local: { rules: { 'no-import-cycles': noImportCycles } } },
     rules: { 'local/no-import-cycles': 'error' },
   },
-  FOLDERS.map(importRules),
+  FOLDERS.map((folder) => importRules(folder)),
+  // A connection has the transport frame a batch once, and queues the result on many sockets.
+  { ...importRules('server', { mayQueueFrames: true }), files: ['src/server/connection/**'] },
   {
     files: ['src/**/*.ts'],
     ignores: ['src/core/zod.ts'],
