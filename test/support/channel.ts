@@ -1,5 +1,6 @@
 import { once } from 'node:events';
 import { createServer } from 'node:http';
+import { inflateSync } from 'node:zlib';
 import type { Observable } from 'rxjs';
 import { onTestFinished, vi } from 'vitest';
 import { WebSocket, WebSocketServer, type ClientOptions, type ServerOptions } from 'ws';
@@ -7,10 +8,13 @@ import * as z from 'zod';
 import {
   connect,
   defineChannel,
+  type ActorwireError,
   type Channel,
   type ConnectOptions,
+  type Gap,
   type RequestSchemas,
   type StreamSchemas,
+  type StreamStatus,
 } from 'actorwire';
 import { StatusWs, type StatusWsOptions } from 'actorwire/node';
 import { listen } from './listen.js';
@@ -160,4 +164,48 @@ export async function foreignServer(
     http.close();
   });
   return `ws://127.0.0.1:${port}`;
+}
+
+/** Subscribes to a stream or a topic, and keeps everything that it emits. */
+export function watch<T>(
+  stream: Observable<T> & { status$: Observable<StreamStatus>; gaps$: Observable<Gap> },
+) {
+  const values: T[] = [];
+  const statuses: StreamStatus[] = [];
+  const gaps: string[] = [];
+  const failures: ActorwireError[] = [];
+  const subscription = stream.subscribe({
+    next: (value) => values.push(value),
+    error: (error) => failures.push(error),
+  });
+  subscription.add(stream.status$.subscribe((status) => statuses.push(status)));
+  subscription.add(stream.gaps$.subscribe(({ reason }) => gaps.push(reason)));
+  return {
+    values,
+    statuses,
+    gaps,
+    failures,
+    stop: () => subscription.unsubscribe(),
+    is: (status: StreamStatus) => until(() => statuses.at(-1) === status),
+  };
+}
+
+/** As `watch`, once the stream is live. */
+export async function watchLive<T>(stream: Parameters<typeof watch<T>>[0]) {
+  const watched = watch(stream);
+  await watched.is('live');
+  return watched;
+}
+
+/** A `createSocket` that keeps what the server sent, with compressed messages inflated. */
+export function tap() {
+  const messages: { text: string; bytes: number; isBinary: boolean }[] = [];
+  const createSocket = (url: string, protocols: string[]) =>
+    new WebSocket(url, protocols).on('message', (data: ArrayBuffer, isBinary) => {
+      const text = String(isBinary ? inflateSync(data) : data);
+      messages.push({ text, bytes: data.byteLength, isBinary });
+    });
+  const frames = (type: string) =>
+    messages.flatMap(({ text }) => JSON.parse(text)).filter(({ t }) => t === type);
+  return { createSocket, messages, frames };
 }

@@ -1,0 +1,232 @@
+import { concat, EMPTY, Observable, of, Subject, throwError } from 'rxjs';
+import { describe, expect, it, vi } from 'vitest';
+import { ActorwireError } from 'actorwire';
+import {
+  codes,
+  fakeClock,
+  join,
+  nextTurn,
+  numbers,
+  proxyTo,
+  record,
+  serve,
+  until,
+  watch,
+  watchLive,
+} from '../../support/channel.js';
+import { acme, fleet } from '../../support/fleet.js';
+
+/** A source whose runs the test can see and feed. */
+function manualSource<T>() {
+  const runs: { params: unknown; values: Subject<T>; signal: AbortSignal }[] = [];
+  const source = (params: unknown, { signal }: { signal: AbortSignal }) => {
+    const values = new Subject<T>();
+    runs.push({ params, values, signal });
+    return values;
+  };
+  return { runs, source };
+}
+
+const requests = { echo: (n: number) => n };
+
+it('runs once for all watchers of equal params, from the first that is allowed', async () => {
+  const { runs, source } = manualSource<{ id: string; n: number }>();
+  const { server } = await serve(fleet, {
+    streams: { vehicle: { allow: (id) => id !== 'secret', source } },
+  });
+  const [ann, bob] = [await join(server.url, fleet), await join(server.url, fleet)];
+  await watch(ann.client.stream('vehicle', 'secret')).is('failed');
+  const first = watch(ann.client.stream('vehicle', 'v1'));
+  await until(() => runs.length);
+  expect(first.statuses).toEqual(['loading']);
+  runs[0]!.values.next({ id: 'v1', n: 1 });
+  await first.is('live');
+  const second = await watchLive(bob.client.stream('vehicle', 'v1'));
+  runs[0]!.values.next({ id: 'v1', n: 2 });
+
+  await until(() => first.values.length === 2 && second.values.length === 2);
+  expect([first.values, second.values].map(numbers)).toEqual([
+    [1, 2],
+    [1, 2],
+  ]);
+  expect(runs.map(({ params }) => params)).toEqual(['v1']);
+});
+
+it.each([
+  ['a value', () => 'a', ['a']],
+  ['a promise', async () => 'a', ['a']],
+  ['an Observable', () => of('a', 'b'), ['a', 'b']],
+  ['a promise of an Observable', async () => of('a', 'b'), ['a', 'b']],
+  [
+    'an async iterable',
+    async function* () {
+      yield* ['a', 'b'];
+    },
+    ['a', 'b'],
+  ],
+  ['nothing', () => EMPTY, []],
+])('answers as a handler does, with %s', async (_name, source, expected) => {
+  const { server } = await serve(fleet, { streams: { notices: { source } } });
+  const { client } = await join(server.url, fleet);
+  const { values, gaps } = await watchLive(client.stream('notices'));
+  await until(() => values.length === expected.length);
+  expect([values, gaps]).toEqual([expected, []]);
+});
+
+it('keeps one order with broadcasts, on its own stream and on others', async () => {
+  const { runs, source } = manualSource<string>();
+  const { server } = await serve(fleet, { streams: { notices: { source } } });
+  const { client } = await join(server.url, fleet);
+  const heard: unknown[] = [];
+  client.stream('notices').subscribe((text) => heard.push(text));
+  client.stream('speed', 'v').subscribe((n) => heard.push(n));
+  await watchLive(client.stream('notices'));
+  runs[0]!.values.next('a');
+  server.stream('speed', 'v').broadcast(1);
+  server.stream('notices').broadcast('b');
+  runs[0]!.values.next('c');
+  server.stream('speed', 'v').broadcast(2);
+
+  await until(() => heard.length === 5);
+  expect(heard).toEqual(['a', 1, 'b', 'c', 2]);
+});
+
+it('gives a later watcher its history, and can have keys retired', async () => {
+  const { server } = await serve(fleet, {
+    streams: {
+      speed: { source: () => of(1, 2, 3, 4, 5, 6) },
+      vehicles: { source: () => of({ id: 'a', n: 1 }, { id: 'b', n: 1 }) },
+    },
+  });
+  const [ann, bob] = [await join(server.url, fleet), await join(server.url, fleet)];
+  const first = await watchLive(ann.client.stream('speed', 'v'));
+  const second = await watchLive(bob.client.stream('speed', 'v'));
+  const maps = record(ann.client.stream('vehicles', acme).latest$);
+  await until(() => maps.length === 2);
+  server.stream('vehicles', acme).retire('a');
+
+  await until(() => maps.length === 3);
+  expect([first.values.length, second.values]).toEqual([6, [2, 3, 4, 5, 6]]);
+  expect(maps.map((map) => [...map.keys()].join())).toEqual(['', 'a,b', 'b']);
+});
+
+describe('is cancelled', () => {
+  it('a second after its last watcher has left', async () => {
+    fakeClock();
+    const { runs, source } = manualSource<string>();
+    const { server } = await serve(fleet, { streams: { notices: { source } }, requests });
+    const { client } = await join(server.url, fleet);
+    (await watchLive(client.stream('notices'))).stop();
+    await until(() => server.stats().watchers.notices === 0);
+    vi.advanceTimersByTime(999);
+    expect(runs[0]!.values.observed).toBe(true);
+    vi.advanceTimersByTime(1);
+
+    expect([runs[0]!.values.observed, runs[0]!.signal.aborted]).toEqual([false, true]);
+    expect(server.stats().queues.sources).toBe(0);
+  });
+
+  it.each([
+    ['not by a brief cut, which loses nothing', 9000, 1, ['missed', 'next'], []],
+    ['by a long cut, which is a gap', 10_000, 2, ['next'], ['expired']],
+  ])('%s', async (_name, away, runCount, values, gaps) => {
+    fakeClock();
+    const { runs, source } = manualSource<string>();
+    const { server } = await serve(fleet, { streams: { notices: { source } } });
+    const proxy = await proxyTo(server.url);
+    const { client } = await join(proxy.url, fleet);
+    const notices = await watchLive(client.stream('notices'));
+    proxy.goOffline();
+    await until(() => server.peers.length === 0);
+    runs[0]!.values.next('missed');
+    vi.advanceTimersByTime(away);
+    await notices.is('stale');
+    proxy.goOnline();
+    await until(() => vi.advanceTimersByTime(1) && notices.statuses.at(-1) === 'live');
+    runs.at(-1)!.values.next('next');
+
+    await until(() => notices.values.includes('next'));
+    expect([runs.length, notices.values, notices.gaps]).toEqual([runCount, values, gaps]);
+  });
+
+  it('when the server closes, which leaves no timer', async () => {
+    fakeClock();
+    const { runs, source } = manualSource<string>();
+    const { server } = await serve(fleet, { streams: { notices: { source } } });
+    const { client } = await join(server.url, fleet);
+    await watchLive(client.stream('notices'));
+    await Promise.all([server.close(), client.close()]);
+
+    expect([runs[0]!.signal.aborted, vi.getTimerCount()]).toEqual([true, 0]);
+  });
+});
+
+describe('that fails', () => {
+  it('is restarted with backoff, and its events are stale with a gap', async () => {
+    fakeClock();
+    const { runs, source } = manualSource<string>();
+    const { server, errors } = await serve(fleet, { streams: { notices: { source } } });
+    const { client } = await join(server.url, fleet);
+    const notices = await watchLive(client.stream('notices'));
+    runs[0]!.values.next('before');
+    runs[0]!.values.error(new Error('hunter2'));
+    await notices.is('stale');
+    expect(runs).toHaveLength(1);
+    vi.advanceTimersByTime(100);
+    runs[1]!.values.error(new ActorwireError('UNAVAILABLE', 'Still down.'));
+    vi.advanceTimersByTime(200);
+    runs[2]!.values.next('after');
+
+    await notices.is('live');
+    expect(notices).toMatchObject({ values: ['before', 'after'], gaps: ['source'], failures: [] });
+    expect(notices.statuses).toEqual(['loading', 'live', 'stale', 'live']);
+    expect(errors).toMatchObject([{ code: 'FAILED', cause: { message: 'hunter2' } }]);
+  });
+
+  it('keeps its states while stale, and then has only those of the new run', async () => {
+    fakeClock();
+    const { runs, source } = manualSource<{ id: string; n: number }>();
+    const { server } = await serve(fleet, { streams: { vehicles: { source } } });
+    const { client } = await join(server.url, fleet);
+    const maps = record(client.stream('vehicles', acme).latest$);
+    const list = watch(client.stream('vehicles', acme));
+    await until(() => runs.length);
+    ['a', 'b'].forEach((id) => runs[0]!.values.next({ id, n: 1 }));
+    await list.is('live');
+    runs[0]!.values.next({ id: 'a', n: 'no number' as never });
+    await list.is('stale');
+    expect([maps.at(-1)!.size, runs[0]!.signal.aborted]).toEqual([2, true]);
+    vi.advanceTimersByTime(100);
+    runs[1]!.values.next({ id: 'b', n: 2 });
+
+    await list.is('live');
+    expect([[...maps.at(-1)!.values()], list.gaps]).toEqual([[{ id: 'b', n: 2 }], []]);
+  });
+
+  it('with an error for the client ends the stream, after what it had given', async () => {
+    const notFound = new ActorwireError('NOT_FOUND', 'There is no such thing.');
+    const source = vi.fn(() => concat(of('last words'), throwError(() => notFound)));
+    const { server, errors } = await serve(fleet, { streams: { notices: { source } } });
+    const { client } = await join(server.url, fleet);
+    const notices = watch(client.stream('notices'));
+
+    await notices.is('failed');
+    expect(notices).toMatchObject({ values: ['last words'], failures: [{ code: 'NOT_FOUND' }] });
+    expect([source.mock.calls.length, server.stats().queues.sources, errors]).toEqual([1, 0, []]);
+  });
+});
+
+it('past maxSources a stream is refused, unless a source has no watcher', async () => {
+  const source = () => new Observable<number>();
+  const { server } = await serve(fleet, { maxSources: 1, streams: { speed: { source } } });
+  const { client } = await join(server.url, fleet);
+  const first = await watchLive(client.stream('speed', 'a'));
+  const second = watch(client.stream('speed', 'b'));
+  await second.is('failed');
+  first.stop();
+  await nextTurn();
+  await watchLive(client.stream('speed', 'b'));
+
+  expect(codes(second.failures)).toEqual(['OVERLOADED']);
+  expect(server.stats()).toMatchObject({ queues: { sources: 1 }, refusals: { maxSources: 1 } });
+});
