@@ -12,8 +12,20 @@ export default defineConfig({
     ],
   },
   test: {
-    include: ['test/**/*.test.{ts,tsx}'],
     testTimeout: 30_000,
     hookTimeout: 60_000,
+    projects: [
+      { extends: true, test: { name: 'all', include: ['test/**/*.test.{ts,tsx}'] } },
+      // What reads zod's internals is tested on the oldest supported zod too.
+      {
+        extends: true,
+        resolve: { alias: [{ find: /^zod(?=$|\/)/, replacement: 'zod-4.1' }] },
+        test: {
+          name: 'zod 4.1',
+          include: ['test/channel/{codec*,exact-fit}.test.ts', 'test/core/{validate,zod}.test.ts'],
+          provide: { zodMinor: 1 },
+        },
+      },
+    ],
   },
 });

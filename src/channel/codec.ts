@@ -1,7 +1,9 @@
-import type { $ZodIssue, $ZodType, output, ParseContext } from 'zod/v4/core';
-import { asInvalid, validate } from '../core/validate.js';
-import { fromJsonForm, restoreUndefined, toJsonForm } from './json-form.js';
-import { survey } from './schema-survey.js';
+import type { $ZodType, output } from 'zod/v4/core';
+import { asInvalid, parse, type Context } from '../core/validate.js';
+import { tryParse } from '../core/zod.js';
+import { fromJson, toJson } from './json-form.js';
+import { isSame, prepareItem, refuse } from './prepare.js';
+import { CONVERTS, survey, TRANSFORMS, UNSTABLE } from './schema-survey.js';
 
 /** A message that is ready to send. */
 export interface Encoded<T> {
@@ -10,41 +12,59 @@ export interface Encoded<T> {
   readonly value: T;
 }
 
-/** Carries the values of one schema in JSON. Both directions validate, and throw `INVALID`. */
+/**
+ * Carries the values of one schema in JSON, so that each arrives as the schema would parse it. Both
+ * directions validate, and throw `INVALID`.
+ */
 export class Codec<Schema extends $ZodType = $ZodType> {
   readonly #schema: Schema;
   readonly #name: string;
-  /** What zod parses is then JSON already, and parses to itself. */
-  readonly #isPlain: boolean;
+  readonly #traits: number;
 
   /** Throws `INVALID` if the schema cannot cross JSON. */
   constructor(schema: Schema, name: string) {
-    const { converts, transforms } = survey(schema, name);
+    this.#traits = survey(schema, name);
     this.#schema = schema;
     this.#name = name;
-    this.#isPlain = !converts && !transforms;
   }
 
   encode(message: unknown): Encoded<output<Schema>> {
-    const form = this.#convert(toJsonForm, message);
-    // Parsing the form as the receiver will is what shows that it is valid.
-    const value = this.#parse(form, false);
-    const json = asInvalid(this.#name, () => JSON.stringify(this.#isPlain ? value : form));
-    return { json: json ?? 'null', value };
+    return asInvalid(this.#name, () => this.#encodeOutput(message) ?? this.#encodeInput(message));
   }
 
   /** @param expose - Whether the sender may be told what was wrong. */
-  decode(data: unknown, expose: boolean, context?: ParseContext<$ZodIssue>): output<Schema> {
-    const form =
-      data === null ? asInvalid(this.#name, () => restoreUndefined(this.#schema, data)) : data;
-    return this.#parse(form, expose, context);
+  decode(data: unknown, expose: boolean, context?: Context): output<Schema> {
+    const input =
+      data === null || this.#traits & CONVERTS
+        ? asInvalid(this.#name, () => fromJson(this.#schema, data, context))
+        : data;
+    return parse(this.#schema, input, this.#name, expose, context);
   }
 
-  #parse(form: unknown, expose: boolean, context?: ParseContext<$ZodIssue>): output<Schema> {
-    return validate(this.#schema, this.#convert(fromJsonForm, form), this.#name, expose, context);
+  /** Takes the quick way, which is open where zod's output is JSON already and parses to itself. */
+  #encodeOutput(message: unknown): Encoded<output<Schema>> | undefined {
+    if (this.#traits & (CONVERTS | TRANSFORMS)) return undefined;
+    const value = parse(this.#schema, message, this.#name, false);
+    if (value === undefined) return undefined;
+    const json = JSON.stringify(value);
+    const isKept = !(this.#traits & UNSTABLE) || this.#parsesTo(this.#read(json), value);
+    return isKept ? { json, value } : undefined;
   }
 
-  #convert(direction: typeof toJsonForm, value: unknown): unknown {
-    return this.#isPlain ? value : asInvalid(this.#name, () => direction(this.#schema, value));
+  #encodeInput(message: unknown): Encoded<output<Schema>> {
+    const input = prepareItem(this.#schema, message);
+    const value = parse(this.#schema, input, this.#name, false);
+    const json = toJson(input);
+    // Inputs are compared first, since a transform may give another output each time.
+    const received = this.#read(json);
+    return isSame(input, received) || this.#parsesTo(received, value) ? { json, value } : refuse();
+  }
+
+  #read(json: string): unknown {
+    return fromJson(this.#schema, JSON.parse(json));
+  }
+
+  #parsesTo(input: unknown, value: unknown): boolean {
+    return isSame({ value }, tryParse(this.#schema, input));
   }
 }

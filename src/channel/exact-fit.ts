@@ -3,12 +3,13 @@
  * already. These tests recognise JSON that zod would accept and copy unchanged. They never refuse:
  * "no" only leaves the value to zod, so every issue is zod's own, and so is every case of doubt.
  */
-import { safeParse, type $ZodShape, type $ZodType } from 'zod/v4/core';
+import { type $ZodShape, type $ZodType } from 'zod/v4/core';
 import {
   checksOf,
   definitionOf,
   mayBeAbsent,
   tagsOf,
+  tryParse,
   valuesOf,
   type Definition,
   type DefinitionOf,
@@ -31,12 +32,21 @@ const BY_TYPE: Partial<Record<Definition['type'], Fit>> = {
 
 const known = /* @__PURE__ */ new WeakMap<$ZodType, Fit | undefined>();
 
+// A function can make a new schema for each level of a tree, and such a schema has no end.
+const MAX_DEPTH = 100;
+let depth = 0;
+
 /** Gives nothing for a schema that is recursive, or has a refinement, a conversion or a rare type. */
 export function exactFit(schema: $ZodType | undefined): Fit | undefined {
-  if (!schema) return undefined;
-  // The first entry is what a schema that holds itself will find.
-  if (!known.has(schema)) known.set(schema, undefined).set(schema, build(schema));
-  return known.get(schema);
+  if (!schema || depth > MAX_DEPTH) return undefined;
+  if (known.has(schema)) return known.get(schema);
+  depth++;
+  try {
+    // The first entry is what a schema that holds itself will find.
+    return known.set(schema, undefined).set(schema, build(schema)).get(schema);
+  } finally {
+    depth--;
+  }
 }
 
 function build(schema: $ZodType): Fit | undefined {
@@ -84,8 +94,7 @@ function bareFit(schema: $ZodType): Fit | undefined {
 function askZod(schema: $ZodType): Fit {
   return (value) => {
     try {
-      const result = safeParse(schema, value);
-      return result.success && result.data === value;
+      return tryParse(schema, value)?.value === value;
     } catch {
       // A function that words the error threw. The whole parse will say so.
       return false;

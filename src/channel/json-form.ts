@@ -1,199 +1,165 @@
 /*
- * Turns values into their JSON form and back, guided by a schema. Neither direction validates: what
- * does not fit is left as it is, for zod to refuse with the field's name.
+ * The JSON form of a schema's input. Writing it needs no schema, but reading does, as only the schema
+ * says which text is a date. Reading does not validate: what does not fit is left as it is, for zod to
+ * refuse with the name of the field.
  */
-import { safeEncode, safeParse, type $ZodType } from 'zod/v4/core';
-import { failure } from '../core/errors.js';
-import { definitionOf, mayBeAbsent, optionsFor, type Definition } from '../core/zod.js';
-import { survey, wrappedBy } from './schema-survey.js';
+import type { $ZodShape, $ZodType } from 'zod/v4/core';
+import type { Context } from '../core/validate.js';
+import { accepts, definitionOf, mayBeAbsent, optionsFor, type DefinitionOf } from '../core/zod.js';
+import { CONVERTS, hasTrait, holds, wrappedBy } from './schema-survey.js';
 
-type Convert = (schema: $ZodType, value: unknown) => unknown;
-type Union = Definition & { type: 'union' };
-type Fields = Record<string, unknown>;
+export type Fields = Record<string, unknown>;
+
+interface Reading {
+  /** Whether a missing field stays missing, though JSON may have dropped it for being undefined. */
+  readonly isExact?: boolean;
+  readonly context?: Context;
+  /** How many values so far have fitted no member of their union. */
+  misses: number;
+}
 
 // A time with no zone is left out, since each receiver would read it as its own.
 const ISO_DATE = /^([+-]?\d{4,6}-\d\d-(\d\d))([T ][\d:.]+(Z|[+-]\d\d:?\d\d))?$/;
 // Reading a bigint takes quadratic time, hence the cap.
 const INTEGER = /^-?\d{1,4096}$/;
+// A large input is given up at this many issues, so the unions after them need not be tried.
+const MAX_MISSES = 10;
 
-/** A value of the wrong type that must not pass for the JSON form of the right one. */
-class Misfit {
-  constructor(readonly value: unknown) {}
-
-  toJSON(): unknown {
-    return this.value;
-  }
+export function toJson(input: unknown): string {
+  const json = JSON.stringify(input, function (this: Fields, key: string) {
+    // The value is taken from its holder, since applications patch `toJSON` of Date and BigInt.
+    const value = this[key];
+    if (value instanceof Date) return value.toISOString();
+    if (typeof value === 'bigint') return String(value);
+    return value instanceof Set || value instanceof Map ? [...value] : value;
+  });
+  return json ?? 'null';
 }
 
-function misfit(value: unknown): unknown {
-  return value === undefined ? value : new Misfit(value);
+/** Rebuilds dates, bigints, maps, sets and undefined in a result of `JSON.parse`. */
+export function fromJson(schema: $ZodType, data: unknown, context?: Context): unknown {
+  return readItem(schema, data, { context, misses: 0 });
 }
 
-/** Keeps only the fields of the schema, encodes codecs, and fills in defaults. */
-export function toJsonForm(schema: $ZodType, value: unknown): unknown {
-  const def = definitionOf(schema);
-  if ('coerce' in def) value = safeParse(schema, value).data ?? value;
-  switch (def.type) {
-    case 'date':
-      return value instanceof Date && !isNaN(+value) ? value.toISOString() : misfit(value);
-    case 'bigint':
-      return typeof value === 'bigint' ? String(value) : misfit(value);
-    case 'set':
-      return value instanceof Set
-        ? [...value].map((v) => toJsonForm(def.valueType, v))
-        : misfit(value);
-    case 'map':
-      return value instanceof Map
-        ? [...value].map(([k, v]) => [toJsonForm(def.keyType, k), toJsonForm(def.valueType, v)])
-        : misfit(value);
-    case 'union':
-      return writeUnion(def, value);
-    case 'intersection':
-      return merge(toJsonForm(def.left, value), toJsonForm(def.right, value));
-    case 'catch': {
-      const form = toJsonForm(def.innerType, value);
-      return accepts(def.innerType, fromJsonForm(def.innerType, form)) ? form : undefined;
-    }
-    case 'default':
-      // A default is an output, which a transform must not be given. The receiver fills that one in.
-      if (value === undefined && !survey(def.innerType, '').transforms) value = def.defaultValue;
-      break;
-    case 'prefault':
-      if (value === undefined) value = def.defaultValue;
-      break;
-    case 'pipe':
-      if (def.reverseTransform) return encodeCodec(schema, def.in, value);
-      break;
-    default:
-  }
-  return convertParts(schema, value, toJsonForm, false);
+/** Whether null stands for undefined in a list or as a whole message, where JSON writes it so. */
+const readsNullAsUndefined = /* @__PURE__ */ memoize((schema: $ZodType): boolean =>
+  accepts(schema, null)
+    ? // Coercion and `.catch()` accept a null too, but a sender never writes one for them.
+      holds(schema, /optional|undefined|void/) && !holds(schema, /null|any|unknown|transform/)
+    : accepts(schema, undefined),
+);
+
+/** The required fields that may be undefined. JSON drops them, and zod wants them to be present. */
+const droppableFields = /* @__PURE__ */ memoize((shape: $ZodShape): string[] =>
+  Object.keys(shape).filter(
+    (key) => !mayBeAbsent(shape[key]!) && holds(shape[key]!, /undefined|void|any|unknown/),
+  ),
+);
+
+function readItem(schema: $ZodType | null, value: unknown, reading: Reading): unknown {
+  const isUndefined = value === null && schema && readsNullAsUndefined(schema);
+  return isUndefined ? undefined : read(schema, value, reading);
 }
 
-/** Rebuilds dates, bigints, maps and sets, so that the schema can parse the result. */
-export function fromJsonForm(schema: $ZodType, value: unknown): unknown {
-  if (value instanceof Misfit) return value.value;
+function read(schema: $ZodType | null | undefined, value: unknown, reading: Reading): unknown {
+  if (!schema || !hasTrait(schema, CONVERTS)) return value;
   const def = definitionOf(schema);
   const text = typeof value === 'string' ? value : '';
+  const item = (part: $ZodType | null, form: unknown): unknown => readItem(part, form, reading);
   switch (def.type) {
     case 'date': {
       // Date would take 31 February for a day in March.
-      const [, day = '', dayOfMonth] = ISO_DATE.exec(text) ?? [];
-      return new Date(day).getUTCDate() === Number(dayOfMonth) ? new Date(text) : value;
+      const [, day, dayOfMonth] = ISO_DATE.exec(text) ?? [];
+      return day && new Date(day).getUTCDate() === Number(dayOfMonth) ? new Date(text) : value;
     }
     case 'bigint':
       return INTEGER.test(text) || Number.isSafeInteger(value) ? BigInt(value as string) : value;
+    case 'array':
+    case 'tuple':
+      return Array.isArray(value) ? value.map((form, i) => item(itemAt(def, i), form)) : value;
     case 'set':
-      return Array.isArray(value) ? new Set(value.map((v) => fromSlot(def.valueType, v))) : value;
+      return Array.isArray(value) ? new Set(value.map((form) => item(def.valueType, form))) : value;
     case 'map':
       return Array.isArray(value) && value.every((pair) => Array.isArray(pair) && pair.length === 2)
-        ? new Map(value.map(([k, v]) => [fromSlot(def.keyType, k), fromSlot(def.valueType, v)]))
+        ? new Map(value.map(([k, v]) => [item(def.keyType, k), item(def.valueType, v)]))
         : value;
+    case 'object':
+    case 'record': {
+      if (!hasFields(def, value)) return value;
+      const fields = { ...value };
+      for (const key of Object.keys(fields))
+        fields[key] = read(fieldAt(def, key), fields[key], reading);
+      if (def.type === 'object' && !reading.isExact)
+        for (const key of droppableFields(def.shape)) if (!(key in fields)) fields[key] = undefined;
+      return fields;
+    }
     case 'union':
-      return readUnion(def, value)[1];
+      return readUnion(def, value, reading);
     case 'intersection':
-      return fromJsonForm(def.right, fromJsonForm(def.left, value));
-    default:
-      return convertParts(schema, value, fromJsonForm, true);
+      return read(def.right, read(def.left, value, reading), reading);
+    default: {
+      const inner = wrappedBy(schema);
+      // What does not fit may yet be caught, or dropped by z.preprocess, so all of it is read.
+      const isForgiving = def.type === 'catch' || (def.type === 'pipe' && inner !== def.in);
+      return read(
+        inner,
+        value,
+        isForgiving ? { context: reading.context, misses: -Infinity } : reading,
+      );
+    }
   }
 }
 
-/** In a list or as a whole message, JSON writes null for undefined. */
-export function restoreUndefined(schema: $ZodType, value: unknown): unknown {
-  return value === null && !accepts(schema, null) && accepts(schema, undefined) ? undefined : value;
-}
-
-function encodeCodec(codec: $ZodType, input: $ZodType, value: unknown): unknown {
-  try {
-    const encoded = safeEncode(codec, value);
-    if (encoded.success) return toJsonForm(input, encoded.data);
-  } catch {
-    // A one-way transform inside it has no way back, so only the encoded value can be sent.
-  }
-  return toJsonForm(input, value);
-}
-
-function fromSlot(schema: $ZodType, value: unknown): unknown {
-  return fromJsonForm(schema, restoreUndefined(schema, value));
-}
-
-function convertParts(
-  schema: $ZodType,
-  value: unknown,
-  convert: Convert,
-  reading: boolean,
-): unknown {
-  const def = definitionOf(schema);
-  if (def.type === 'array' || def.type === 'tuple') {
-    if (!Array.isArray(value)) return value;
-    return value.map((item: unknown, index) => {
-      const part = def.type === 'array' ? def.element : (def.items[index] ?? def.rest);
-      return part ? (reading ? fromSlot : convert)(part, item) : item;
-    });
-  }
-  if (def.type === 'object' || def.type === 'record') {
-    if (!(def.type === 'object' ? isFields(value) : isRecord(value))) return value;
-    const fields = value as Fields;
-    const shape = def.type === 'object' ? def.shape : {};
-    const others = def.type === 'object' ? def.catchall : def.valueType;
-    const keys = others || reading ? Object.keys({ ...shape, ...fields }) : Object.keys(shape);
-    return Object.fromEntries(
-      keys.flatMap((key) => {
-        const part = Object.hasOwn(shape, key) ? shape[key] : others;
-        const field = part ? convert(part, fields[key]) : fields[key];
-        // JSON drops a field that is undefined, which zod allows only for an optional one.
-        return field === undefined && !(key in fields) && part && mayBeAbsent(part)
-          ? []
-          : [[key, field]];
-      }),
-    );
-  }
-  const inner = wrappedBy(schema);
-  const isAbsent = def.type === 'nullable' && value === null;
-  return inner && !isAbsent ? convert(inner, value) : value;
-}
-
-function writeUnion(def: Union, value: unknown): unknown {
+/** Reads a value as the first member that accepts it. */
+function readUnion(def: DefinitionOf<'union'>, value: unknown, reading: Reading): unknown {
+  const { context } = reading;
   const options = optionsFor(def, value);
-  for (const option of options) {
-    const form = toJsonForm(option, value);
-    if (options.length === 1) return form;
-    if (!accepts(option, fromJsonForm(option, form))) continue;
-    if (readUnion(def, form)[0] === option) return form;
-    throw failure('INVALID', 'Two members of a union look alike in JSON. Give them a tag.');
-  }
-  return misfit(value);
-}
-
-/** The first member that the value fits, and the value as that member takes it. */
-function readUnion(def: Union, value: unknown): [$ZodType | undefined, unknown] {
-  const options = optionsFor(def, value);
+  if (options.length === 1) return read(options[0], value, reading);
+  if (context && reading.misses > MAX_MISSES) return value;
   // A number that is allowed as it stands is not meant as a bigint.
-  const asNumber = typeof value === 'number' && options.find((option) => accepts(option, value));
-  for (const option of asNumber ? [asNumber] : options) {
-    const rebuilt = fromJsonForm(option, value);
-    if (options.length === 1 || accepts(option, rebuilt)) return [option, rebuilt];
+  if (typeof value === 'number' && options.some((option) => accepts(option, value))) return value;
+  // A member that fits the fields as they are comes before one that would have a field restored.
+  for (const isExact of reading.isExact ? [true] : [true, false]) {
+    for (const option of options) {
+      const input = read(option, value, { isExact, context, misses: 0 });
+      if (accepts(context?.adapt?.(option) ?? option, input)) return input;
+    }
   }
-  return [undefined, value];
+  reading.misses++;
+  return value;
 }
 
-function accepts(schema: $ZodType, value: unknown): boolean {
-  return safeParse(schema, value).success;
+export function itemAt(def: DefinitionOf<'array' | 'tuple'>, index: number): $ZodType | null {
+  return def.type === 'array' ? def.element : (def.items[index] ?? def.rest);
+}
+
+export function fieldAt(def: DefinitionOf<'object' | 'record'>, key: string): $ZodType | undefined {
+  if (def.type === 'object') return Object.hasOwn(def.shape, key) ? def.shape[key] : def.catchall;
+  const isOutside =
+    def.mode === 'loose' && !accepts(def.keyType, key) && !accepts(def.keyType, +key);
+  return isOutside ? undefined : def.valueType;
+}
+
+/** An object schema takes an instance of a class too, but a record does not. */
+export function hasFields(def: DefinitionOf<'object' | 'record'>, value: unknown): value is Fields {
+  return def.type === 'object' ? isFields(value) : isPlainObject(value);
+}
+
+/** Judges as zod does, which also allows for objects of another realm. */
+export function isPlainObject(value: unknown): value is Fields {
+  if (!isFields(value)) return false;
+  const { constructor } = value;
+  return (
+    typeof constructor !== 'function' ||
+    Object.hasOwn(Object(constructor.prototype), 'isPrototypeOf')
+  );
 }
 
 export function isFields(value: unknown): value is Fields {
   return typeof value === 'object' && value !== null && !Array.isArray(value);
 }
 
-function isRecord(value: unknown): boolean {
-  return Object.prototype.toString.call(value) === '[object Object]';
-}
-
-function merge(left: unknown, right: unknown): unknown {
-  if (Array.isArray(left) && Array.isArray(right)) return left.map((v, i) => merge(v, right[i]));
-  if (!isFields(left) || !isFields(right) || left instanceof Misfit)
-    return left === undefined ? right : left;
-  const keys = Object.keys({ ...left, ...right });
-  return Object.fromEntries(
-    keys.map((key) => [key, key in left ? merge(left[key], right[key]) : right[key]]),
-  );
+function memoize<Key extends object, Value>(compute: (key: Key) => Value): (key: Key) => Value {
+  const known = new WeakMap<Key, Value>();
+  return (key) => known.get(key) ?? known.set(key, compute(key)).get(key)!;
 }

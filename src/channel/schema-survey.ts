@@ -1,30 +1,32 @@
 import type { $ZodType } from 'zod/v4/core';
 import { failure } from '../core/errors.js';
 import { oneLine } from '../core/text.js';
-import { assertSchema, checksOf, definitionOf, innerOf, mayBeAbsent } from '../core/zod.js';
+import {
+  assertSchema,
+  checksOf,
+  definitionOf,
+  innerOf,
+  mayBeAbsent,
+  partsOf,
+} from '../core/zod.js';
 
-/** The schema that a wrapper or a pipe takes its input by, if `schema` is one. */
-export function wrappedBy(schema: $ZodType): $ZodType | undefined {
-  const def = definitionOf(schema);
-  if (def.type !== 'pipe') return innerOf(schema);
-  // Where a pipe takes anything, as z.preprocess does, its output is the best guide to the fields.
-  const takesAnything = /^(transform|any|unknown)$/.test(definitionOf(def.in).type);
-  return takesAnything && !def.reverseTransform && definitionOf(def.out).type !== 'transform'
-    ? def.out
-    : def.in;
-}
+// The traits of a schema are bits. A schema has those of all its parts.
+/** JSON lacks some of its values, such as dates, so a receiver must rebuild them. */
+export const CONVERTS = 1;
+/** Parsing changes its values with no way back, so an output must not be parsed again. */
+export const TRANSFORMS = 2;
+/** It holds a `z.codec()`, for which a sender passes the output. */
+export const HAS_CODEC = 4;
+/** Its output usually parses to itself, but need not, as with a default that fails a check. */
+export const UNSTABLE = 8;
+const EVERY_TRAIT = 15;
 
-/** What it takes to carry the values of a schema in JSON. */
-export interface Survey {
-  /** Some part of it has no JSON form of its own, such as a date or a codec's output. */
-  converts: boolean;
-  /** Parsing changes its values with no way back, so what was parsed must not be parsed again. */
-  transforms: boolean;
-}
+// A function can make a new schema for each level of a tree, and such a schema has no end.
+const MAX_DEPTH = 100;
+const MAX_PARTS = 5000;
 
 const UNFIT = /^(symbol|function|promise|file|nan|custom)$/;
-const CONVERTED = /^(date|bigint|map|set|undefined|void|any|unknown)$/;
-// Pairs of types that are written alike, so that a receiver could not tell which was meant.
+// These are pairs of types that are written alike, so a receiver could not tell which was meant.
 const ALIKE = [
   'date and string',
   'bigint and string',
@@ -33,74 +35,110 @@ const ALIKE = [
   'map and set',
 ];
 
-/** Looks through a schema, and throws `INVALID` naming a field that cannot cross JSON. */
-export function survey(root: $ZodType, name: string): Survey {
-  const found = { converts: false, transforms: false };
-  const seen = new Set<$ZodType>();
+const surveyed = /* @__PURE__ */ new WeakMap<$ZodType, number>();
 
-  const visit = (schema: $ZodType, path: string): void => {
-    const refuse = (what: string): never => {
+/** Whether a part of a surveyed schema may have a trait. Any part that is in doubt has them all. */
+export function hasTrait(schema: $ZodType, trait: number): boolean {
+  return ((surveyed.get(schema) ?? EVERY_TRAIT) & trait) > 0;
+}
+
+/** Gives the traits of a schema, or throws `INVALID` naming a field that cannot cross JSON. */
+export function survey(root: $ZodType, name: string): number {
+  const seen = new Set<$ZodType>();
+  let found = 0;
+
+  const visit = (schema: $ZodType, path: string, depth: number): number => {
+    assertSchema(schema, path);
+    if (seen.has(schema)) return surveyed.get(schema) ?? EVERY_TRAIT;
+    if (depth > MAX_DEPTH || seen.size > MAX_PARTS) return (found = EVERY_TRAIT);
+    seen.add(schema);
+    const unfit = describeUnfit(schema);
+    if (unfit) {
       throw failure(
         'INVALID',
-        `${oneLine(path)} is ${what}, which cannot cross JSON. Use z.codec().`,
+        `${oneLine(path)} is ${unfit}, which cannot cross JSON. Use z.codec().`,
       );
-    };
-    assertSchema(schema, path);
-    const def = definitionOf(schema);
-    if (seen.has(schema)) return;
-    seen.add(schema);
-    const each = (step: string, ...parts: readonly ($ZodType | null | undefined)[]): void =>
-      parts.forEach((part) => part && visit(part, path + step));
-    // In a list, JSON writes null for undefined.
-    const items = (...parts: readonly ($ZodType | null)[]): void => {
-      each('[]', ...parts);
-      found.converts ||= parts.some((part) => part && mayBeAbsent(part));
-    };
-
-    if (UNFIT.test(def.type)) refuse(`of type ${def.type}`);
-    const isCodec = 'reverseTransform' in def;
-    found.converts ||= isCodec || CONVERTED.test(def.type);
-    found.transforms ||=
-      (!isCodec && /^(pipe|transform|success)$/.test(def.type)) ||
-      checksOf(schema).some(({ check }) => (check as string) === 'overwrite');
-
-    switch (def.type) {
-      case 'object':
-        for (const [key, field] of Object.entries(def.shape)) visit(field, `${path}.${key}`);
-        return each('.*', def.catchall);
-      case 'array':
-        return items(def.element);
-      case 'tuple':
-        return items(...def.items, def.rest);
-      case 'set':
-        return items(def.valueType);
-      case 'map':
-      case 'record':
-        return each('.*', def.keyType, def.valueType);
-      case 'intersection':
-        return each('', def.left, def.right);
-      case 'union': {
-        const types = typesOf(schema);
-        const clash = ALIKE.find((pair) =>
-          pair.split(' and ').every((type) => types.includes(type)),
-        );
-        return clash ? refuse(`a union of ${clash}`) : each('', ...def.options);
-      }
-      case 'literal':
-        if (def.values.some((value) => typeof value === 'bigint')) refuse('a bigint literal');
-        return;
-      default:
-        return each('', wrappedBy(schema));
     }
+    const def = definitionOf(schema);
+    const isList = /array|tuple|set/.test(def.type);
+    const step = isList ? '[]' : /object|map|record/.test(def.type) ? '.*' : '';
+    let traits = 0;
+    if (def.type === 'object') {
+      for (const [key, field] of Object.entries(def.shape))
+        traits |= visit(field, `${path}.${key}`, depth + 1);
+    }
+    for (const part of [...partsOf(schema), wrappedBy(schema)])
+      if (part) traits |= visit(part, path + step, depth + 1);
+    // JSON writes null for undefined in a list.
+    const own = ownTraits(schema) | (isList && partsOf(schema).some(mayBeAbsent) ? CONVERTS : 0);
+    found |= own;
+    surveyed.set(schema, traits | own);
+    return traits | own;
   };
 
-  visit(root, name);
+  visit(root, name, 0);
   return found;
 }
 
-/** The types that a value of `schema` may have, through wrappers and unions. */
-function typesOf(schema: $ZodType): string[] {
+function ownTraits(schema: $ZodType): number {
   const def = definitionOf(schema);
-  const inner = def.type === 'lazy' ? undefined : wrappedBy(schema);
-  return def.type === 'union' ? def.options.flatMap(typesOf) : inner ? typesOf(inner) : [def.type];
+  const { type } = def;
+  let traits = checksOf(schema).some(({ check }) => (check as string) === 'overwrite')
+    ? TRANSFORMS
+    : 0;
+  if ('reverseTransform' in def) traits |= CONVERTS | HAS_CODEC;
+  else if (/pipe|transform|success/.test(type)) traits |= TRANSFORMS;
+  if (/date|bigint|map|set|undefined|void|any|unknown/.test(type)) traits |= CONVERTS;
+  if (type === 'literal' && def.values.some(isLostInJson)) traits |= CONVERTS;
+  // What one member of a union has stripped or coerced may then fit an earlier member.
+  const isTagged = 'discriminator' in def && !('unionFallback' in def && def.unionFallback);
+  const canShift = type === 'union' && !isTagged && holds(schema, /object|array|tuple|record/);
+  if (canShift || 'coerce' in def || /default|prefault|catch|intersection/.test(type))
+    traits |= UNSTABLE;
+  return traits;
+}
+
+function describeUnfit(schema: $ZodType): string | undefined {
+  const def = definitionOf(schema);
+  if (UNFIT.test(def.type)) return `of type ${def.type}`;
+  if (def.type === 'literal' && def.values.some((value) => typeof value === 'bigint'))
+    return 'a bigint literal';
+  const types = typesOf(schema, (part) => definitionOf(part).type !== 'lazy' && wrappedBy(part));
+  const clash = ALIKE.find((pair) => pair.split(' and ').every((type) => types.includes(type)));
+  return clash && `a union of ${clash}`;
+}
+
+/** The schema by which a wrapper or a pipe takes its input. */
+export function wrappedBy(schema: $ZodType): $ZodType | undefined {
+  const def = definitionOf(schema);
+  if (def.type !== 'pipe') return innerOf(schema);
+  // Where a pipe takes anything, as z.preprocess does, its output is the best guide to the fields.
+  const takesAnything = /transform|any|unknown/.test(definitionOf(def.in).type);
+  return takesAnything && !def.reverseTransform && definitionOf(def.out).type !== 'transform'
+    ? def.out
+    : def.in;
+}
+
+/** Whether a schema, or one that it wraps or has as a member, is of one of these types. */
+export function holds(schema: $ZodType, types: RegExp): boolean {
+  return typesOf(schema, innerOf).some((type) => types.test(type));
+}
+
+/** A literal null or undefined counts as the type of that name. */
+function typesOf(
+  schema: $ZodType,
+  unwrap: (schema: $ZodType) => $ZodType | false | undefined,
+): string[] {
+  const def = definitionOf(schema);
+  const parts = def.type === 'union' ? def.options : [unwrap(schema)];
+  const blanks = def.type === 'literal' ? def.values.filter((value) => value == null) : [];
+  return [
+    def.type,
+    ...blanks.map(String),
+    ...parts.flatMap((part) => (part ? typesOf(part, unwrap) : [])),
+  ];
+}
+
+function isLostInJson(value: unknown): boolean {
+  return value !== null && (JSON.stringify(value) ?? 'null') === 'null';
 }

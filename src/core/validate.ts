@@ -6,10 +6,18 @@ import {
   type ParseContext,
 } from 'zod/v4/core';
 import { ActorwireError, failure } from './errors.js';
+import { failFast } from './fail-fast.js';
 import { oneLine } from './text.js';
+import { assertParts } from './zod.js';
 
 const ISSUES_IN_MESSAGE = 3;
 const LARGE_PARTS = 1000;
+
+/** How one value is parsed, as `contextFor` decides it. */
+export interface Context extends ParseContext<$ZodIssue> {
+  /** Gives the schema to parse with. It travels here, so that a page's bundle need not hold it. */
+  readonly adapt?: <Schema extends $ZodType>(schema: Schema) => Schema;
+}
 
 /**
  * Parses `value`, or throws `INVALID` naming the fields.
@@ -21,13 +29,34 @@ export function validate<Schema extends $ZodType>(
   value: unknown,
   what: string,
   expose: boolean,
-  context?: ParseContext<$ZodIssue>,
+  context?: Context,
 ): output<Schema> {
-  const result = asInvalid(what, () => safeParse(schema, value, context));
-  if (result.success) return result.data;
-  const { issues } = result.error;
-  const reasons = issues.slice(0, ISSUES_IN_MESSAGE).map(describe).join('; ');
-  throw new ActorwireError('INVALID', `Invalid ${what}: ${reasons}`, { issues, expose });
+  try {
+    return parse(schema, value, what, expose, context);
+  } catch (error) {
+    // With no issues it was the schema that threw, as any does that is or holds one of zod 3.
+    if (!(error as ActorwireError).issues)
+      asInvalid(what, () => assertParts(schema, `The schema of the ${what}`));
+    throw error;
+  }
+}
+
+/** As `validate`, for a schema that is known to come from zod 4. */
+export function parse<Schema extends $ZodType>(
+  schema: Schema,
+  value: unknown,
+  what: string,
+  expose: boolean,
+  context?: Context,
+): output<Schema> {
+  return asInvalid(what, () => {
+    const result = safeParse(context?.adapt?.(schema) ?? schema, value, context);
+    if (result.success) return result.data;
+    // Reading the error runs the functions that word its issues, and those can throw too.
+    const { issues } = result.error;
+    const reasons = issues.slice(0, ISSUES_IN_MESSAGE).map(describe).join('; ');
+    throw new ActorwireError('INVALID', `Invalid ${what}: ${reasons}`, { issues, expose });
+  });
 }
 
 /** Parses what a client sent. */
@@ -40,22 +69,27 @@ export function validateInput<Schema extends $ZodType>(
 }
 
 /**
- * Has zod stop at the first wrong type in a large input, since listing every issue takes seconds, and
- * hundreds of times its size in memory. Other input gets no context, as any takes zod off its fast path.
+ * Has the parse of a large input stop after its first issues. Other input gets no context, as any
+ * takes zod off its fast path.
  */
-export function contextFor(input: unknown): ParseContext<$ZodIssue> | undefined {
-  // The flag is not in zod's types.
-  return isLarge(input) ? ({ abortEarly: true } as object) : undefined;
+export function contextFor(input: unknown): Context | undefined {
+  // Zod's types lack `abortEarly`.
+  return isLarge(input) ? ({ abortEarly: true, adapt: failFast } as Context) : undefined;
 }
 
 function isLarge(value: unknown): boolean {
   let left = LARGE_PARTS;
   const fits = (part: unknown): boolean => {
     if (typeof part !== 'object' || part === null) return true;
-    const parts = Array.isArray(part) ? (part as unknown[]) : Object.values(part);
+    const parts = partsOf(part);
     return (left -= parts.length) > 0 && parts.every(fits);
   };
   return !fits(value);
+}
+
+function partsOf(value: object): readonly unknown[] {
+  if (Array.isArray(value)) return value;
+  return value instanceof Set || value instanceof Map ? [...value.values()] : Object.values(value);
 }
 
 /** Turns whatever a schema or JSON itself throws into `INVALID`. */

@@ -2,7 +2,13 @@
  * Every read of zod's internals, which all lie under `_zod`. They differ between the versions of zod
  * that are supported, so a lint rule keeps them in this file.
  */
-import type { $ZodChecks, $ZodType, $ZodTypes } from 'zod/v4/core';
+import type {
+  $ZodChecks,
+  $ZodType,
+  $ZodTypes,
+  ParseContextInternal,
+  ParsePayload,
+} from 'zod/v4/core';
 import { failure } from './errors.js';
 import { oneLine } from './text.js';
 
@@ -44,6 +50,24 @@ export function tagsOf(schema: $ZodType, field: string): ReadonlySet<unknown> | 
   return schema._zod.propValues?.[field];
 }
 
+/** The fields of a definition that hold a schema or a list of them, but for an object's shape. */
+const PARTS = [
+  'element',
+  'items',
+  'rest',
+  'catchall',
+  'keyType',
+  'valueType',
+  'options',
+  'left',
+  'right',
+];
+
+/** The schemas that a collection, a union or an intersection is made of, but for an object's shape. */
+export function partsOf(schema: $ZodType): $ZodType[] {
+  return PARTS.flatMap((name) => Reflect.get(definitionOf(schema), name) ?? []);
+}
+
 /** The schema that is first given the input of a wrapper, a pipe or a lazy schema. */
 export function innerOf(schema: $ZodType): $ZodType | undefined {
   const def = definitionOf(schema);
@@ -58,6 +82,72 @@ export function optionsFor(union: DefinitionOf<'union'>, value: unknown): readon
   const tag = (value as Record<string, unknown>)[discriminator];
   const tagged = union.options.filter((option) => tagsOf(option, discriminator)?.has(tag));
   return tagged.length > 0 ? tagged : union.options;
+}
+
+/** Parses one value in the course of a parse. The issues are raw: they have no message yet. */
+export type Run = (payload: ParsePayload, context: ParseContextInternal) => ParsePayload;
+
+export function runSchema(
+  schema: $ZodType,
+  payload: ParsePayload,
+  context: ParseContextInternal,
+): ParsePayload {
+  return schema._zod.run(payload, context) as ParsePayload;
+}
+
+/** Gives the output, or nothing for invalid input. Unlike `safeParse`, it never builds an error. */
+export function tryParse(schema: $ZodType, input: unknown): { value: unknown } | undefined {
+  const { value, issues } = runSchema(schema, { value: input, issues: [] }, { async: false });
+  return issues.length > 0 ? undefined : { value };
+}
+
+export function accepts(schema: $ZodType, input: unknown): boolean {
+  return !!tryParse(schema, input);
+}
+
+/** Gives a stand-in for `schema` that parses with `run`, and is like it in all else. */
+export function intercept(schema: $ZodType, run: Run): $ZodType {
+  return { _zod: Object.create(schema._zod, { run: { value: run } }) } as $ZodType;
+}
+
+/** Gives a schema like `schema` with each part replaced, or `schema` itself if it has no parts. */
+export function copyWithParts(schema: $ZodType, replace: (part: $ZodType) => $ZodType): $ZodType {
+  const def = definitionOf(schema);
+  const changes: Record<string, unknown> = {};
+  for (const name of [...PARTS, 'in', 'out', 'innerType']) {
+    const part = Reflect.get(def, name) as $ZodType | $ZodType[] | undefined;
+    if (part) changes[name] = Array.isArray(part) ? part.map((one) => replace(one)) : replace(part);
+  }
+  if (def.type === 'object') {
+    const fields = Object.entries(def.shape).map(([key, field]) => [key, replace(field)]);
+    changes.shape = { ...def.shape, ...Object.fromEntries(fields) };
+  }
+  if (def.type === 'lazy') {
+    // Zod 4.6 keeps what the getter gave in the definition.
+    Object.assign(changes, { getter: () => replace(innerOf(schema)!), _cachedInner: undefined });
+  }
+  if (Object.keys(changes).length === 0) return schema;
+  // Descriptors are copied, since reading a default that is a function would fix its value.
+  const { getOwnPropertyDescriptors: describe } = Object;
+  return new schema._zod.constr(
+    Object.defineProperties({}, { ...describe(def), ...describe(changes) }),
+  );
+}
+
+/** As `assertSchema`, for the parts of a schema too. Zod itself only stumbles over such a part. */
+export function assertParts(root: $ZodType, name: string): void {
+  const found = new Set([root]);
+  for (const schema of found) {
+    assertSchema(schema, schema === root ? name : `${name} holds a part that`);
+    // A schema that a function makes anew for each level has no end.
+    if (found.size > 1000) return;
+    const def = definitionOf(schema);
+    const more =
+      def.type === 'object'
+        ? Object.values(def.shape)
+        : [innerOf(schema), def.type === 'pipe' && def.out];
+    for (const part of [...partsOf(schema), ...more]) if (part) found.add(part);
+  }
 }
 
 /**
@@ -81,6 +171,7 @@ export function expectsArray(
 
 /** The schemas that read `value` itself, found through wrappers, unions and intersections. */
 function leavesOf(schema: $ZodType, value: unknown): $ZodType[] {
+  assertSchema(schema, 'The schema of the query, or a part of it,');
   const def = definitionOf(schema);
   if (def.type === 'union') return optionsFor(def, value).flatMap((part) => leavesOf(part, value));
   if (def.type === 'intersection')

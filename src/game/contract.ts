@@ -3,7 +3,7 @@ import type { $ZodType, $ZodTypeDiscriminable } from 'zod/v4/core';
 import { defineChannel, type Channel } from '../channel/index.js';
 import { failure } from '../core/errors.js';
 import { quote } from '../core/text.js';
-import { assertSchema, tagsOf } from '../core/zod.js';
+import { assertParts, tagsOf } from '../core/zod.js';
 import {
   standardSchemas,
   type StandardToClient,
@@ -71,7 +71,7 @@ export function eventUnion<Schema extends GameEventSchema>(
 function checkNames(schemas: readonly GameEventSchema[], side: string): void {
   const taken = new Set<unknown>(STANDARD_NAMES);
   schemas.forEach((schema, index) => {
-    assertSchema(schema, `${side}[${index}]`);
+    assertParts(schema, `${side}[${index}]`);
     const names = tagsOf(schema, 'event_name');
     if (!names?.size) throw failure('INVALID', `${side}[${index}] needs a literal event_name.`);
     for (const name of names) {

@@ -1,8 +1,9 @@
-import { describe, expect, expectTypeOf, it, vi } from 'vitest';
+import { describe, expect, expectTypeOf, it, onTestFinished, vi } from 'vitest';
 import * as z from 'zod';
 import * as mini from 'zod/mini';
 import { defineChannel, type Sendable } from 'actorwire';
 import { Codec } from '../../src/channel/codec.js';
+import { QuickCodec } from '../../src/channel/quick-codec.js';
 
 const at = new Date('2026-01-02T03:04:05.006Z');
 const isoDate = z.codec(z.iso.datetime(), z.date(), {
@@ -22,6 +23,11 @@ const Tagged = z.discriminatedUnion('kind', [
   z.object({ kind: z.literal('when'), value: z.date() }),
   z.object({ kind: z.literal('text'), value: z.string() }),
 ]);
+
+function cross(schema: z.core.$ZodType, sent: unknown) {
+  const codec = new QuickCodec(schema, 'm');
+  return codec.decode(JSON.parse(codec.encode(sent).json), true);
+}
 
 describe('a value crosses JSON', () => {
   it.each<[string, z.core.$ZodType, unknown, string, unknown]>([
@@ -62,7 +68,13 @@ describe('a value crosses JSON', () => {
     ['default codec', z.object({ d: dollars.default(1) }), {}, '{"d":100}', { d: 1 }],
     ['default after a transform', z.object({ n: doubled.default(3) }), {}, '{}', { n: 3 }],
     ['prefault', z.object({ n: doubled.prefault(3) }), {}, '{"n":3}', { n: 6 }],
-    ['catch', z.object({ at: z.date().catch(at) }), { at: { secret: 1 } }, '{}', { at }],
+    [
+      'catch',
+      z.object({ at: z.date().catch(at) }),
+      { at: { secret: 1 } },
+      JSON.stringify({ at }),
+      { at },
+    ],
     [
       'codec beside a transform',
       z.object({ d: dollars, n: doubled }),
@@ -174,6 +186,8 @@ describe('fields outside the schema', () => {
 
 describe('an invalid value', () => {
   const schema = z.object({ a: z.object({ at: z.date(), big: z.bigint(), set: z.set(z.int()) }) });
+  const cycle: unknown[] = [];
+  cycle.push(cycle);
   const valid = { at, big: 1n, set: new Set([1]) };
   it.each([
     ['a.at', { at: at.toISOString() }],
@@ -191,7 +205,12 @@ describe('an invalid value', () => {
   });
 
   it.each<[string, z.core.$ZodType, unknown]>([
-    ['has no JSON form', z.unknown(), { big: 1n }],
+    ['has no JSON form', z.unknown(), cycle],
+    [
+      'makes the wording of its error throw',
+      z.string({ error: ({ input }) => input!.toString() }),
+      null,
+    ],
     ['makes a transform throw', z.string().transform((text) => new URL(text)), 'no url'],
     ['meets an async check', z.string().refine(async () => true), ''],
   ])('is INVALID when it %s', (_name, schema, sent) => {
@@ -263,14 +282,13 @@ it('types what a sender passes as the input, with codecs decoded', () => {
 });
 
 describe('what JSON would change', () => {
-  const cross = (schema: z.core.$ZodType, sent: unknown) => {
-    const codec = new Codec(schema, 'm');
-    return codec.decode(JSON.parse(codec.encode(sent).json), true);
-  };
-
   it.each([z.unknown(), z.any(), z.void(), z.undefined(), z.union([z.string(), z.undefined()])])(
     'a required field that is undefined arrives (%#)',
-    (a) => expect(cross(z.object({ a }), { a: undefined })).toStrictEqual({ a: undefined }),
+    (a) => {
+      // Zod 4.1 takes some of these for optional, and an optional field that is undefined is left out.
+      const received = a._zod.optin ? {} : { a: undefined };
+      expect(cross(z.object({ a }), { a: undefined })).toStrictEqual(received);
+    },
   );
 
   it.each<[string, z.core.$ZodType, unknown, unknown]>([
@@ -333,4 +351,129 @@ describe('what JSON would change', () => {
     );
     expect(check).not.toHaveBeenCalled();
   });
+});
+
+describe('a value arrives as zod parses it', () => {
+  const text = z.coerce.string();
+  const result = z.union([z.object({ value: z.unknown() }), z.object({ error: z.string() })]);
+  const renamed = (value: unknown) => ({ n: (value as { old: number }).old });
+
+  it.each<[string, z.ZodType, unknown]>([
+    ['an absent coerced field', z.object({ at: z.date(), s: text.optional() }), { at }],
+    ['an absent coerced message', z.coerce.date().optional(), undefined],
+    ['an undefined coerced item', z.array(text.optional()), [undefined, 1]],
+    ['a null beside coercion', z.object({ at: z.date(), s: text.nullable() }), { at, s: null }],
+    ['a coerced value that is overwritten', text.overwrite((s) => `${s}!`), 1],
+    ['a later member of a union', result, { error: 'disk full' }],
+    ['a default that fails its own check', z.object({ s: z.string().min(1).default('') }), {}],
+    [
+      'a default with defaults inside',
+      z.object({ o: z.object({ n: z.int().default(1) }).default({} as never) }),
+      {},
+    ],
+    [
+      'a caught value that may be absent',
+      z.object({ at: z.date().optional().catch(at) }),
+      { at: 1 },
+    ],
+    ['a caught value that fails its own check', z.array(z.string().min(1).catch('')), [{}, null]],
+    [
+      'a caught value that depends on the input',
+      z.object({ at: z.date(), s: z.string().catch(({ input }) => typeof input) }),
+      { at, s: {} },
+    ],
+    [
+      'a value that is preprocessed before it is caught',
+      z.preprocess(Number, z.number().catch(0)),
+      '5',
+    ],
+    ['a literal undefined in a list', z.array(z.literal([undefined, 1])), [undefined, 1]],
+    [
+      'a loose side of an intersection',
+      z.looseObject({}).and(z.object({ at: z.date(), n: z.bigint() })),
+      { at, n: 1n },
+    ],
+  ])('%s', (_name, schema, sent) => {
+    expect(cross(schema, sent)).toEqual(schema.parse(sent));
+  });
+
+  it.each<[string, z.ZodType, unknown]>([
+    ['undefined, in a list that takes null too', z.array(z.string().nullish()), [undefined]],
+    ['undefined, as a message that may be null', z.string().nullish(), undefined],
+    ['an infinite literal', z.literal([Infinity, 1]).nullable(), Infinity],
+    ['a bigint that the schema leaves open', z.unknown(), { n: 1n }],
+    [
+      'an undefined entry whose default the receiver makes',
+      z.record(z.string(), doubled.default(1)),
+      { a: undefined },
+    ],
+    [
+      'a field that z.preprocess renames',
+      z.preprocess(renamed, z.object({ n: z.int().optional() })),
+      { old: 1 },
+    ],
+    [
+      'a stripped value that fits an earlier member',
+      z.union([z.strictObject({ n: z.int().default(1) }), z.object({})]),
+      { other: 1 },
+    ],
+  ])('or is refused: %s', (_name, schema, sent) => {
+    expect(schema.safeParse(sent).success).toBe(true);
+    expect(() => new Codec(schema, 'm').encode(sent)).toThrow('would arrive changed');
+  });
+
+  it("follows JSON's rules where the schema leaves it open, for the sender too", () => {
+    const codec = new Codec(z.object({ data: z.unknown() }), 'm');
+    const { json, value } = codec.encode({ data: [at, undefined] });
+    expect(value).toEqual({ data: [at.toISOString(), null] });
+    expect(JSON.parse(json)).toEqual(value);
+    expect(cross(z.any(), undefined)).toBe(null);
+  });
+
+  it('with the same made-up default for every receiver', () => {
+    let count = 0;
+    const codec = new Codec(z.object({ at: z.date(), id: z.int().default(() => ++count) }), 'm');
+    const { json, value } = codec.encode({ at });
+    expect([1, 2].map(() => codec.decode(JSON.parse(json), true))).toEqual([value, value]);
+  });
+
+  it('though its transform gives another output each time', () => {
+    let count = 0;
+    const stamped = z.object({ at: z.date(), s: z.string().optional() }).transform(() => ++count);
+    expect(cross(z.union([z.string().length(1), stamped]), { at, s: undefined })).toBe(count);
+  });
+
+  it('though the application has given bigints a toJSON', () => {
+    Object.defineProperty(BigInt.prototype, 'toJSON', { value: () => 0, configurable: true });
+    onTestFinished(() => void Reflect.deleteProperty(BigInt.prototype, 'toJSON'));
+    expect(cross(z.array(z.bigint()), [5n])).toEqual([5n]);
+  });
+
+  const lazyTree = (item: z.ZodType): z.ZodType =>
+    z.object({
+      item,
+      left: z.lazy(() => lazyTree(item)).optional(),
+      right: z.lazy(() => lazyTree(item)).optional(),
+    });
+  const getterTree = (item: z.ZodType): z.ZodType =>
+    z.object({
+      item,
+      get left() {
+        return getterTree(item).optional();
+      },
+    });
+
+  it.each([lazyTree, getterTree])(
+    'in a schema that a function makes for each level (%#)',
+    (tree) => {
+      let sent: object = { item: at };
+      for (let level = 0; level < 120; level++) sent = { item: at, left: sent };
+      expect(cross(tree(z.date()), sent)).toEqual(sent);
+      expect(cross(tree(z.int()), { item: 1, left: { item: 2 } })).toEqual({
+        item: 1,
+        left: { item: 2 },
+      });
+      expect(() => new Codec(tree(z.symbol()), 'm')).toThrow('m.item is of type symbol');
+    },
+  );
 });

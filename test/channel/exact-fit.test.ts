@@ -93,7 +93,10 @@ describe('is left to zod', () => {
     ['a fraction for a union with integers', z.union([z.string(), z.int()]), '1.5'],
     ['text to coerce', z.union([z.coerce.number(), z.string()]), '"1"'],
     ['an earlier option that strips', z.union([z.object({}), Point]), '{"x":1,"y":1}'],
-    ['two options of an exclusive union', z.xor([z.string(), z.literal('a')]), '"a"'],
+    // Zod 4.1 has no exclusive union.
+    ...('xor' in z
+      ? [['two options of an exclusive union', z.xor([z.string(), z.literal('a')]), '"a"'] as Case]
+      : []),
     ['a tag that two options share', tagged(z.literal('a'), z.literal('a')), '{"t":"a"}'],
     ['a refined object', Point.refine(({ x }) => x > 1), '{"x":1,"y":1}'],
     ['a value to freeze', Point.readonly(), '{"x":1,"y":1}'],
