@@ -21,7 +21,7 @@ test("each caller's trace runs through layers, a pool and a second actor", async
   const { addr } = await runningProbe();
   const pool = testSystem().system.spawnPool(1, () => new Probe());
   const { within, tree, spans } = testTelemetry();
-  const service = new ServiceBuilder().timeout(10_000).service(pool.service('run'));
+  const service = new ServiceBuilder().concurrencyLimit(1).service(pool.service('run'));
   const call = () => service.call(async () => void (await settle(), await addr.ask('note', 1)));
   await Promise.all([within('ann', call), within('bob', call)]);
   expect(tree()).toEqual([

@@ -97,9 +97,7 @@ export class Instance<Owner extends InstanceOwner = InstanceOwner> {
 
   /** Gives `mail` its turn, in the async context of its sender. */
   handle(mail: Mail): void {
-    const { context, trace } = mail;
-    if (trace) context.runInAsyncScope(() => trace.handle(() => this.#takeTurn(mail)));
-    else context.runInAsyncScope(this.#takeTurn, this, mail);
+    mail.context.runInAsyncScope(mail.trace ? this.#takeTracedTurn : this.#takeTurn, this, mail);
   }
 
   /** Ends timers, streams and sections, and gives up on a promise that still runs. */
@@ -110,6 +108,10 @@ export class Instance<Owner extends InstanceOwner = InstanceOwner> {
     for (const task of this.#tasks ?? []) task.unsubscribe();
     if (this.#current) this.#interrupt(this.#current);
     this.#lifetime?.abort();
+  }
+
+  #takeTracedTurn(mail: Mail): void {
+    mail.trace?.handle(() => this.#takeTurn(mail));
   }
 
   #takeTurn(mail: Mail): void {
