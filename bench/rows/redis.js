@@ -4,14 +4,17 @@ import { createServer } from 'node:net';
 import { createClient } from 'redis';
 import { repeatFor } from '../lib/timing.js';
 
+export const skipWithoutRedis = () =>
+  spawnSync('redis-server', ['-v']).error ? 'redis-server is not on PATH' : undefined;
+
 const shared = {
   section: 'Several nodes',
   contenders: ['actorwire', 'Socket.IO'],
-  skip: () => (spawnSync('redis-server', ['-v']).error ? 'redis-server is not on PATH' : undefined),
+  skip: skipWithoutRedis,
 };
 
 /** Runs `work` with a fresh redis-server, and a function that gives its CPU time in µs. */
-async function withRedis(work) {
+export async function withRedis(work) {
   const probe = createServer().listen(0, '127.0.0.1');
   await once(probe, 'listening');
   const { port } = probe.address();
