@@ -1,16 +1,21 @@
 import { parseArgs } from 'node:util';
+import { buildCommit } from './lib/commit.js';
 import { findRows, measureRow } from './lib/rows.js';
 import { printMarkdown, printRow, printSummary } from './lib/report.js';
+import { loadResults, saveResult } from './lib/saved.js';
 
 const USAGE = `Usage: npm run bench -- [row…] [options]
        npm run bench -- soak [--seconds n]
 
-  --list        Name the rows. A name also selects the rows that it starts: fanout, scale
-  --runs n      Runs of each contender (3)
-  --only text   Only the contenders whose name contains the text
-  --smoke       Every row and the soak, small and once. Checks results, not times
-  --markdown    Print the tables of docs/performance.md
-  --profile     Run actorwire once under the CPU profiler, and write profiles/*.cpuprofile`;
+  --list           Name the rows. A name also selects the rows that it starts: fanout, scale
+  --except row     Leave rows out. It may be given several times
+  --runs n         Runs of each contender (3)
+  --only text      Only the contenders whose name contains the text
+  --beside commit  Run actorwire's contenders on that commit's build too
+  --saved          Measure nothing, and print the latest saved result of each row
+  --markdown       Print the short tables of docs/performance.md
+  --smoke          Every row and the soak, small and once. Checks results, not times
+  --profile        Run actorwire once under the CPU profiler, and write profiles/*.cpuprofile`;
 
 function wholeNumber(name, text) {
   if (text === undefined) return undefined;
@@ -38,6 +43,9 @@ async function main() {
       smoke: flag,
       markdown: flag,
       profile: flag,
+      saved: flag,
+      except: { ...text, multiple: true },
+      beside: text,
       runs: text,
       only: text,
       seconds: text,
@@ -48,22 +56,35 @@ async function main() {
   if (smoke && values.markdown)
     throw new Error('--smoke measures nothing that belongs in a table.');
   const all = await findRows();
-  if (values.list) return all.forEach((row) => console.log(row.name.padEnd(18), row.title));
+  if (values.list) return all.forEach((row) => console.log(row.name.padEnd(22), row.title));
 
   const runs = wholeNumber('runs', values.runs) ?? (smoke || profile ? 1 : 3);
   const seconds = wholeNumber('seconds', values.seconds);
   const only = values.only ?? (profile ? 'actorwire' : '');
   const names = positionals.filter((name) => name !== 'soak');
-  const rows = positionals.length > 0 ? select(all, names) : all;
-  const results = [];
-  for (const [index, row] of rows.entries()) {
+  const excepted = select(all, values.except ?? []);
+  const named = positionals.length > 0 ? select(all, names) : all;
+  const rows = named.filter((row) => !excepted.includes(row));
+  const beside = values.beside && buildCommit(values.beside);
+  const results = values.saved ? loadResults(rows) : [];
+  for (const [index, row] of values.saved ? [] : rows.entries()) {
     console.error(`\n[${index + 1}/${rows.length}] ${row.name}: ${row.title}`);
-    const result = await measureRow(row, { runs, only, smoke, profile });
+    const began = performance.now();
+    const result = await measureRow(row, { runs, only, smoke, profile, beside });
+    console.error(`  took ${Math.round((performance.now() - began) / 1000)} s`);
     results.push(result);
+    if (!smoke && !only && !result.error) saveResult(result);
     if (!values.markdown && !smoke) printRow(result);
   }
-  if (values.markdown && rows.length > 0) printMarkdown(results, runs);
+  if (values.saved && !values.markdown) {
+    for (const result of results) {
+      console.log(`\n${result.row.name}: ${result.row.title}`);
+      printRow(result);
+    }
+  }
+  if (values.markdown && rows.length > 0) printMarkdown(results);
   else if (rows.length > 1 && !smoke) printSummary(results);
+  if (values.saved) return;
 
   const broken = results.filter((result) => result.error).map((result) => result.row.name);
   if (positionals.includes('soak') || (smoke && positionals.length === 0)) {

@@ -6,23 +6,33 @@ import { crash } from '../lib/check.js';
 
 const transports = ['websocket'];
 
-export async function serve() {
+export async function listen() {
   const http = createServer().listen(0, '127.0.0.1');
   const io = new Server(http, { transports });
+  await once(http, 'listening');
+  return { io, url: `ws://127.0.0.1:${http.address().port}` };
+}
+
+/** A client that fails the run if it loses its connection. */
+export function dial(url) {
+  // Without forceNew, clients of one process could share a socket.
+  const socket = connect(url, { transports, forceNew: true });
+  return socket.on('connect_error', crash).on('disconnect', crash);
+}
+
+export async function serve() {
+  const { io, url } = await listen();
   const add = ({ a, b }, answer) => answer(a + b);
   io.on('connection', (socket) => socket.on('add', add));
-  await once(http, 'listening');
   return {
-    url: `ws://127.0.0.1:${http.address().port}`,
+    url,
     broadcast: (message) => io.emit('status', message),
     connections: () => io.sockets.sockets.size,
   };
 }
 
 export async function open(url, onMessage) {
-  // Without forceNew, clients of one process could share a socket.
-  const socket = connect(url, { transports, forceNew: true });
-  socket.on('status', onMessage).on('connect_error', crash).on('disconnect', crash);
+  const socket = dial(url).on('status', onMessage);
   await new Promise((resolve) => socket.once('connect', resolve));
   return { add: (a, b) => socket.emitWithAck('add', { a, b }) };
 }

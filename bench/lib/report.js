@@ -3,6 +3,11 @@ import { availableParallelism, cpus } from 'node:os';
 /** Three significant digits, with separators. */
 export const figure = (value) => value.toLocaleString('en-US', { maximumSignificantDigits: 3 });
 
+export const isOurs = (contender) => contender.startsWith('actorwire');
+
+const ratio = (value) =>
+  value > 0 && value < 0.2 ? `1/${figure(1 / value)}` : `${figure(value)} ×`;
+
 /** Lays out rows of cells, the first of which is the heading. */
 export function table(rows, markdown = false) {
   const widths = rows[0].map((_, column) => Math.max(3, ...rows.map((row) => row[column].length)));
@@ -16,31 +21,29 @@ export function table(rows, markdown = false) {
   return padded.map((row) => `| ${row.join(' | ')} |`).join('\n');
 }
 
-const FIGURES = ['Contender', 'Median', 'Range', 'Note'];
+const FIGURES = ['Contender', 'Median', 'Range', 'Runs', 'Note'];
 const TARGETS = ['Compared', 'Result', 'Must', 'Aim', 'Verdict'];
 
 function figureCells({ row, figures, skipped }) {
   return [
-    ...[...figures].map(([contender, { median, min, max, note }]) => [
+    ...[...figures].map(([contender, { median, min, max, runs, note }]) => [
       contender,
       `${figure(median)} ${row.unit}`,
       min === max ? '' : `${figure(min)} to ${figure(max)}`,
+      String(runs),
       note,
     ]),
-    ...[...skipped].map(([contender, reason]) => [contender, 'skipped', '', reason]),
+    ...[...skipped].map(([contender, reason]) => [contender, 'skipped', '', '', reason]),
   ];
 }
 
-function targetCells({ row, figures, skipped, error }) {
+function targetCells({ row, targets, figures, skipped, error }) {
   if (error) return [['', '', '', '', 'FAILED']];
   const isLower = row.better === 'lower';
   const wasChosen = (name) => !name || figures.has(name) || skipped.has(name);
-  const targets = row.targets.filter(({ of, to }) => wasChosen(of) && wasChosen(to));
-  return targets.map(({ of, to, must, aim }) => {
-    const show = (value) => {
-      if (!to) return `${figure(value)} ${row.unit}`;
-      return value > 0 && value < 0.35 ? `1/${figure(1 / value)}` : `${figure(value)} ×`;
-    };
+  const chosen = targets.filter(({ of, to }) => wasChosen(of) && wasChosen(to));
+  return chosen.map(({ of, to, must, aim }) => {
+    const show = (value) => (to ? ratio(value) : `${figure(value)} ${row.unit}`);
     const bound = (limit) => (limit === undefined ? '' : `${isLower ? '≤' : '≥'} ${show(limit)}`);
     const result = figures.get(of)?.median / (to ? figures.get(to)?.median : 1);
     const meets = (limit) => (isLower ? result <= limit : result >= limit);
@@ -77,14 +80,33 @@ export function printSummary(results) {
   );
 }
 
-export function printMarkdown(results, runs) {
+/** A row's measured comparisons with other libraries. */
+function comparisons({ row, figures }) {
+  return row.targets
+    .filter(({ of, to }) => isOurs(of) && figures.has(of) && figures.has(to) && !isOurs(to))
+    .map(({ of, to }) => {
+      const [ours, theirs] = [figures.get(of).median, figures.get(to).median];
+      const variant = of === 'actorwire' ? '' : ` (${of.replace(/^actorwire,? /, '')})`;
+      const cells = [
+        row.title,
+        `${figure(ours)} ${row.unit}${variant}`,
+        `${to}: ${figure(theirs)}`,
+        ratio(ours / theirs),
+      ];
+      return { cells, isLost: row.better === 'lower' ? ours > theirs : ours < theirs };
+    });
+}
+
+/** The tables for users: each row's first comparison, and then every comparison that a peer wins. */
+export function printMarkdown(results) {
+  const sections = [...new Set(results.map(({ row }) => row.section))];
+  const all = sections.flatMap((section) =>
+    results.filter(({ row }) => row.section === section).map(comparisons),
+  );
+  const print = (lines) =>
+    table([['Work', 'actorwire', 'Peer', 'Ratio'], ...lines.map(({ cells }) => cells)], true);
   const machine = `${availableParallelism()} cores of ${cpus()[0]?.model}, ${process.platform}`;
-  console.log(`Node ${process.versions.node} on ${machine}. Runs of each contender: ${runs}.`);
-  for (const section of new Set(results.map(({ row }) => row.section))) {
-    const own = results.filter(({ row }) => row.section === section);
-    const targets = joined(own, targetCells, (row) => row.title);
-    const figures = joined(own, figureCells, (row) => `\`${row.name}\``);
-    console.log(`\n## ${section ?? 'Other'}\n\n${table([['Work', ...TARGETS], ...targets], true)}`);
-    console.log(`\n${table([['Row', ...FIGURES], ...figures], true)}`);
-  }
+  console.log(`Node ${process.versions.node} on ${machine}.`);
+  console.log(`\n${print(all.flatMap((own) => own.slice(0, 1)))}`);
+  console.log(`\nWhere a peer is ahead:\n\n${print(all.flat().filter(({ isLost }) => isLost))}`);
 }

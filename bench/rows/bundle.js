@@ -13,13 +13,13 @@ export default {
   title: 'A page that connects, with RxJS and a small `zod/mini` contract, minified and gzipped',
   unit: 'kB',
   better: 'lower',
+  isExact: true,
   contenders: Object.keys(PAGES),
   targets: [
     { of: 'actorwire', must: MAX_BYTES / 1000 },
     { of: 'actorwire', to: 'socket.io-client' },
   ],
-  async measure({ contender }) {
-    const folder = fileURLToPath(new URL('.', import.meta.url));
-    return (await weigh(PAGES[contender], folder)).gzipped / 1000;
+  async measure({ contender, folder }) {
+    return (await weigh(PAGES[contender], fileURLToPath(folder))).gzipped / 1000;
   },
 };

@@ -76,6 +76,16 @@ const commands = betweenEnds(
   (server, load, count) => Promise.all([server.consume(count), load.sendCommands(count)]),
 );
 
+/** Rounds of scale.streams.js, whose one process holds both ends. */
+const onStreams = (method) => async (count, timing, start) => {
+  const ends = start(here('scale.streams.js'));
+  await ends.open(count);
+  return cpuPerUnit(timing, [ends], async () => {
+    await ends[method](count);
+    return count;
+  });
+};
+
 const backlog = (file, method) => async (batch, timing, start) =>
   1e6 / (await start(here(file))[method]('actorwire', { batch, ...timing }));
 
@@ -83,6 +93,30 @@ export default [
   scale('clients', '500 and 5,000 clients: server CPU per delivery', [500, 5], clients),
   scale('keys', '5,000 and 50,000 keys, set and read by a newcomer: CPU per key', [5000, 50], keys),
   scale('topics', '500 and 5,000 topics, joined, fed and left: CPU per topic', [500, 5], topics),
+  scale(
+    'streams',
+    '500 and 5,000 streams, joined, fed and left: CPU per stream',
+    [500, 5],
+    onStreams('streams'),
+  ),
+  scale(
+    'sources',
+    '500 and 5,000 sources, started, read and left: CPU per source',
+    [500, 5],
+    onStreams('sources'),
+  ),
+  scale(
+    'changes',
+    '5,000 and 50,000 keys of a stream, read by a newcomer and changed: CPU per key',
+    [5000, 50],
+    onStreams('changes'),
+  ),
+  scale(
+    'history',
+    'A history of 5,000 and 50,000 events, replaced and read by a newcomer: CPU per event',
+    [5000, 50],
+    onStreams('history'),
+  ),
   scale('size', 'Messages of 10 and 100 kB to 10 clients: CPU per kB', [480, 48], messageSize),
   scale('commands', '1,500 and 15,000 queued commands: CPU per command', [1500, 15], commands),
   scale(

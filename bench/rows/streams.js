@@ -1,0 +1,95 @@
+import { skip } from '../channels/index.js';
+import { cpuPerUnit } from '../lib/timing.js';
+
+const here = (file) => new URL(file, import.meta.url);
+const shared = { section: 'Streams', better: 'lower' };
+
+const bytes = (isBatched) => ({
+  ...shared,
+  unit: 'bytes',
+  isExact: true,
+  size: { keys: 200, ticks: isBatched ? 50 : 5, isBatched },
+  smoke: { ticks: 2 },
+  contenders: [
+    'actorwire',
+    'actorwire, unrounded',
+    '@colyseus/schema',
+    '@colyseus/schema, lossy',
+    'whole JSON',
+  ],
+  measure: ({ contender, size, start }) => start(here('streams.bytes.js')).measure(contender, size),
+});
+
+const join = {
+  ...shared,
+  name: 'streams-join',
+  title: '100 clients join 2,000 keys together: server CPU per client',
+  unit: 'µs',
+  size: { clients: 100, keys: 2000, warmUp: 1500, duration: 2500 },
+  smoke: { clients: 5, keys: 300, warmUp: 0, duration: 0 },
+  contenders: ['actorwire', 'Socket.IO', 'ws, a cached buffer'],
+  targets: [
+    { of: 'actorwire', to: 'Socket.IO', must: 0.6, aim: 0.35 },
+    { of: 'actorwire', to: 'ws, a cached buffer' },
+  ],
+  async measure({ contender, size, start }) {
+    const [server, load] = [start(here('streams.join.js')), start(here('streams.join.js'))];
+    const url = await server.listen(contender, size.keys);
+    let tick = 0;
+    return cpuPerUnit(size, [server], async () => {
+      await server.move(++tick);
+      await load.visit(contender, url, size, tick);
+      return size.clients;
+    });
+  },
+};
+
+const rooms = {
+  ...shared,
+  name: 'streams-rooms',
+  title: '500 clients, each in 10 of 100 streams that are written in turn: server CPU per delivery',
+  unit: 'µs',
+  size: { clients: 500, rooms: 100, each: 10, passes: 2, warmUp: 1500, duration: 2500 },
+  smoke: { clients: 20, warmUp: 0, duration: 100 },
+  contenders: ['actorwire', 'actorwire topics', 'Socket.IO', 'uWebSockets.js'],
+  targets: [
+    { of: 'actorwire', to: 'Socket.IO', must: 1 / 12 },
+    { of: 'actorwire', to: 'uWebSockets.js', aim: 1 },
+    { of: 'actorwire topics', to: 'Socket.IO' },
+  ],
+  skip,
+  async measure({ contender, size, start }) {
+    const [server, load] = [start(here('streams.rooms.js')), start(here('streams.rooms.js'))];
+    await load.enter(contender, await server.listen(contender), size);
+    const deliveries = size.clients * size.each * size.passes;
+    let rounds = 0;
+    return cpuPerUnit(size, [server], async () => {
+      await Promise.all([load.received(++rounds * deliveries), server.burst(size)]);
+      return deliveries;
+    });
+  },
+};
+
+export default [
+  {
+    ...bytes(true),
+    name: 'streams-bytes-batch',
+    title: 'Bytes an update: 200 states of 14 fields, three numbers changing each tick',
+    targets: [
+      { of: 'actorwire', to: '@colyseus/schema', must: 1, aim: 0.5 },
+      { of: 'actorwire', to: '@colyseus/schema, lossy' },
+      { of: 'actorwire, unrounded', to: '@colyseus/schema' },
+    ],
+  },
+  {
+    ...bytes(false),
+    name: 'streams-bytes-single',
+    title: 'Bytes an update: the same states, one update at a time',
+    targets: [
+      { of: 'actorwire', to: 'whole JSON', must: 0.4, aim: 0.2 },
+      { of: 'actorwire', to: '@colyseus/schema' },
+    ],
+  },
+  join,
+  rooms,
+];
