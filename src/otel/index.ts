@@ -1,1 +1,2 @@
 export { instrument, type InstrumentOptions } from './instrument.js';
+export { observeServer, type ObserveServerOptions } from './server-metrics.js';

@@ -1,0 +1,77 @@
+import { createServer } from 'node:http';
+import { fileURLToPath } from 'node:url';
+import { SpanKind } from '@opentelemetry/api';
+import { ActorwireError } from 'actorwire';
+import { build } from 'esbuild';
+import { expect, onTestFinished, test } from 'vitest';
+import { runningProbe } from '../actor/probe.js';
+import { join, serve } from '../support/channel.js';
+import { findChromium, launchChromium } from '../support/chromium.js';
+import { listen } from '../support/listen.js';
+import { greeting } from './fixtures/contract.js';
+import type { PageSpans } from './fixtures/page.js';
+import { testTelemetry } from './support.js';
+
+const chromium = findChromium('Tracing from a page');
+
+test('a failed request is measured at both ends, with its code', async () => {
+  const greet = () => Promise.reject(new ActorwireError('RUDE', 'secret'));
+  const { server } = await serve(greeting, { requests: { greet } });
+  const { client } = await join(server.url, greeting);
+  const { within, tree, metrics } = testTelemetry();
+  await within('caller', () => client.request('greet', 'secret').catch(() => {}));
+  expect(tree()).toEqual(['caller > greet', 'greet > greet', 'root > caller']);
+  const measured = [{ attributes: { 'rpc.method': 'greet', 'error.type': 'RUDE' } }];
+  expect(await metrics()).toMatchObject({
+    'rpc.client.call.duration': measured,
+    'rpc.server.call.duration': measured,
+  });
+  expect(JSON.stringify(await metrics())).not.toContain('secret');
+});
+
+test.skipIf(!chromium)(
+  "each request of a page is one trace, down to an actor's handler",
+  async () => {
+    const { addr } = await runningProbe();
+    const { server } = await serve(greeting, {
+      requests: { greet: (name) => addr.ask('note', name) },
+    });
+    const entryPoints = [fileURLToPath(new URL('fixtures/page.ts', import.meta.url))];
+    const { outputFiles } = await build({
+      entryPoints,
+      bundle: true,
+      format: 'esm',
+      target: 'es2022',
+      write: false,
+    });
+    const site = createServer(({ url }, response) => {
+      response.setHeader('content-type', url === '/' ? 'text/html' : 'text/javascript');
+      response.end(url === '/' ? '' : outputFiles[0]!.text);
+    });
+    const browser = await launchChromium(chromium);
+    onTestFinished(() => browser.close().then(() => void site.close()));
+    const page = await browser.newPage();
+    await page.goto(`http://127.0.0.1:${await listen(site)}/`);
+
+    const { spans } = testTelemetry();
+    const inPage = await page.evaluate<PageSpans>(
+      `import('/page.js').then((page) => page.run('${server.url}'))`,
+    );
+
+    expect(inPage.map(({ name }) => name)).toEqual([
+      'greet',
+      'greet',
+      'wait Clicks.count',
+      'process Clicks.count',
+    ]);
+    for (const request of inPage.slice(0, 2)) {
+      const trace = spans().filter((span) => span.spanContext().traceId === request.traceId);
+      const served = trace.find(({ kind }) => kind === SpanKind.SERVER)?.spanContext().spanId;
+      expect(trace.map((span) => [span.name, span.parentSpanContext?.spanId])).toEqual([
+        ['wait Probe.note', served],
+        ['process Probe.note', served],
+        ['greet', request.id],
+      ]);
+    }
+  },
+);
