@@ -1,14 +1,13 @@
 /*
  * A reply does not say whether it is one value or a stream. One value is followed at once by the
- * end of the reply, so the first value is held for a microtask to see. A stream that begins with
+ * end of the reply, so the first value is held for a microtask to find out. A stream that begins with
  * bytes is sent as bytes, unless events were promised before it began.
  */
 import { macrotask, startTimer } from '../core/event-loop.js';
 import type { ExposedError } from '../core/exposure.js';
 import { discard, isResponse } from '../core/host-streams.js';
 import type { Cancel, Sink } from '../core/sink.js';
-import { ForwardingCall } from '../service/call.js';
-import type { Dispatch } from '../service/call.js';
+import { ForwardingCall, type Dispatch } from '../service/call.js';
 import { errorResponse, hungUpResponse, isBytes, valueResponse } from './responses.js';
 import { isServerSentEvent } from './server-sent-event.js';
 import { StreamedBody, type StreamSettings } from './streamed-body.js';
@@ -41,7 +40,7 @@ export class Exchange implements Sink<unknown> {
     this.#call.start(dispatch, input);
   }
 
-  /** Sends the headers without waiting for a value. An error in this turn of the event loop still gets its status. */
+  /** Sends the headers without waiting for a value. An error that comes at once keeps its status. */
   expectStream(): void {
     if ((this.#isStream ??= true)) macrotask(() => void this.#openIfRunning());
   }

@@ -28,14 +28,11 @@ export function inputReader<Options extends FetchHandlerOptions>(
 /** Reads a body in the channel's JSON form, or else as the plain JSON that it is. */
 function bodyParser(schema: $ZodType): (json: unknown) => unknown {
   const parsePlain = (json: unknown): unknown => validateInput(schema, json, 'body');
-  let codec: Codec;
-  try {
-    codec = new Codec(schema, 'body');
-  } catch {
-    // A channel refuses a schema that it could not write, such as `z.custom`. A body is only read.
-    return parsePlain;
-  }
+  let codec: Codec | null | undefined;
   return (json) => {
+    // The codec is built late, since a lazy schema may name one that is defined after the handler.
+    if (codec === undefined) codec = codecOf(schema);
+    if (!codec) return parsePlain(json);
     try {
       return codec.decode(json, true, contextFor(json));
     } catch (error) {
@@ -47,6 +44,15 @@ function bodyParser(schema: $ZodType): (json: unknown) => unknown {
       }
     }
   };
+}
+
+/** A channel refuses a schema that it could not write, such as `z.custom`, but a body is only read. */
+function codecOf(schema: $ZodType): Codec | null {
+  try {
+    return new Codec(schema, 'body');
+  } catch {
+    return null;
+  }
 }
 
 /** The query as an object. A name gives an array if it is repeated, or if the schema expects one. */

@@ -47,6 +47,11 @@ export class ForwardingCall<Inner, Outer = Inner> extends ListNode implements Si
     return this.ended || this.sink.closed === true;
   }
 
+  /** Whether a layer gave this call up as too slow. Unlike a caller's cancelling, that is news of the service. */
+  get wasTooSlow(): boolean {
+    return this.sink instanceof ForwardingCall && this.sink.wasTooSlow;
+  }
+
   /** Starts the inner call, and returns what cancels this one. */
   start<Request>(dispatch: Dispatch<Request, Inner>, request: Request): Cancel {
     const cancel = dispatch(request, this);

@@ -50,6 +50,12 @@ describe("the channel's JSON form", () => {
     });
   });
 
+  it('is read by a lazy schema that is defined after the handler', async () => {
+    const handler = fetchHandler({ body: z.lazy(() => Late) }, ({ body }) => body.size);
+    const Late = z.set(z.int());
+    expect(await (await handler(post('[1,2]'))).json()).toBe(2);
+  });
+
   const iso = '2026-03-04T10:20:30.000Z';
   it.each([
     ['z.custom', z.custom<string>((value) => typeof value === 'string'), iso],

@@ -101,6 +101,32 @@ it('a slow failure makes an endpoint look slow, and a cancelled call does not', 
 });
 
 it.each([
+  ['timed out', builder.timeout(100).concurrencyLimit(9)],
+  ['lost to its duplicate', builder.hedge({ minSamples: 1, period: 100 })],
+])('an endpoint looks slow once a call to it has %s', async (_, layers) => {
+  const [stuck, healthy] = [new MockService(), new MockService()];
+  const options = { load: 'peakEwma', initialLatency: 1, random: () => 0 } as const;
+  const service = layers.service(balance([stuck, healthy], options));
+  const call = () => record(service.call({}));
+  // Both look equally quick after this, and a tie goes to the first. The hedge has its sample.
+  call();
+  stuck.take().respond('');
+  await advance(100);
+  call();
+  healthy.allow(0);
+  stuck.allow(0);
+  await advance(50);
+  // A duplicate has waited for this, and answers in no time.
+  healthy.allow(Infinity).calls[0]?.respond('');
+  stuck.allow(Infinity);
+  await advance(50);
+  expect(stuck.take().cancelled).toBe(true);
+  const next = call();
+  expect([stuck.active, healthy.active]).toEqual([0, 1]);
+  next.cancel();
+});
+
+it.each([
   ['a TimeoutError', new DOMException('', 'TimeoutError'), {}],
   ["Node's AbortError for a timeout", { name: 'AbortError', cause: { name: 'TimeoutError' } }, {}],
   [

@@ -1,3 +1,7 @@
+/*
+ * Balances by the power of two choices, which is nearly as even as asking every endpoint for its
+ * load. Calls wait in one queue until any endpoint is ready, and only then is an endpoint chosen.
+ */
 import { from, isObservable, type Observable } from 'rxjs';
 import { failure, logError, type ActorwireError } from '../../core/errors.js';
 import { checkOption, checkPeriod } from '../../core/options.js';

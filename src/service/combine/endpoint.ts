@@ -52,7 +52,9 @@ class MeasuredCall<Request, Response> extends ForwardingCall<Response> {
   }
 
   protected override release(): void {
-    // A call that was cancelled is not measured, since its length was its caller's choice.
+    // The length of a cancelled call was its caller's choice, unless a timeout or a hedge ended it.
+    if (this.#began !== undefined && this.wasTooSlow)
+      this.endpoint.latency?.raiseTo(now() - this.#began);
     this.#began = undefined;
     this.endpoint.pending--;
   }
@@ -79,6 +81,11 @@ export class PeakEwma {
   read(): number {
     this.record(0);
     return this.#estimate;
+  }
+
+  /** For a call that would have taken at least this long. */
+  raiseTo(latency: number): void {
+    this.#estimate = Math.max(latency, this.read());
   }
 
   record(latency: number): void {

@@ -7,7 +7,7 @@ import { ForwardingCall } from '../call.js';
 
 /** Where a {@link Merge} sends its values. */
 export interface MergeOutput<T> extends Omit<Sink<T>, 'complete'> {
-  /** A call is over, and all of its values have gone out. */
+  /** Called when a call is over and all of its values have gone out. */
   onRoom(): void;
 }
 

@@ -1,3 +1,8 @@
+/*
+ * Judges each call by its first value or error, and tells the `Circuit`, which holds the state.
+ * A call that is cancelled, aborted or refused as a bad request is neither a success nor a failure.
+ * Counting it as a success would close a circuit whose service is still down.
+ */
 import { ActorwireError } from '../../core/errors.js';
 import { checkCount, checkOption, checkPeriod } from '../../core/options.js';
 import type { Sink } from '../../core/sink.js';

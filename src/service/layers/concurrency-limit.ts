@@ -2,8 +2,8 @@
  * A semaphore with one queue for calls and for the callers of `ready()`. A waiting call is started
  * by whichever call frees a permit, so it carries its own caller's async context.
  */
-import { captureContext } from '../../core/async-context.js';
-import { LinkedList } from '../../core/linked-list.js';
+import { captureContext, type AsyncContext } from '../../core/async-context.js';
+import { LinkedList, type ListNode } from '../../core/linked-list.js';
 import { checkCount } from '../../core/options.js';
 import { Reply } from '../../core/reply.js';
 import type { Cancel, Sink } from '../../core/sink.js';
@@ -57,8 +57,10 @@ export class ConcurrencyLimit {
   }
 }
 
+type QueuedCall = ListNode & Pick<LimitedCall<never, never>, 'context' | 'resume'>;
+
 class Semaphore implements Readiness {
-  readonly queue = new LinkedList<LimitedCall<unknown> | Waiter>();
+  readonly queue = new LinkedList<QueuedCall | Waiter>();
   /** How many members of the queue wait for `ready()`. */
   waiters = 0;
   taken = 0;
@@ -93,14 +95,13 @@ class Semaphore implements Readiness {
     request: Request,
     sink: Sink<Response>,
   ): Cancel {
-    const call = new LimitedCall(this, sink);
+    const call = new LimitedCall(this, dispatch, request, sink);
     if (this.isReady) {
       this.#offering = false;
       this.taken++;
       return call.start(dispatch, request);
     }
-    const context = captureContext();
-    call.resume = () => context.runInAsyncScope(call.start<Request>, call, dispatch, request);
+    call.context = captureContext();
     this.queue.push(call);
     return () => call.cancel();
   }
@@ -115,7 +116,7 @@ class Semaphore implements Readiness {
         this.#offer(next);
       } else {
         this.taken++;
-        next.resume?.();
+        next.context!.runInAsyncScope(next.resume, next);
       }
     }
     this.#draining = false;
@@ -129,14 +130,21 @@ class Semaphore implements Readiness {
   }
 }
 
-class LimitedCall<Response> extends ForwardingCall<Response> {
-  resume: (() => void) | undefined = undefined;
+class LimitedCall<Request, Response> extends ForwardingCall<Response> {
+  /** The caller's async context, if the call has to wait. */
+  context: AsyncContext | undefined = undefined;
 
   constructor(
     private readonly semaphore: Semaphore,
+    private readonly dispatch: Dispatch<Request, Response>,
+    private readonly request: Request,
     sink: Sink<Response>,
   ) {
     super(sink);
+  }
+
+  resume(): void {
+    this.start(this.dispatch, this.request);
   }
 
   protected override release(): void {

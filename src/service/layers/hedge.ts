@@ -1,3 +1,8 @@
+/*
+ * Cuts the slowest calls short by racing each against a duplicate. The layer learns what is slow
+ * from the latencies of the previous period's answers. The duplicate runs the request a second
+ * time, so a request with side effects needs a `policy` that refuses it.
+ */
 import { startTimer } from '../../core/event-loop.js';
 import { checkCount, checkOption, checkPeriod, MAX_DELAY } from '../../core/options.js';
 import type { Cancel, Sink } from '../../core/sink.js';
@@ -70,7 +75,10 @@ function race<Request, Response>(
   const attempts: Attempt<Response>[] = [];
   const stopAllBut = (winner?: Attempt<Response>): void => {
     cancelTimer?.();
-    for (const attempt of attempts) if (attempt !== winner) attempt.cancel();
+    for (const attempt of attempts.filter((other) => other !== winner)) {
+      attempt.hasLost = winner?.hasValue ?? false;
+      attempt.cancel();
+    }
   };
   const hasRival = (): boolean => attempts.filter((attempt) => !attempt.ended).length > 1;
   const run = (): void => {
@@ -93,6 +101,9 @@ function race<Request, Response>(
 
 class Attempt<Response> extends ForwardingCall<Response> {
   hasStarted = false;
+  hasValue = false;
+  /** Whether the other attempt gave a value first. */
+  hasLost = false;
   readonly #began = now();
   #won = false;
 
@@ -105,7 +116,12 @@ class Attempt<Response> extends ForwardingCall<Response> {
     super(sink);
   }
 
+  override get wasTooSlow(): boolean {
+    return this.hasLost || super.wasTooSlow;
+  }
+
   override next(value: Response): Promise<void> | void {
+    this.hasValue = true;
     if (this.#win()) this.latencies.record(now() - this.#began);
     return super.next(value);
   }

@@ -1,3 +1,8 @@
+/*
+ * A `RetriedCall` makes one `Attempt` after another, and judges each by its first value or error.
+ * An attempt that is to be retried is cancelled before its result reaches the caller. Retries
+ * multiply the load of a failing service, so each must be paid for from a budget that calls earn.
+ */
 import { createBackoff, type Backoff, type BackoffOptions } from '../../core/backoff.js';
 import { ActorwireError } from '../../core/errors.js';
 import { microtask } from '../../core/event-loop.js';

@@ -17,11 +17,11 @@ export function timeoutLayer(timeout: number): TransparentLayer {
   const message = `No answer came within ${timeout} ms. Try again, or raise the timeout.`;
   return (inner) => {
     const dispatch = dispatchOf(inner);
-    const deadlines = new Deadlines<Abortable>(timeout, (call) =>
-      call.abort(failure('TIMEOUT', message)),
+    const deadlines = new Deadlines<Expiring>(timeout, (call) =>
+      call.expire(failure('TIMEOUT', message)),
     );
     // Adding a deadline is what moves the pending ones to the current clock.
-    const followClock = clockFollower(() => deadlines.remove(deadlines.add({ abort: () => {} })));
+    const followClock = clockFollower(() => deadlines.remove(deadlines.add({ expire: () => {} })));
     return new BasicService(withTimers(inner, followClock), (request, sink) => {
       followClock();
       return new TimedCall(deadlines, sink).start(dispatch, request);
@@ -29,17 +29,27 @@ export function timeoutLayer(timeout: number): TransparentLayer {
   };
 }
 
-type Abortable = Pick<ForwardingCall<never>, 'abort'>;
+type Expiring = Pick<TimedCall<never>, 'expire'>;
 
 class TimedCall<Response> extends ForwardingCall<Response> {
-  readonly #deadline: Deadline<Abortable>;
+  readonly #deadline: Deadline<Expiring>;
+  #hasExpired = false;
 
   constructor(
-    private readonly deadlines: Deadlines<Abortable>,
+    private readonly deadlines: Deadlines<Expiring>,
     sink: Sink<Response>,
   ) {
     super(sink);
     this.#deadline = deadlines.add(this);
+  }
+
+  override get wasTooSlow(): boolean {
+    return this.#hasExpired || super.wasTooSlow;
+  }
+
+  expire(error: unknown): void {
+    this.#hasExpired = true;
+    this.abort(error);
   }
 
   override next(value: Response): Promise<void> | void {
