@@ -9,6 +9,7 @@ import { Reply } from '../../core/reply.js';
 import type { Cancel, Sink } from '../../core/sink.js';
 import { BasicService, dispatchOf } from '../basic-service.js';
 import { ForwardingCall, type Dispatch } from '../call.js';
+import { clockFollower } from '../clock.js';
 import type { TransparentLayer } from '../layer.js';
 import {
   allReadyInTurn,
@@ -25,9 +26,10 @@ export function concurrencyLimitLayer(limit: number | ConcurrencyLimit): Transpa
   return (inner) => {
     const { semaphore } = typeof limit === 'object' ? limit : new ConcurrencyLimit(limit);
     const dispatch = dispatchOf(inner);
+    // The calls that hold the permits may be waiting on the timers of a clock that is gone.
+    const followClock = clockFollower(() => checkWait(inner));
     return new BasicService(allReadyInTurn([inner, semaphore]), (request, sink) => {
-      // The calls that hold the permits may be waiting on timers, which this keeps running.
-      if (!semaphore.isReady) checkWait(inner);
+      followClock();
       return semaphore.enter(dispatch, request, sink);
     });
   };
