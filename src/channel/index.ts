@@ -9,6 +9,7 @@ export type { Sendable } from './sendable.js';
 export {
   defineStream,
   type HistoryOptions,
+  type StreamArguments,
   type StreamSchema,
   type StreamSchemas,
 } from './stream.js';

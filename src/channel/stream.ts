@@ -34,14 +34,11 @@ export interface StreamSchema<
 /** The streams of a channel, by name. */
 export type StreamSchemas = Record<string, StreamSchema>;
 
-/** The schema of a stream's params. */
-export type ParamsOf<Stream extends StreamSchema> = NonNullable<Stream['params']>;
-
 /** The arguments that follow a stream's name. Params may be left out where the stream has none. */
 export type StreamArguments<Stream extends StreamSchema, Rest extends unknown[] = []> =
-  undefined extends Sendable<ParamsOf<Stream>>
-    ? [params?: Sendable<ParamsOf<Stream>>, ...Rest]
-    : [params: Sendable<ParamsOf<Stream>>, ...Rest];
+  undefined extends Sendable<NonNullable<Stream['params']>>
+    ? [params?: Sendable<NonNullable<Stream['params']>>, ...Rest]
+    : [params: Sendable<NonNullable<Stream['params']>>, ...Rest];
 
 /** Declares a stream of states. A client holds the latest of each key. */
 export function defineStream<State extends $ZodType, Params extends $ZodType = $ZodVoid>(stream: {

@@ -11,7 +11,7 @@ export type {
 } from './options.js';
 export type { Peer, PeerEvent, Received } from './peer.js';
 export type { Presence } from './presence.js';
-export type { BroadcastOptions } from './publications.js';
+export type { BroadcastOptions, StreamPublisher } from './publications.js';
 export type { ServerStats } from './stats.js';
 export { StatusWs, type ServerStream } from './status-ws.js';
 export type { ListenOptions } from '../transport/listen-options.js';

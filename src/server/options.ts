@@ -2,7 +2,7 @@ import type { IncomingMessage } from 'node:http';
 import type { $ZodType, output } from 'zod/v4/core';
 import type { RequestSchemas } from '../channel/contract.js';
 import type { Sendable } from '../channel/sendable.js';
-import type { ParamsOf, StreamSchema, StreamSchemas } from '../channel/stream.js';
+import type { StreamSchema, StreamSchemas } from '../channel/stream.js';
 import type { Answer } from '../core/answer.js';
 import type { ActorwireError } from '../core/errors.js';
 import { checkCount, checkOption, checkPeriod, checkTimeout } from '../core/options.js';
@@ -88,7 +88,7 @@ export type StreamHandlers<Streams extends StreamSchemas, From> = {
      * @default everyone may, which is refused where there is `authenticate`
      */
     readonly allow?: (
-      params: output<ParamsOf<Streams[Name]>>,
+      params: output<NonNullable<Streams[Name]['params']>>,
       context: { readonly peer: From },
     ) => boolean | PromiseLike<boolean>;
     /**
@@ -100,7 +100,10 @@ export type StreamHandlers<Streams extends StreamSchemas, From> = {
 };
 
 type SourceOf<Stream extends StreamSchema> = Stream extends { message: infer Message }
-  ? (params: output<ParamsOf<Stream>>, context: CallContext) => Answer<Sendable<Message>>
+  ? (
+      params: output<NonNullable<Stream['params']>>,
+      context: CallContext,
+    ) => Answer<Sendable<Message>>
   : never;
 
 /** With `authenticate`, every stream needs an `allow`. */

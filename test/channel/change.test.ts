@@ -30,7 +30,11 @@ it('applying a change always gives the new value, with its fields in order', () 
 
 it.each([
   [{ a: 1, b: { c: 1, d: 2 } }, { a: 1, b: { c: 1, d: null } }, { b: { d: null } }],
-  [{ a: 1, b: 2 }, { a: 1, c: [3] }, { b: [], c: [[3]] }],
+  [
+    { a: 1, b: 2 },
+    { a: 1, c: [3] },
+    { b: [], c: [[3]] },
+  ],
   [[1, 2], [1, 3, 4], { 1: 3, 2: 4 }],
   [[1, 2], [1], [[1]]],
   [{ a: 1, b: 2 }, { b: 2, a: 1 }, [{ b: 2, a: 1 }]],

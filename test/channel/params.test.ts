@@ -9,7 +9,13 @@ it.each<[unknown, string]>([
   [7n, '7n'],
   [new Date(0), '("1970-01-01T00:00:00.000Z")'],
   [new Set(['b', 'a']), '<"a","b">'],
-  [new Map([['b', 1], ['a', 2]]), '<["a",2],["b",1]>'],
+  [
+    new Map([
+      ['b', 1],
+      ['a', 2],
+    ]),
+    '<["a",2],["b",1]>',
+  ],
   [new URL('ws://localhost/a'), '("ws://localhost/a")'],
 ])('%o is %s', (params, text) => {
   expect(canonicalParams(params)).toBe(text);

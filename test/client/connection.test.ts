@@ -127,7 +127,36 @@ describe('backoff', () => {
     vi.advanceTimersByTime(5010);
 
     await reaches('open');
-    expect(codes(errors)).toEqual(['TIMEOUT']);
+    expect(errors).toMatchObject([{ code: 'TIMEOUT', message: expect.stringContaining('token') }]);
+  });
+
+  it('lets the next attempt use a token that was too slow for the server', async () => {
+    fakeClock();
+    const { server } = await serve(events, { authenticate: ({ token }) => token });
+    const token = vi.fn(() => new Promise<string>((resolve) => setTimeout(resolve, 11_000, 'ann')));
+    const { errors, reaches } = dial(server.url, events, { token });
+    await until(() => token.mock.calls.length);
+    vi.advanceTimersByTime(10_000);
+    await until(() => errors.length);
+    vi.advanceTimersByTime(10);
+    await until(() => token.mock.calls.length === 2);
+    vi.advanceTimersByTime(990);
+
+    await reaches('open');
+    expect(errors).toMatchObject([{ message: expect.stringContaining('token function') }]);
+  });
+
+  it('follows a socket that could not be made', async () => {
+    const { server } = await serve(events);
+    const proxy = await proxyTo(server.url);
+    let sockets = 0;
+    const { states } = await join(proxy.url, events, {
+      createSocket: (url, protocols) => new WebSocket(++sockets === 2 ? 'no url' : url, protocols),
+    });
+    proxy.cut();
+
+    await until(() => states.length === 4);
+    expect([states.at(-1), sockets]).toEqual(['open', 3]);
   });
 });
 

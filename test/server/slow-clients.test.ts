@@ -2,7 +2,6 @@ import { createHash } from 'node:crypto';
 import type { Socket } from 'node:net';
 import { createServer } from 'node:http';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
-import { WebSocket } from 'ws';
 import {
   bareSocket,
   events,
@@ -18,6 +17,7 @@ import {
   upTo,
 } from '../support/channel.js';
 import { listen } from '../support/listen.js';
+import { slowLink } from '../support/slow-link.js';
 
 const pad = 'x'.repeat(50_000);
 
@@ -137,34 +137,6 @@ describe('over a link a tenth as fast as the feed', () => {
   // Neither changes nor compression can make a message with this in it much smaller.
   let drawn = 0;
   const noise = () => createHash('sha512').update(String(drawn++)).digest('base64').slice(0, 45);
-
-  /** A real socket, whose messages the client gets only as fast as the fake clock allows. */
-  function slowLink() {
-    const waiting: { size: number; deliver: () => void }[] = [];
-    let allowance = 0;
-    const createSocket = (url: string, protocols: string[]) => {
-      const socket = new WebSocket(url, protocols);
-      const emit = socket.emit.bind(socket);
-      socket.emit = (event: string, ...args: unknown[]) =>
-        event === 'message'
-          ? !!waiting.push({
-              size: (args[0] as ArrayBuffer).byteLength,
-              deliver: () => emit(event, ...args),
-            })
-          : emit(event, ...args);
-      return socket;
-    };
-    const carry = (bytes: number) => {
-      allowance += bytes;
-      while (waiting[0] && waiting[0].size <= allowance) {
-        allowance -= waiting[0].size;
-        waiting.shift()!.deliver();
-      }
-      if (waiting.length === 0) allowance = 0;
-      return true;
-    };
-    return { createSocket, carry };
-  }
 
   it.each([
     ['from the start', 2, 0, 0, 2000],

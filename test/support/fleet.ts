@@ -9,7 +9,10 @@ export const fleet = defineChannel({
   streams: {
     vehicles: defineStream({ params: Tenant, state: Vehicle, key: (vehicle) => vehicle.id }),
     vehicle: defineStream({ params: z.string(), state: Vehicle }),
-    alarms: defineStream({ params: Tenant, event: z.object({ n: z.number(), pad: z.string().optional() }) }),
+    alarms: defineStream({
+      params: Tenant,
+      event: z.object({ n: z.number(), pad: z.string().optional() }),
+    }),
     speed: defineStream({
       params: z.string(),
       event: z.number(),

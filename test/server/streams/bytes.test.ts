@@ -39,7 +39,9 @@ it('an update of a keyed channel is sent as what changed, but whole to a client 
 
   await until(() => messages.length === 3 && released.frames('msg').length === 3);
   expect(wire.frames('states').at(-1).d).toEqual(['a', { n: 2 }, 'a', { pad: [] }]);
-  expect(messages).toEqual([1, 2].map((n): object => ({ name: 'a', n, pad })).concat({ name: 'a', n: 2 }));
+  expect(messages).toEqual(
+    [1, 2].map((n): object => ({ name: 'a', n, pad })).concat({ name: 'a', n: 2 }),
+  );
   expect(released.frames('msg').map(({ d }) => d)).toEqual(messages);
 });
 
@@ -58,7 +60,11 @@ it('a change that is no smaller than the state is sent whole', async () => {
 
 it('a value is never changed after it was given, and a subscriber that changes it spoils no other', async () => {
   const nested = defineChannel({
-    toClient: z.object({ at: z.date(), tags: z.unknown(), box: z.object({ n: z.int(), pad: z.string() }) }),
+    toClient: z.object({
+      at: z.date(),
+      tags: z.unknown(),
+      box: z.object({ n: z.int(), pad: z.string() }),
+    }),
     key: () => 'k',
   });
   const state = (n: number) => ({ at: new Date(n), tags: { list: ['a'] }, box: { n, pad } });
@@ -79,7 +85,11 @@ it("changes stay right around a peer's own state and across a reconnect", async 
   const proxy = await proxyTo(server.url);
   const wire = tap();
   const { messages, reaches, errors } = await join(proxy.url, states, wire);
-  const expectNext = async (send: (state: z.infer<typeof states.toClient>) => unknown, n: number, text: string) => {
+  const expectNext = async (
+    send: (state: z.infer<typeof states.toClient>) => unknown,
+    n: number,
+    text: string,
+  ) => {
     send({ name: 'a', n, pad: text });
     await until(() => messages.at(-1)?.n === n);
     expect(messages.at(-1)).toEqual({ name: 'a', n, pad: text });
@@ -99,12 +109,16 @@ it("changes stay right around a peer's own state and across a reconnect", async 
 it('a large batch and a snapshot are compressed once, for all clients', async () => {
   const { server } = await serve(fleet);
   const tick = (n: number) =>
-    upTo(256).forEach((id) => server.stream('vehicles', acme).broadcast({ id: `vehicle ${id}`, n, pad }));
+    upTo(256).forEach((id) =>
+      server.stream('vehicles', acme).broadcast({ id: `vehicle ${id}`, n, pad }),
+    );
   tick(0);
   vi.mocked(deflateSync).mockClear();
   const wires = upTo(4).map(tap);
   const lists = await Promise.all(
-    wires.map(async (wire) => watchLive((await join(server.url, fleet, wire)).client.stream('vehicles', acme))),
+    wires.map(async (wire) =>
+      watchLive((await join(server.url, fleet, wire)).client.stream('vehicles', acme)),
+    ),
   );
   expect(deflateSync).toHaveBeenCalledTimes(2);
   tick(1);
@@ -113,7 +127,11 @@ it('a large batch and a snapshot are compressed once, for all clients', async ()
   expect(deflateSync).toHaveBeenCalledTimes(3);
   for (const { messages } of wires) {
     const compressed = messages.filter(({ isBinary }) => isBinary);
-    expect(compressed.map(({ bytes, text }) => bytes < text.length / 4)).toEqual([true, true, true]);
+    expect(compressed.map(({ bytes, text }) => bytes < text.length / 4)).toEqual([
+      true,
+      true,
+      true,
+    ]);
   }
 });
 
@@ -159,7 +177,14 @@ it.each([
 ])('%s makes the client reconnect', async (_name, message) => {
   let connections = 0;
   const url = await foreignServer((socket) => {
-    const welcome = { session: 's', resumed: false, epoch: 'e', seq: 0, heartbeat: 9999, maxMessageSize: 9999 };
+    const welcome = {
+      session: 's',
+      resumed: false,
+      epoch: 'e',
+      seq: 0,
+      heartbeat: 9999,
+      maxMessageSize: 9999,
+    };
     socket.send('{"t":"greeting","protocol":"actorwire.v1","streams":true}');
     socket.once('message', () => {
       socket.send(JSON.stringify({ t: 'welcome', ...welcome }));

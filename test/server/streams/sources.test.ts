@@ -205,7 +205,12 @@ describe('that fails', () => {
 
   it('with an error for the client ends the stream, after what it had given', async () => {
     const notFound = new ActorwireError('NOT_FOUND', 'There is no such thing.');
-    const source = vi.fn(() => concat(of('last words'), throwError(() => notFound)));
+    const source = vi.fn(() =>
+      concat(
+        of('last words'),
+        throwError(() => notFound),
+      ),
+    );
     const { server, errors } = await serve(fleet, { streams: { notices: { source } } });
     const { client } = await join(server.url, fleet);
     const notices = watch(client.stream('notices'));

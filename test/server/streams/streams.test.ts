@@ -105,7 +105,11 @@ it('a stream is stale while the client is away, and then goes on with no loss', 
 
   await vehicle.is('live');
   await until(() => notices.values.length === 2);
-  expect([notices.values, numbers(vehicle.values), gaps]).toEqual([['notice 1', 'notice 2'], [2], []]);
+  expect([notices.values, numbers(vehicle.values), gaps]).toEqual([
+    ['notice 1', 'notice 2'],
+    [2],
+    [],
+  ]);
   expect(notices.statuses).toEqual(['loading', 'live', 'stale', 'live']);
 });
 
@@ -261,7 +265,10 @@ describe('allow', () => {
 
     await own.is('failed');
     await server.close();
-    expect([codes(other.failures), codes(own.failures)]).toEqual([['UNAUTHORIZED'], ['UNAUTHORIZED']]);
+    expect([codes(other.failures), codes(own.failures)]).toEqual([
+      ['UNAUTHORIZED'],
+      ['UNAUTHORIZED'],
+    ]);
     expect(own.values).toEqual([]);
   });
 
@@ -273,7 +280,10 @@ describe('allow', () => {
       // @ts-expect-error -- one stream has none
       StatusWs.listen(fleet, { authenticate, streams }),
       // @ts-expect-error -- a source is no rule
-      StatusWs.listen(fleet, { authenticate, streams: { ...streams, notices: { source: () => '' } } }),
+      StatusWs.listen(fleet, {
+        authenticate,
+        streams: { ...streams, notices: { source: () => '' } },
+      }),
     ];
     for (const listening of refused) await expect(listening).rejects.toThrow('needs an "allow"');
     // @ts-expect-error -- there is no such stream
