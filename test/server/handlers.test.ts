@@ -36,7 +36,11 @@ const names = defineChannel({
 });
 const authenticate = ({ token }: { token: string | undefined }) => ({ user: token ?? '' });
 const streams = { names: { allow: () => true } };
-const failureOf = (reply: PromiseLike<unknown>) => reply.then(expect.fail, (error) => error);
+const failureOf = (reply: PromiseLike<unknown>) =>
+  reply.then(
+    () => expect.fail('It was answered.'),
+    (error: ActorwireError) => error,
+  );
 
 describe('middleware', () => {
   it('wraps every handler, and sees the name, the input and the peer', async () => {

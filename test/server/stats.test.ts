@@ -52,7 +52,9 @@ it('shows how far a client is behind that has stopped reading, however little it
   for (const n of upTo(4)) {
     vi.advanceTimersByTime(1000);
     server.broadcast(n);
-    for (const _ of [1, 2]) await client.request('echo', n);
+    // The second round trip follows the client's pong.
+    await client.request('echo', n);
+    await client.request('echo', n);
   }
 
   expect(server.stats().peers.map(({ lag }) => lag)).toEqual([0, 3000]);

@@ -18,7 +18,7 @@ import {
 } from '../../support/channel.js';
 import { acme, allOpen, fleet } from '../../support/fleet.js';
 
-const channel = defineChannel({ ...fleet, ...events });
+const channel = defineChannel({ ...fleet, toClient: events.toClient });
 const down = new ActorwireError('UNAVAILABLE', 'The database is down.');
 
 /** A server whose rules read a set of rights, such as `'ann news'`, that the test can change. */
@@ -235,11 +235,13 @@ describe('revoke', () => {
 
     await Promise.all([here.reaches('closed'), away.reaches('closed')]);
     await until(() => bob.messages.length);
-    expect(codes([here.client.closeReason!, away.client.closeReason!, await inFlight])).toEqual([
-      'UNAUTHORIZED',
-      'UNAUTHORIZED',
-      'OUTCOME_UNKNOWN',
-    ]);
+    expect(
+      codes([
+        here.client.closeReason!,
+        away.client.closeReason!,
+        (await inFlight) as ActorwireError,
+      ]),
+    ).toEqual(['UNAUTHORIZED', 'UNAUTHORIZED', 'OUTCOME_UNKNOWN']);
     expect([(await plain.closed).code, notices.statuses.at(-1)]).toEqual([4401, 'failed']);
     expect([here.messages, away.messages, plain.texts]).toEqual([[], [], []]);
     expect(peerEvents.filter(({ type }) => type === 'end')).toHaveLength(3);

@@ -165,12 +165,12 @@ it.each([
     let [states, events, oldest] = [0, 0, 0];
 
     for (let left = 400; left > 0; left--) {
-      for (const _ of upTo(statesPerTick)) {
+      for (let count = statesPerTick; count > 0; count--) {
         server
           .stream('vehicles', acme)
           .broadcast({ id: keys[states++ % 5]!, n: performance.now(), pad: noise(states) });
       }
-      for (const _ of upTo(eventsPerTick))
+      for (let count = eventsPerTick; count > 0; count--)
         server.stream('alarms', acme).broadcast({ n: events++, pad: noise(-events) });
       await tick(300);
       oldest = Math.max(oldest, performance.now() - Math.min(...shownAt.values()));

@@ -273,15 +273,16 @@ describe('allow', () => {
   });
 
   it('is needed for every stream where there is authenticate', async () => {
-    const { notices: _, ...streams } = allOpen;
+    const { vehicles, vehicle, alarms, speed } = allOpen;
+    const streams = { vehicles, vehicle, alarms, speed };
     const refused = [
       // @ts-expect-error -- no stream has a rule
       StatusWs.listen(fleet, { authenticate }),
       // @ts-expect-error -- one stream has none
       StatusWs.listen(fleet, { authenticate, streams }),
-      // @ts-expect-error -- a source is no rule
       StatusWs.listen(fleet, {
         authenticate,
+        // @ts-expect-error -- a source is no rule
         streams: { ...streams, notices: { source: () => '' } },
       }),
     ];
