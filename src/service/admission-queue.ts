@@ -9,7 +9,7 @@ import { LinkedList } from '../core/linked-list.js';
 import { Reply } from '../core/reply.js';
 import type { Cancel, Sink } from '../core/sink.js';
 import { BasicService } from './basic-service.js';
-import { ForwardingCall, type Dispatch } from './call.js';
+import { ListedCall, type Dispatch } from './call.js';
 import {
   answerReady,
   CHECK,
@@ -33,7 +33,7 @@ export function queued<Request, Response>(
   return new BasicService(queue, (request, sink) => queue.enter(request, sink));
 }
 
-class QueuedCall<Request, Response> extends ForwardingCall<Response> {
+class QueuedCall<Request, Response> extends ListedCall<Response> {
   readonly context = captureContext();
   isAdmitted = false;
 

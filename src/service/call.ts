@@ -8,7 +8,7 @@
 import type { Answered } from '../core/answer.js';
 import { captureContext, type AsyncContext } from '../core/async-context.js';
 import { discard } from '../core/host-streams.js';
-import { ListNode } from '../core/linked-list.js';
+import type { ListNode } from '../core/linked-list.js';
 import type { Cancel, Sink } from '../core/sink.js';
 import { runHandler, type CallContext } from '../core/to-reply.js';
 
@@ -35,13 +35,11 @@ export function refuse(sink: Sink<never>, error: unknown): undefined {
  * One call's passage through one layer. It forwards the inner answer, and ends exactly once,
  * whether by completion, error or cancellation, even while the inner call is still starting.
  */
-export class ForwardingCall<Inner, Outer = Inner> extends ListNode implements Sink<Inner> {
+export class ForwardingCall<Inner, Outer = Inner> implements Sink<Inner> {
   ended = false;
   #cancelInner: Cancel | undefined = undefined;
 
-  constructor(protected readonly sink: Sink<Outer>) {
-    super();
-  }
+  constructor(protected readonly sink: Sink<Outer>) {}
 
   get closed(): boolean {
     return this.ended || this.sink.closed === true;
@@ -105,6 +103,12 @@ export class ForwardingCall<Inner, Outer = Inner> extends ListNode implements Si
     this.release();
     return true;
   }
+}
+
+/** A call that can wait in a `LinkedList`. */
+export class ListedCall<Response> extends ForwardingCall<Response> implements ListNode {
+  prevNode: this | undefined = undefined;
+  nextNode: this | undefined = undefined;
 }
 
 /**

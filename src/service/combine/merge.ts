@@ -3,7 +3,7 @@ import { LinkedList } from '../../core/linked-list.js';
 import { Queue } from '../../core/queue.js';
 import type { Sink } from '../../core/sink.js';
 import { backlogError, Deferred, MAX_BACKLOG } from '../backpressure.js';
-import { ForwardingCall } from '../call.js';
+import { ListedCall, type ForwardingCall } from '../call.js';
 
 /** Where a {@link Merge} sends its values. */
 export interface MergeOutput<T> extends Omit<Sink<T>, 'complete'> {
@@ -77,7 +77,7 @@ export class Merge<T> {
 
 type Ending = 'complete' | { readonly error: unknown };
 
-class MergedCall<T> extends ForwardingCall<T> {
+class MergedCall<T> extends ListedCall<T> {
   readonly held = new Queue<T>();
   readonly resumed = new Deferred();
   hasTurn = false;

@@ -8,7 +8,7 @@ import { checkCount } from '../../core/options.js';
 import { Reply } from '../../core/reply.js';
 import type { Cancel, Sink } from '../../core/sink.js';
 import { BasicService, dispatchOf } from '../basic-service.js';
-import { ForwardingCall, type Dispatch } from '../call.js';
+import { ListedCall, type Dispatch } from '../call.js';
 import { clockFollower } from '../clock.js';
 import type { TransparentLayer } from '../layer.js';
 import {
@@ -132,7 +132,7 @@ class Semaphore implements Readiness {
   }
 }
 
-class LimitedCall<Request, Response> extends ForwardingCall<Response> {
+class LimitedCall<Request, Response> extends ListedCall<Response> {
   /** The caller's async context, if the call has to wait. */
   context: AsyncContext | undefined = undefined;
 
