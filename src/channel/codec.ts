@@ -65,6 +65,8 @@ export class Codec<Schema extends $ZodType = $ZodType> {
   }
 
   #parsesTo(input: unknown, value: unknown): boolean {
-    return isSame({ value }, tryParse(this.#schema, input));
+    const parsed = tryParse(this.#schema, input);
+    // Comparing both ways lets either output lack a field that is undefined in the other.
+    return isSame({ value }, parsed) || isSame(parsed, { value });
   }
 }

@@ -1,9 +1,9 @@
 /*
- * Most of a parse goes into building a copy, and what the other end has sent was parsed there
- * already. These tests recognise JSON that zod would accept and copy unchanged. They never refuse:
- * "no" only leaves the value to zod, so every issue is zod's own, and so is every case of doubt.
+ * Most of a parse goes into building a copy, though the sender has parsed the value already. A fit is
+ * a quick test for JSON that zod would accept and copy unchanged. A fit never refuses a value: when it
+ * gives false, zod parses as usual, so every issue is zod's own.
  */
-import { type $ZodShape, type $ZodType } from 'zod/v4/core';
+import type { $ZodShape, $ZodType } from 'zod/v4/core';
 import {
   checksOf,
   definitionOf,
@@ -63,7 +63,7 @@ function build(schema: $ZodType): Fit | undefined {
       return unionFit(schema, def);
     case 'nullable':
       return anyOf([BY_TYPE.null, exactFit(def.innerType)]);
-    // JSON has no undefined, so these matter only to the object that lacks the field.
+    // JSON has no undefined, so these wrappers matter only to an object that lacks the field.
     case 'optional':
     case 'default':
       return exactFit(def.innerType);
@@ -80,7 +80,7 @@ function isScalar(schema: $ZodType): boolean {
   return SCALAR.test(def.type) && !('fn' in def) && checksOf(schema).every(isBuiltIn);
 }
 
-/** For a type with nothing added, or `z.int()`. Its "no" is zod's too. */
+/** Gives the fit of `z.int()` or of a type with no checks. Zod refuses whatever such a fit does. */
 function bareFit(schema: $ZodType): Fit | undefined {
   const def = definitionOf(schema);
   if (def.checks?.length || 'coerce' in def) return undefined;
@@ -145,7 +145,7 @@ function objectFit(shape: $ZodShape): Fit | undefined {
 function recordFit({ keyType, valueType }: DefinitionOf<'record'>): Fit | undefined {
   const keyFits = exactFit(keyType);
   const fits = exactFit(valueType);
-  // Where the keys can be listed, zod wants them all.
+  // Zod requires every key of a record whose keys can be listed, so only text keys get a fit.
   if (!keyFits || !fits || definitionOf(keyType).type !== 'string') return undefined;
   const takesAnyKey = keyFits === BY_TYPE.string;
   return (value) => {
@@ -180,7 +180,7 @@ function taggedFit(field: string, options: readonly $ZodType[]): Fit | undefined
 }
 
 function anyOf(options: readonly (Fit | undefined)[]): Fit | undefined {
-  // Unions of these fill most statuses, and a call for each option costs more than the test in it.
+  // Unions of scalars are common, and calling each option's fit would cost more than these tests.
   const takesString = options.includes(BY_TYPE.string);
   const takesNumber = options.includes(BY_TYPE.number);
   const takesBoolean = options.includes(BY_TYPE.boolean);

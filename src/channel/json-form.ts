@@ -6,7 +6,7 @@
 import type { $ZodShape, $ZodType } from 'zod/v4/core';
 import type { Context } from '../core/validate.js';
 import { accepts, definitionOf, mayBeAbsent, optionsFor, type DefinitionOf } from '../core/zod.js';
-import { CONVERTS, hasTrait, holds, wrappedBy } from './schema-survey.js';
+import { CONVERTS, DROPS_FIELDS, hasTrait, holds, wrappedBy } from './schema-survey.js';
 
 export type Fields = Record<string, unknown>;
 
@@ -121,6 +121,7 @@ function readUnion(def: DefinitionOf<'union'>, value: unknown, reading: Reading)
   // A member that fits the fields as they are comes before one that would have a field restored.
   for (const isExact of reading.isExact ? [true] : [true, false]) {
     for (const option of options) {
+      if (!isExact && !hasTrait(option, DROPS_FIELDS)) continue;
       const input = read(option, value, { isExact, context, misses: 0 });
       if (accepts(context?.adapt?.(option) ?? option, input)) return input;
     }

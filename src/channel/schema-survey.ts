@@ -19,7 +19,9 @@ export const TRANSFORMS = 2;
 export const HAS_CODEC = 4;
 /** Its output usually parses to itself, but need not, as with a default that fails a check. */
 export const UNSTABLE = 8;
-const EVERY_TRAIT = 15;
+/** It may hold a required field that is undefined, which JSON drops. */
+export const DROPS_FIELDS = 16;
+const EVERY_TRAIT = 31;
 
 // A function can make a new schema for each level of a tree, and such a schema has no end.
 const MAX_DEPTH = 100;
@@ -77,6 +79,8 @@ export function survey(root: $ZodType, name: string): number {
   };
 
   visit(root, name, 0);
+  // A part that holds itself was in doubt, but it can have no trait that the whole schema lacks.
+  for (const schema of seen) surveyed.set(schema, surveyed.get(schema)! & found);
   return found;
 }
 
@@ -88,8 +92,12 @@ function ownTraits(schema: $ZodType): number {
     : 0;
   if ('reverseTransform' in def) traits |= CONVERTS | HAS_CODEC;
   else if (/pipe|transform|success/.test(type)) traits |= TRANSFORMS;
-  if (/date|bigint|map|set|undefined|void|any|unknown/.test(type)) traits |= CONVERTS;
-  if (type === 'literal' && def.values.some(isLostInJson)) traits |= CONVERTS;
+  if (/date|bigint|map|set/.test(type)) traits |= CONVERTS;
+  if (
+    /undefined|void|any|unknown/.test(type) ||
+    (type === 'literal' && def.values.some(isLostInJson))
+  )
+    traits |= CONVERTS | DROPS_FIELDS;
   // What one member of a union has stripped or coerced may then fit an earlier member.
   const isTagged = 'discriminator' in def && !('unionFallback' in def && def.unionFallback);
   const canShift = type === 'union' && !isTagged && holds(schema, /object|array|tuple|record/);

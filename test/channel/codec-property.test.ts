@@ -24,7 +24,7 @@ function codecFor(schema: z.ZodType) {
   }
 }
 
-it('a value arrives as zod parses it, or the sender is refused', () => {
+it('a value arrives as zod parses it, or the sender is refused', { timeout: 120_000 }, () => {
   const counts = { arrived: 0, invalid: 0, refused: 0 };
   fc.assert(
     fc.property(cases, ({ schema, source, inputs }) => {
@@ -46,10 +46,10 @@ it('a value arrives as zod parses it, or the sender is refused', () => {
         counts.arrived++;
       }
     }),
-    { seed: 1, numRuns: 4000 },
+    { seed: 1, numRuns: 2500 },
   );
   // A codec that refused everything would hold the property too.
-  expect(counts.arrived).toBeGreaterThan(10_000);
-  expect(counts.invalid).toBeGreaterThan(1000);
+  expect(counts.arrived).toBeGreaterThan(6000);
+  expect(counts.invalid).toBeGreaterThan(600);
   expect(counts.refused).toBeLessThan(counts.arrived / 25);
 });

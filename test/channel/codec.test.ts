@@ -364,6 +364,7 @@ describe('a value arrives as zod parses it', () => {
     ['an undefined coerced item', z.array(text.optional()), [undefined, 1]],
     ['a null beside coercion', z.object({ at: z.date(), s: text.nullable() }), { at, s: null }],
     ['a coerced value that is overwritten', text.overwrite((s) => `${s}!`), 1],
+    ['an undefined field in a member of a union', result, { value: undefined }],
     ['a later member of a union', result, { error: 'disk full' }],
     ['a default that fails its own check', z.object({ s: z.string().min(1).default('') }), {}],
     [
@@ -447,6 +448,14 @@ describe('a value arrives as zod parses it', () => {
     Object.defineProperty(BigInt.prototype, 'toJSON', { value: () => 0, configurable: true });
     onTestFinished(() => void Reflect.deleteProperty(BigInt.prototype, 'toJSON'));
     expect(cross(z.array(z.bigint()), [5n])).toEqual([5n]);
+  });
+
+  it('in a schema that holds itself, with its defaults filled in by the sender', () => {
+    const Node: z.ZodType = z.object({
+      at: z.date(),
+      children: z.array(z.lazy(() => Node)).default([]),
+    });
+    expect(new Codec(Node, 'm').encode({ at }).json).toBe(JSON.stringify({ at, children: [] }));
   });
 
   const lazyTree = (item: z.ZodType): z.ZodType =>
