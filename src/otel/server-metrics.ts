@@ -99,7 +99,8 @@ const METRICS: Record<string, Metric> = {
 
 /** Reports the figures of `server.stats()` each time that metrics are collected, until unsubscribed. */
 export function observeServer(
-  server: { stats(): ServerStats },
+  // Naming `ServerStats` here would make a page's compiler load Node's types.
+  server: { stats(): object },
   { meterProvider = metrics.getMeterProvider(), attributes }: ObserveServerOptions = {},
 ): Subscription {
   checkOption('server', server, typeof server?.stats === 'function', 'a StatusWs that listens');
@@ -109,7 +110,7 @@ export function observeServer(
     readers.set(meter[`createObservable${type}`](`actorwire.server.${name}`, options), read);
   }
   const collect = (result: otel.BatchObservableResult): void => {
-    const stats = server.stats();
+    const stats = server.stats() as ServerStats;
     for (const [instrument, read] of readers) {
       for (const [value, own] of read(stats))
         result.observe(instrument, value, { ...attributes, ...own });

@@ -137,6 +137,13 @@ describe('the declarations compile with skipLibCheck off', () => {
     expect(await compile(bare, 'for-browser', entries, options)).toBe('');
   });
 
+  test("for a page that is traced, without Node's types either", async () => {
+    const options = { module: 'preserve', lib: ['es2022', 'dom'], listFiles: true };
+    const files = await compile(full, 'traced', ['actorwire/otel'], options);
+    expect(files).toContain('@opentelemetry/api');
+    expect(files).not.toContain('@types/node');
+  });
+
   test('for Node, without the DOM or the types of ws', async () => {
     const options = { module: 'node16', lib: ['es2022'] };
     expect(await compile(full, 'for-node', ENTRIES, options)).toBe('');
