@@ -3,7 +3,7 @@ import { defineChannel, defineStream } from 'actorwire';
 import * as z from 'zod';
 import { Status } from './schemas.js';
 
-const Vehicle = z.object({
+export const Vehicle = z.object({
   id: z.string(),
   name: z.string(),
   plate: z.string(),

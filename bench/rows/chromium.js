@@ -63,8 +63,8 @@ export default {
   contenders: Object.keys(CONTENDERS),
   targets: [
     { of: 'actorwire', to: 'socket.io-client', must: 1.5, aim: 1 },
+    { of: 'actorwire', to: 'socket.io-client, lists', must: 1.5, aim: 1 },
     { of: 'actorwire, latest$', to: 'socket.io-client' },
-    { of: 'actorwire', to: 'socket.io-client, lists' },
   ],
   skip: () => (chromiumPath() ? undefined : 'chromium is not on PATH'),
   measure: ({ contender, size: { keys, rate, warmUp, duration }, start, folder }) =>

@@ -4,6 +4,12 @@ import { cpuPerUnit } from '../lib/timing.js';
 const here = (file) => new URL(file, import.meta.url);
 const shared = { section: 'Streams', better: 'lower' };
 
+/** Warms up by a count of rounds, since the server is idle for most of a round's time. */
+async function cpuAfterRounds({ warmUpRounds, duration }, server, round) {
+  for (let count = 1; count < warmUpRounds; count++) await round();
+  return cpuPerUnit({ warmUp: 0, duration }, [server], round);
+}
+
 const bytes = (isBatched) => ({
   ...shared,
   unit: 'bytes',
@@ -25,8 +31,8 @@ const join = {
   name: 'streams-join',
   title: '100 clients join 2,000 keys together: server CPU per client',
   unit: 'µs',
-  size: { clients: 100, keys: 2000, warmUp: 1500, duration: 2500 },
-  smoke: { clients: 5, keys: 300, warmUp: 0, duration: 0 },
+  size: { clients: 100, keys: 2000, warmUpRounds: 4, duration: 2500 },
+  smoke: { clients: 5, keys: 300, warmUpRounds: 1, duration: 0 },
   contenders: ['actorwire', 'Socket.IO', 'ws, a cached buffer'],
   targets: [
     { of: 'actorwire', to: 'Socket.IO', must: 0.6, aim: 0.35 },
@@ -36,7 +42,7 @@ const join = {
     const [server, load] = [start(here('streams.join.js')), start(here('streams.join.js'))];
     const url = await server.listen(contender, size.keys);
     let tick = 0;
-    return cpuPerUnit(size, [server], async () => {
+    return cpuAfterRounds(size, server, async () => {
       await server.move(++tick);
       await load.visit(contender, url, size, tick);
       return size.clients;
@@ -49,8 +55,8 @@ const rooms = {
   name: 'streams-rooms',
   title: '500 clients, each in 10 of 100 streams that are written in turn: server CPU per delivery',
   unit: 'µs',
-  size: { clients: 500, rooms: 100, each: 10, passes: 2, warmUp: 1500, duration: 2500 },
-  smoke: { clients: 20, warmUp: 0, duration: 100 },
+  size: { clients: 500, rooms: 100, each: 10, passes: 2, warmUpRounds: 30, duration: 2500 },
+  smoke: { clients: 20, warmUpRounds: 1, duration: 100 },
   contenders: ['actorwire', 'actorwire topics', 'Socket.IO', 'uWebSockets.js'],
   targets: [
     { of: 'actorwire', to: 'Socket.IO', must: 1 / 12 },
@@ -63,7 +69,7 @@ const rooms = {
     await load.enter(contender, await server.listen(contender), size);
     const deliveries = size.clients * size.each * size.passes;
     let rounds = 0;
-    return cpuPerUnit(size, [server], async () => {
+    return cpuAfterRounds(size, server, async () => {
       await Promise.all([load.received(++rounds * deliveries), server.burst(size)]);
       return deliveries;
     });

@@ -1,11 +1,14 @@
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { connect } from 'actorwire';
-import { filter, firstValueFrom } from 'rxjs';
+import { firstValueFrom } from 'rxjs';
 import { WebSocket } from 'ws';
 import { check, crash, Tally } from '../lib/check.js';
 import { checkStatus } from '../lib/status.js';
 import { channels } from './contract.js';
+import { cut, openLink } from './link.js';
+import { stayOnStreams, visitStreams } from './streams.load.js';
+
+export { residentHasStreams } from './streams.load.js';
 
 const VISIT_EVERY = 100;
 const MAX_VISITS = 300;
@@ -19,16 +22,7 @@ const visits = new Set();
 let urls, arriving;
 let isOver = false;
 
-const reaches = (client, state) => firstValueFrom(client.state$.pipe(filter((s) => s === state)));
-
-/** A client, and the socket that it uses now. */
-function dial(kind, options) {
-  const link = {};
-  const createSocket = (url, protocols) => (link.socket = new WebSocket(url, protocols));
-  const backoff = { initial: 20, max: 100 };
-  link.client = connect(urls[kind], channels[kind], { backoff, createSocket, ...options });
-  return link;
-}
+const dial = (kind, options) => openLink(urls[kind], channels[kind], options);
 
 /** From its first event on, the client must get each one, in order, once. */
 function expectEveryEvent(client, onEvent) {
@@ -63,10 +57,7 @@ async function visit(number) {
     check('Sum', await client.request('add', { a: number, b: 1 }), number + 1);
   }
   await sleep(STAY);
-  if (way === 'resumes' || way === 'vanishes') {
-    link.socket.terminate();
-    await reaches(client, 'reconnecting');
-  }
+  if (way === 'resumes' || way === 'vanishes') await cut(link);
   if (way === 'resumes') {
     check('Sum', await client.request('add', { a: number, b: 2 }), number + 2);
     counts.resumes++;
@@ -106,11 +97,14 @@ export function begin(serverUrls) {
     stayDeaf(kind).catch(crash);
     stayDeafInV1(kind);
   }
+  stayOnStreams(urls.streams);
   // By the clock, since the number of parked sessions follows the rate.
   const began = performance.now();
   arriving = setInterval(() => {
     while (counts.visits < (performance.now() - began) / VISIT_EVERY) {
-      const visiting = visit(counts.visits++).then(() => visits.delete(visiting), crash);
+      const number = counts.visits++;
+      const both = Promise.all([visit(number), visitStreams(urls.streams, number)]);
+      const visiting = both.then(() => visits.delete(visiting), crash);
       visits.add(visiting);
     }
     if (visits.size > MAX_VISITS) crash('Visits are piling up: they hang, or the machine is busy.');

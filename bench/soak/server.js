@@ -4,6 +4,9 @@ import { interval } from 'rxjs';
 import { check, crash } from '../lib/check.js';
 import { status } from '../lib/status.js';
 import { channels } from './contract.js';
+import { finishStreams, serveStreams } from './streams.server.js';
+
+export { streamsAreIdle } from './streams.server.js';
 
 // 50 messages of 4 kB a second fill the kernel's buffers for a client that does not read.
 const [TICK, MESSAGE_EVERY] = [25, 20];
@@ -85,7 +88,8 @@ export async function listen(replay) {
   began = performance.now();
   plant = system.spawn(() => new Plant(), { supervision });
   failing = setInterval(() => plant.tell('fail'), FAIL_EVERY);
-  return { events: servers.events.url, states: servers.states.url };
+  const streams = await serveStreams(system, replay);
+  return { events: servers.events.url, states: servers.states.url, streams };
 }
 
 export async function finish() {
@@ -93,5 +97,5 @@ export async function finish() {
   await plant.ask('add', { a: 0, b: 0 });
   await plant.stop();
   check('Restarts', counts.restarts, counts.failures);
-  return counts;
+  return { ...counts, ...finishStreams() };
 }

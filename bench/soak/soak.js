@@ -24,7 +24,7 @@ export async function soak({ smoke, seconds = smoke ? 3 : 300, markdown }) {
   let outcome;
   try {
     const options = { timeout: duration + 60_000 };
-    outcome = await withProcesses(options, (start) => run(start, duration, smoke ? 4 : SAMPLES));
+    outcome = await withProcesses(options, (start) => run(start, duration, smoke));
   } catch (error) {
     console.error(`FAILED\n${error.stack}`);
     return false;
@@ -39,7 +39,8 @@ export async function soak({ smoke, seconds = smoke ? 3 : 300, markdown }) {
   return smoke || judge(samples, markdown);
 }
 
-async function run(start, duration, sampleCount) {
+async function run(start, duration, smoke) {
+  const sampleCount = smoke ? 4 : SAMPLES;
   const server = start(new URL('server.js', import.meta.url));
   const load = start(new URL('load.js', import.meta.url));
   // Sessions and the replay log fill until this age, which at five minutes is the default.
@@ -56,6 +57,10 @@ async function run(start, duration, sampleCount) {
   const sent = await load.finish();
   const served = await server.finish();
   await load.residentHas(served.broadcasts);
+  await load.residentHasStreams(served.ticks);
+  check('Sources started', served.sources, 2 * sent.visits);
+  // A source outlives a client that vanished by ten seconds, which is too long for a smoke run.
+  if (!smoke) await server.streamsAreIdle();
   check('Commands', served.commands, sent.commands);
   check('Some actor restarted and some client resumed', served.restarts * sent.resumes > 0, true);
   return { samples, counts: { ...sent, ...served } };
@@ -70,10 +75,11 @@ function cellsOf(sample) {
   ];
 }
 
-function describe({ visits, resumes, broadcasts, restarts, deafDropped }) {
+function describe({ visits, resumes, broadcasts, restarts, deafDropped, ticks, sources }) {
   return (
     `${visits} clients came and went, ${resumes} resumed, ${broadcasts} messages were broadcast, ` +
-    `and an actor restarted ${restarts} times. Plain clients dropped for not reading: ${deafDropped}.`
+    `and an actor restarted ${restarts} times. Plain clients dropped for not reading: ${deafDropped}. ` +
+    `As many clients watched streams, over ${ticks} ticks, with ${sources} sources and ${visits} entities.`
   );
 }
 
