@@ -38,6 +38,16 @@ const PAGE = `
     stream.status$.subscribe((status) => (statuses[name] = status));
     stream.latest$.subscribe((value) => (latest[name] = value));
   };
+  // Both browsers finish inflating before their next event, though nothing promises that. This
+  // keeps their own inflater, and makes its output late.
+  window.delayInflating = () => {
+    const Native = DecompressionStream;
+    window.DecompressionStream = function (format) {
+      const { writable, readable } = new Native(format);
+      const flush = () => new Promise((resolve) => setTimeout(resolve, 100));
+      return { writable, readable: readable.pipeThrough(new TransformStream({ flush })) };
+    };
+  };
   window.waitFor = async (condition) => {
     while (!condition()) await new Promise((resolve) => setTimeout(resolve, 5));
   };`;
@@ -142,6 +152,7 @@ for (const { name, path, launch } of BROWSERS) {
         watchLive('alarms', acme),
         watchLive('notices'),
       ]);
+      await run('delayInflating()');
       const sent: unknown[] = [];
       for (const round of upTo(3)) {
         const [states, events, notice] = [
@@ -163,6 +174,7 @@ for (const { name, path, launch } of BROWSERS) {
     it('a compressed batch that comes just before the close is read first', async () => {
       const { server, proxy, alarms, watchLive, expectHeard, run, waitFor } = await start();
       await watchLive('alarms', acme);
+      await run('delayInflating()');
       await run(`void client.state$.subscribe((state) => state === 'open' || heard.push(state))`);
       // The proxy holds the batch and the close frame back, so that the browser gets them together.
       proxy.stall('down');
