@@ -248,7 +248,7 @@ export class Client<
     if (wasRefused) this.#errors.report(reason);
     this.#outbox.failRequests(reason);
     this.#setState('closed');
-    this.#subscriptions.end(wasRefused ? 'failed' : 'stale');
+    this.#subscriptions.end(wasRefused ? reason : undefined);
     this.#states.complete();
     return this.#closing;
   }

@@ -3,7 +3,7 @@ import type { output } from 'zod/v4/core';
 import type { Wanted } from '../channel/client-frames.js';
 import type { StreamContract } from '../channel/contract.js';
 import type { StreamSchema } from '../channel/stream.js';
-import type { Report } from '../core/errors.js';
+import type { ActorwireError, Report } from '../core/errors.js';
 import { macrotask } from '../core/event-loop.js';
 import { Guarded, guarded } from '../core/guarded.js';
 import { Mirror, withCurrent } from './mirror.js';
@@ -85,6 +85,8 @@ export class Subscription {
   #view: Topic<unknown> | undefined;
   mirror: Mirror;
   status: StreamStatus = 'loading';
+  /** Why the server refused it, or the whole client. It counts only while the status is `failed`. */
+  error: ActorwireError | undefined;
   /** Its id on the wire, or 0 while it is not there. Each join has a new one. */
   id = 0;
   /** The topic or the number by which the server's frames name it on this connection. */
@@ -135,16 +137,20 @@ export class Subscription {
   }
 
   /** The server has refused it. The next subscriber to its messages asks again. */
-  fail(error: unknown): void {
+  fail(error: ActorwireError): void {
     const { mirror } = this;
+    this.error = error;
     this.#reset();
     this.setStatus('failed');
     mirror.end(error);
   }
 
   /** The client has closed. */
-  end(status: StreamStatus): void {
-    if (this.status === 'live' || status === 'failed') this.setStatus(status);
+  end(refusal: ActorwireError | undefined): void {
+    if (refusal) {
+      this.error = refusal;
+      this.setStatus('failed');
+    } else if (this.status === 'live') this.setStatus('stale');
     this.mirror.end();
     this.#statuses.complete();
     this.gaps.complete();

@@ -3,14 +3,13 @@ import type { ClientFrame, Wanted } from '../channel/client-frames.js';
 import type { StreamContract } from '../channel/contract.js';
 import { isLargerThan } from '../channel/protocol.js';
 import type { Address, ServerFrameOf } from '../channel/server-frames.js';
-import { failure, type Report } from '../core/errors.js';
+import { failure, type ActorwireError, type Report } from '../core/errors.js';
 import { macrotask } from '../core/event-loop.js';
 import { remoteError } from './refusals.js';
 import {
   Subscription,
   type Gap,
   type Position,
-  type StreamStatus,
   type SubscriptionOwner,
   type Topic,
 } from './stream.js';
@@ -57,7 +56,7 @@ export class Subscriptions implements SubscriptionOwner {
   readonly #touched = new Set<Subscription>();
   #server: ServerAbilities | undefined;
   #lastId = 0;
-  #endStatus: StreamStatus | undefined;
+  #ended: { readonly refusal: ActorwireError | undefined } | undefined;
 
   constructor(
     toClient: StreamContract,
@@ -79,7 +78,7 @@ export class Subscriptions implements SubscriptionOwner {
   }
 
   join(subscription: Subscription): void {
-    if (this.#endStatus) return subscription.end(this.#endStatus);
+    if (this.#ended) return subscription.end(this.#ended.refusal);
     const id = (subscription.id = ++this.#lastId);
     this.#byId.set(id, subscription);
     if (this.#mayAsk(subscription)) this.post({ t: 'subscribe', ...subscription.wanted, id });
@@ -140,13 +139,13 @@ export class Subscriptions implements SubscriptionOwner {
     }
   }
 
-  end(status: StreamStatus): void {
+  end(refusal: ActorwireError | undefined): void {
     const all = this.#all();
-    this.#endStatus = status;
+    this.#ended = { refusal };
     this.#byId.clear();
     this.#byAddress.clear();
-    for (const subscription of all) subscription.end(status);
-    for (const view of this.#views.values()) subscriptionOf(view.deref())?.end(status);
+    for (const subscription of all) subscription.end(refusal);
+    for (const view of this.#views.values()) subscriptionOf(view.deref())?.end(refusal);
     this.gaps.complete();
   }
 
