@@ -1,2 +1,5 @@
-export { useClient, type UseClientOptions } from './use-client.js';
-export { useClientState, useLatest } from './use-values.js';
+export { useClient, useClientState, type UseClientOptions } from './use-client.js';
+export { useEvents, useLastEvents } from './use-events.js';
+export { useRequest, type RequestResult } from './use-request.js';
+export { useLatest, useStateOf, useStates } from './use-states.js';
+export type { StreamResult } from './watch.js';

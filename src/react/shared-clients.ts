@@ -1,11 +1,9 @@
-import type { $ZodType } from 'zod/v4/core';
-import type { Channel, RequestSchemas } from '../channel/contract.js';
+import type { AnyChannel } from '../channel/contract.js';
 import { connect, type Client } from '../client/client.js';
 import type { ConnectOptions } from '../client/options.js';
 import { openSocket } from '../client/socket.js';
 import { microtask } from '../core/event-loop.js';
-
-export type AnyChannel = Channel<$ZodType, $ZodType, RequestSchemas>;
+import type { Cancel } from '../core/sink.js';
 
 /** A component that uses a client, with the options of its latest render. */
 export interface Holder {
@@ -13,16 +11,19 @@ export interface Holder {
 }
 
 interface Shared {
-  readonly client: Client;
-  readonly holders: Set<Holder>;
+  client?: Client;
+  /** A holder is listed once for each hold that it has. */
+  readonly holders: Holder[];
 }
 
 const sharedByChannel = /* @__PURE__ */ new WeakMap<AnyChannel, Map<string, Shared>>();
 
-/** Equal for two calls that may share a client. Of a function, only its presence counts. */
-export function identify(url: string, options: object): string {
-  return JSON.stringify([url, options], (_name, value: unknown) => {
+/** A text that is equal for arguments with equal contents. Of a function, only its presence counts. */
+export function identify(args: readonly unknown[]): string {
+  return JSON.stringify(args, (_name, value: unknown) => {
     if (typeof value === 'function') return true;
+    if (typeof value === 'bigint') return `${value}n`;
+    if (value instanceof Map || value instanceof Set) return [...value];
     if (typeof value !== 'object' || value === null || Array.isArray(value)) return value;
     return Object.fromEntries(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1)));
   });
@@ -33,31 +34,32 @@ export function peek(channel: AnyChannel, id: string): Client | undefined {
   return sharedByChannel.get(channel)?.get(id)?.client;
 }
 
-/** Connects, unless another holder has. Returns how to let go. */
-export function hold(channel: AnyChannel, id: string, url: string, holder: Holder): () => void {
+/** Keeps the client for `id` open. With a `url` it also connects, unless another holder has. */
+export function hold(channel: AnyChannel, id: string, holder: Holder, url?: string): Cancel {
   const byId = sharedByChannel.get(channel) ?? new Map<string, Shared>();
   sharedByChannel.set(channel, byId);
-  const shared = byId.get(id) ?? share(channel, url, holder);
+  const shared = byId.get(id) ?? { holders: [] };
+  const { holders } = shared;
   byId.set(id, shared);
-  shared.holders.add(holder);
+  if (url !== undefined) shared.client ??= connectFor(url, channel, holder, holders);
+  holders.push(holder);
   return () => {
-    shared.holders.delete(holder);
+    holders.splice(holders.lastIndexOf(holder), 1);
     // StrictMode, and a page that replaces another, take hold again before this runs.
     microtask(() => {
-      if (shared.holders.size > 0 || byId.get(id) !== shared) return;
+      if (holders.length > 0 || byId.get(id) !== shared) return;
       byId.delete(id);
-      void shared.client.close();
+      void shared.client?.close();
     });
   };
 }
 
-function share(channel: AnyChannel, url: string, first: Holder): Shared {
-  const holders = new Set<Holder>();
-  const latest = (): ConnectOptions => (holders.values().next().value ?? first).current;
-  const client = connect(url, channel, {
+/** The client calls the functions of its oldest holder, as they were in that one's latest render. */
+function connectFor(url: string, channel: AnyChannel, first: Holder, holders: Holder[]): Client {
+  const latest = (): ConnectOptions => (holders[0] ?? first).current;
+  return connect(url, channel, {
     ...first.current,
     token: first.current.token && (() => latest().token?.()),
     createSocket: (...args) => (latest().createSocket ?? openSocket)(...args),
   });
-  return { client, holders };
 }

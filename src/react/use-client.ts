@@ -1,9 +1,12 @@
-import { useCallback, useEffect, useRef, useSyncExternalStore } from 'react';
+import { useCallback, useMemo, useRef, useState, useSyncExternalStore } from 'react';
+import type { Observable } from 'rxjs';
 import type { $ZodType } from 'zod/v4/core';
 import type { Channel, RequestSchemas } from '../channel/contract.js';
-import type { Client } from '../client/client.js';
+import type { StreamSchemas } from '../channel/stream.js';
+import type { Client, ClientState } from '../client/client.js';
 import type { ConnectOptions } from '../client/options.js';
 import { hold, identify, peek } from './shared-clients.js';
+import { useEffectUntilUnmount, useSource, type Source } from './use-source.js';
 
 /** How to connect from a component. The object and its functions may be new in each render. */
 export interface UseClientOptions extends ConnectOptions {
@@ -23,22 +26,25 @@ export function useClient<
   ToClient extends $ZodType,
   ToServer extends $ZodType,
   Requests extends RequestSchemas,
+  Streams extends StreamSchemas = Record<never, never>,
 >(
   url: string | URL | undefined,
-  channel: Channel<ToClient, ToServer, Requests>,
+  channel: Channel<ToClient, ToServer, Requests, Streams>,
   options: UseClientOptions = {},
-): Client<ToClient, ToServer, Requests> | undefined {
+): Client<ToClient, ToServer, Requests, Streams> | undefined {
   const href = url?.toString();
-  const id = identify(href ?? '', options);
+  const id = identify([href, options]);
   const holder = useRef(options);
   // Effects run in order, so the subscription below connects with this render's options.
-  useEffect(() => {
+  useEffectUntilUnmount(() => {
     holder.current = options;
   });
+  // A hidden component keeps its client open, so that it has no closed one when it is shown.
+  useEffectUntilUnmount(() => hold(channel, id, holder), [channel, id]);
   const subscribe = useCallback(
     (onChange: () => void) => {
       if (href === undefined) return (): void => {};
-      const release = hold(channel, id, href, holder);
+      const release = hold(channel, id, holder, href);
       onChange();
       return release;
     },
@@ -49,5 +55,31 @@ export function useClient<
     () => peek(channel, id),
     () => undefined,
   );
-  return client as Client<ToClient, ToServer, Requests> | undefined;
+  return client as Client<ToClient, ToServer, Requests, Streams> | undefined;
+}
+
+const CONNECTING: { readonly state: ClientState } = { state: 'connecting' };
+
+/** The state of a client. With no client, and on a server, it is `'connecting'`. */
+export function useClientState(
+  client: { readonly state$: Observable<ClientState> } | undefined,
+): ClientState {
+  // A wrapper or a mock may have only `state$`, so the last state that it gave is kept here.
+  const [heard] = useState({ ...CONNECTING });
+  const state$ = client?.state$;
+  const source = useMemo(
+    (): Source<typeof CONNECTING> | undefined =>
+      state$ && {
+        read: () => ({ state: 'subscription' in client ? (client as Client).state : heard.state }),
+        start(onChange) {
+          const states = state$.subscribe((state) => {
+            heard.state = state;
+            onChange();
+          });
+          return () => states.unsubscribe();
+        },
+      },
+    [state$, heard],
+  );
+  return useSource(source, CONNECTING).state;
 }

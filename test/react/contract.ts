@@ -1,8 +1,30 @@
 import * as z from 'zod';
-import { defineChannel } from 'actorwire';
+import { defineChannel, defineStream } from 'actorwire';
 
 export const gauges = defineChannel({
   toClient: z.object({ name: z.string(), value: z.number() }),
   toServer: z.string(),
   key: (gauge) => gauge.name,
+});
+
+const Tenant = z.object({ tenant: z.string() });
+const Car = z.object({ id: z.string(), name: z.string() });
+
+export const garage = defineChannel({
+  toClient: Car,
+  key: (car) => car.id,
+  streams: {
+    cars: defineStream({ params: Tenant, state: Car, key: (car) => car.id }),
+    level: defineStream({ params: Tenant, state: z.number() }),
+    alarms: defineStream({ params: Tenant, event: z.number() }),
+    speed: defineStream({ params: Tenant, event: z.number(), history: { maxMessages: 5 } }),
+  },
+  requests: {
+    report: { input: Tenant, output: z.string() },
+    rename: {
+      input: Car,
+      output: z.string(),
+      errors: { RESERVED: z.object({ word: z.string() }) },
+    },
+  },
 });

@@ -1,19 +1,13 @@
-import { createServer } from 'node:http';
-import { build } from 'esbuild';
-import type { Browser } from 'playwright-core';
 import { renderToString } from 'react-dom/server';
-import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest';
+import { describe, expect, it, onTestFinished } from 'vitest';
 import { StatusWs } from 'actorwire/node';
-import { findChromium, launchChromium } from '../support/chromium.js';
-import { listen } from '../support/listen.js';
+import { findChromium } from '../support/chromium.js';
 import { startProxy } from '../support/tcp-proxy.js';
 import { gauges } from './contract.js';
 import { Dashboard, type Props } from './dashboard.js';
+import { pagesOf, until } from './support.js';
 
 const chromium = findChromium('The React suite');
-
-const until = (read: () => unknown, wanted: unknown) =>
-  vi.waitFor(async () => expect(await read()).toEqual(wanted), { timeout: 20_000 });
 
 async function serve(values: Record<string, number>) {
   const tokens: unknown[] = [];
@@ -27,47 +21,13 @@ async function serve(values: Record<string, number>) {
 }
 
 describe.skipIf(!chromium)('the hooks in Chromium, under StrictMode', () => {
-  let browser: Browser;
-  let script: string;
+  const openPage = pagesOf(chromium, 'test/react/page.tsx');
 
-  beforeAll(async () => {
-    browser = await launchChromium(chromium);
-    const { outputFiles } = await build({
-      entryPoints: ['test/react/page.tsx'],
-      tsconfig: 'tsconfig.test.json',
-      define: { 'process.env.NODE_ENV': '"development"' },
-      bundle: true,
-      write: false,
-    });
-    script = outputFiles[0]!.text;
-  });
-  afterAll(() => browser.close());
-
-  async function open(html = '') {
-    const site = createServer((_request, response) =>
-      response.setHeader('content-type', 'text/html').end(`<main>${html}</main>`),
-    );
-    const page = await browser.newPage();
-    const problems: string[] = [];
-    page.on('pageerror', (error) => problems.push(error.message));
-    page.on('console', (line) => line.type() === 'error' && problems.push(line.text()));
-    onTestFinished(async () => {
-      await page.close();
-      site.close();
-    });
-    await page.goto(`http://127.0.0.1:${await listen(site)}`);
-    // Counts each socket that is made, also one that is closed before it has dialled.
-    await page.evaluate(`sockets = 0; WebSocket = class extends WebSocket {
-      constructor(...args) { super(...args); sockets++; }
-    }; 0`);
-    await page.addScriptTag({ content: script });
-    return {
-      page,
-      problems,
-      sockets: () => page.evaluate('sockets'),
-      render: (props: Props | null) => page.evaluate((p) => window.hooksApp.render(p), props),
-      shows: (text: string) => until(() => page.textContent('main'), text),
-    };
+  async function open(html?: string) {
+    const opened = await openPage(html);
+    const render = (props: Props | null) =>
+      opened.page.evaluate((p) => window.hooksApp.render(p), props);
+    return { ...opened, render };
   }
 
   it('hold one socket for all components, and none after the last unmount', async () => {

@@ -1,0 +1,28 @@
+import { startTimer } from '../core/event-loop.js';
+
+// A tab in the background draws no frames, and a test's DOM may have none. A timer then stands in.
+const BACKGROUND_DELAY = 1000;
+const FRAME_DELAY = 16;
+
+const due = /* @__PURE__ */ new Set<() => void>();
+
+/** Runs `task` before the next frame is drawn, once however often it is asked for. */
+export function beforeNextFrame(task: () => void): void {
+  if (due.size === 0) requestFrame();
+  due.add(task);
+}
+
+function requestFrame(): void {
+  const hasFrames = typeof requestAnimationFrame === 'function';
+  let hasRun = false;
+  const run = (): void => {
+    if (hasRun) return;
+    hasRun = true;
+    cancelTimer();
+    const tasks = [...due];
+    due.clear();
+    for (const task of tasks) task();
+  };
+  const cancelTimer = startTimer(hasFrames ? BACKGROUND_DELAY : FRAME_DELAY, run);
+  if (hasFrames) requestAnimationFrame(run);
+}

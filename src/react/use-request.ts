@@ -1,0 +1,119 @@
+import { useMemo } from 'react';
+import type { Observable, Unsubscribable } from 'rxjs';
+import type { $ZodType, output } from 'zod/v4/core';
+import type { RequestSchemas } from '../channel/contract.js';
+import type { Sendable } from '../channel/sendable.js';
+import type { StreamSchemas } from '../channel/stream.js';
+import type { Client } from '../client/client.js';
+import { failure, type ActorwireError } from '../core/errors.js';
+import type { Cancel } from '../core/sink.js';
+import { identify } from './shared-clients.js';
+import { useSource, type Source } from './use-source.js';
+
+/** How a request is doing. */
+export interface RequestResult<Output> {
+  /** `idle` until it is sent, and `loading` until its answer is complete. */
+  readonly status: 'idle' | 'loading' | 'done' | 'failed';
+  /** The answer, or the latest value of an answer that is a stream. */
+  readonly data: Output | undefined;
+  /** Why the status is `failed`. `isRequestError` tells whether the contract lists it. */
+  readonly error: ActorwireError | undefined;
+}
+
+const IDLE: RequestResult<never> = { status: 'idle', data: undefined, error: undefined };
+const LOADING: RequestResult<never> = { ...IDLE, status: 'loading' };
+
+/**
+ * One of the channel's requests, with the result of the latest time that it was sent. `send` resolves
+ * with its own result, and never rejects.
+ * @param options - With an `input`, the request is sent on mounting and for each unequal input, and
+ * is cancelled on unmounting.
+ */
+export function useRequest<
+  ToClient extends $ZodType,
+  ToServer extends $ZodType,
+  Requests extends RequestSchemas,
+  Streams extends StreamSchemas,
+  Name extends keyof Requests & string,
+>(
+  client: Client<ToClient, ToServer, Requests, Streams> | undefined,
+  name: Name,
+  options?: { readonly input: Sendable<Requests[Name]['input']> },
+): RequestResult<output<Requests[Name]['output']>> & {
+  readonly send: (
+    input: Sendable<Requests[Name]['input']>,
+  ) => Promise<RequestResult<output<Requests[Name]['output']>>>;
+} {
+  const isAutomatic = !!options && 'input' in options;
+  const inputId = isAutomatic && identify([options.input]);
+  const sender = useMemo(
+    () =>
+      new Sender<output<Requests[Name]['output']>>(
+        client && ((input) => client.request(name, ...([input] as never))),
+        isAutomatic ? options : undefined,
+      ),
+    [client, name, inputId],
+  );
+  const result = useSource(sender, isAutomatic ? LOADING : IDLE);
+  return useMemo(() => ({ ...result, send: sender.send }), [result, sender]);
+}
+
+/** Sends one kind of request, and keeps the result of the latest. */
+class Sender<Output> implements Source<RequestResult<Output>> {
+  readonly #request: ((input: unknown) => Observable<Output>) | undefined;
+  /** The request to send on starting, if there is one. */
+  readonly #first: { readonly input: unknown } | undefined;
+  #automatic: Unsubscribable | undefined;
+  #sent = 0;
+  #result: RequestResult<Output>;
+  #onChange: (() => void) | undefined;
+
+  constructor(
+    request: ((input: unknown) => Observable<Output>) | undefined,
+    first: { readonly input: unknown } | undefined,
+  ) {
+    this.#request = request;
+    this.#first = first;
+    this.#result = first ? LOADING : IDLE;
+  }
+
+  read(): RequestResult<Output> {
+    return this.#result;
+  }
+
+  start(onChange: () => void): Cancel {
+    this.#onChange = onChange;
+    if (this.#first && this.#request) this.#automatic = this.#run(this.#first.input);
+    return () => this.#automatic?.unsubscribe();
+  }
+
+  /** What this sends is never cancelled, since a user who leaves the page still wants it done. */
+  readonly send = (input: unknown): Promise<RequestResult<Output>> =>
+    new Promise((resolve) => {
+      this.#automatic?.unsubscribe();
+      this.#run(input, resolve);
+    });
+
+  #run(
+    input: unknown,
+    onEnd?: (result: RequestResult<Output>) => void,
+  ): Unsubscribable | undefined {
+    const number = ++this.#sent;
+    let result: RequestResult<Output> = LOADING;
+    const update = (change: Partial<RequestResult<Output>>): void => {
+      result = { ...result, ...change };
+      if (result.status !== 'loading') onEnd?.(result);
+      if (number !== this.#sent) return;
+      this.#result = result;
+      this.#onChange?.();
+    };
+    const fail = (error: ActorwireError): void => update({ status: 'failed', error });
+    if (!this.#request) return void fail(failure('UNAVAILABLE', 'There is no client to send it.'));
+    update(LOADING);
+    return this.#request(input).subscribe({
+      next: (data) => update({ data }),
+      error: fail,
+      complete: () => update({ status: 'done' }),
+    });
+  }
+}

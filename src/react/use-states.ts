@@ -1,0 +1,87 @@
+import { useMemo, useState } from 'react';
+import type { Observable } from 'rxjs';
+import type { StateStream, Topic } from '../client/stream.js';
+import { subscriptionOf } from '../client/subscriptions.js';
+import { useSource, type Source } from './use-source.js';
+import { NO_STREAM, watchOf, type StreamResult } from './watch.js';
+
+type Result<Data> = StreamResult & { readonly data: Data };
+
+const NO_STATES: Result<ReadonlyMap<string, unknown>> = { ...NO_STREAM, data: new Map() };
+const NO_STATE: Result<unknown> = { ...NO_STREAM, data: undefined };
+const NO_VALUE: { readonly data: unknown } = { data: undefined };
+
+/** The latest state of each key of a stream or a topic. The map is empty until it has loaded. */
+export function useStates<State>(
+  stream: Topic<State> | undefined,
+): StreamResult & { readonly data: ReadonlyMap<string, State> } {
+  const watch = watchOf(stream);
+  const source = useMemo(
+    (): Source<typeof NO_STATES> | undefined =>
+      watch && {
+        read: () => ({ ...watch.result, data: watch.mirror.map }),
+        start: (onChange) => watch.start(onChange, (mirror) => mirror.latest$),
+      },
+    [watch],
+  );
+  return useSource(source, NO_STATES) as Result<ReadonlyMap<string, State>>;
+}
+
+/** The value of a stream of one state, or `undefined` while there is none. */
+export function useStateOf<State>(
+  stream: StateStream<State> | undefined,
+): StreamResult & { readonly data: State | undefined };
+/** The latest state of one key, or `undefined`. No other key makes the component render. */
+export function useStateOf<State>(
+  stream: Topic<State> | undefined,
+  key: string | number,
+): StreamResult & { readonly data: State | undefined };
+export function useStateOf(
+  stream: StateStream<unknown> | undefined,
+  key: string | number = '',
+): Result<unknown> {
+  const watch = watchOf(stream);
+  const name = String(key);
+  const source = useMemo(
+    (): Source<Result<unknown>> | undefined =>
+      watch && {
+        read: () => ({ ...watch.result, data: watch.mirror.get(name) }),
+        start: (onChange) => watch.start(onChange, (mirror) => mirror.latestOf(name)),
+      },
+    [watch, name],
+  );
+  return useSource(source, NO_STATE);
+}
+
+/**
+ * The latest message of one key of a client or a topic, or `undefined`. No other key makes the
+ * component render.
+ */
+export function useLatest<Message>(
+  client: { latestOf(key: string | number): Observable<Message | undefined> } | undefined,
+  key: string | number,
+): Message | undefined {
+  // A wrapper or a mock has no mirror to read, so its last value is kept here. It may be a new
+  // object in each render, and forgetting the value each time would render without end.
+  const [heard] = useState<{ key?: string | number; value?: Message }>({});
+  const source = useMemo((): Source<typeof NO_VALUE> | undefined => {
+    if (!client) return undefined;
+    const subscription = subscriptionOf(client);
+    return {
+      read() {
+        if (subscription) return { data: subscription.mirror.get(String(key)) };
+        return heard.key === key ? { data: heard.value } : NO_VALUE;
+      },
+      start(onChange) {
+        const values = client.latestOf(key).subscribe((value) => {
+          Object.assign(heard, { key, value });
+          onChange();
+        });
+        // A topic that is denied loses its values, and its error goes to the client's errors$.
+        values.add(onChange);
+        return () => values.unsubscribe();
+      },
+    };
+  }, [client, key, heard]);
+  return useSource(source, NO_VALUE).data as Message | undefined;
+}

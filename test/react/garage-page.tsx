@@ -1,0 +1,157 @@
+import * as React from 'react';
+import { flushSync } from 'react-dom';
+import { createRoot } from 'react-dom/client';
+import { BehaviorSubject } from 'rxjs';
+import { isRequestError, type ClientState } from 'actorwire';
+import {
+  useClient,
+  useClientState,
+  useEvents,
+  useLastEvents,
+  useLatest,
+  useRequest,
+  useStateOf,
+  useStates,
+  type RequestResult,
+  type StreamResult,
+} from 'actorwire/react';
+import { garage } from './contract.js';
+
+export interface Scene {
+  url: string;
+  tenant: string;
+  /** Each is a panel's name and, after a space, its argument. */
+  panels: string[];
+  isHidden?: boolean;
+  /** A change remounts every panel. */
+  page?: number;
+}
+
+type Props = Pick<Scene, 'url' | 'tenant'> & { arg: string };
+
+const useGarage = (url: string) => useClient(url, garage, { backoff: { initial: 5, max: 20 } });
+
+function textOf({ status, error, retry }: StreamResult, data: unknown, gap?: { reason: string }) {
+  app.retry = retry;
+  return [status, error?.code, gap?.reason, String(data ?? '')].filter(Boolean).join(' ');
+}
+
+const mock = { value: new BehaviorSubject(1), state: new BehaviorSubject<ClientState>('open') };
+
+const panels: Record<string, (props: Props) => string> = {
+  cars({ url, tenant }) {
+    const cars = useStates(useGarage(url)?.stream('cars', { tenant }));
+    return textOf(cars, [...cars.data.values()].map(({ name }) => name).join());
+  },
+  car({ url, tenant, arg }) {
+    const car = useStateOf(useGarage(url)?.stream('cars', { tenant }), arg);
+    return textOf(car, car.data?.name);
+  },
+  level({ url, tenant }) {
+    const level = useStateOf(useGarage(url)?.stream('level', { tenant }));
+    return textOf(level, level.data);
+  },
+  topic({ url, tenant, arg }) {
+    return useLatest(useGarage(url)?.topic(tenant), arg)?.name ?? '?';
+  },
+  events({ url, tenant, arg }) {
+    const [last, setLast] = React.useState<number>();
+    const stream = useGarage(url)?.stream(arg === 'speed' ? 'speed' : 'alarms', { tenant });
+    const events = useEvents(stream, (event) => {
+      if (event < 0) throw new Error('Below zero');
+      app.heard.push(`${tenant}${event}`);
+      setLast(event);
+    });
+    return textOf(events, last, events.gap);
+  },
+  chart({ url, tenant, arg }) {
+    const chart = useLastEvents(useGarage(url)?.stream('speed', { tenant }), Number(arg));
+    return textOf(chart, chart.data, chart.gap);
+  },
+  report({ url, tenant }) {
+    const { status, data, error } = useRequest(useGarage(url), 'report', { input: { tenant } });
+    return [status, error?.code, data].filter(Boolean).join(' ');
+  },
+  rename({ url }) {
+    const { status, data, error, send } = useRequest(useGarage(url), 'rename');
+    app.rename = (name) => send({ id: 'a', name });
+    const why = isRequestError(error, garage, 'rename') ? error.data.word : error?.code;
+    return [status, why, data].filter(Boolean).join(' ');
+  },
+  client({ url }) {
+    const client = useGarage(url);
+    React.useEffect(() => void (client && app.heard.push(client.state)), [client]);
+    return useClientState(client);
+  },
+  mock() {
+    const value = useLatest({ latestOf: () => mock.value.asObservable() }, 'a');
+    return `${useClientState({ state$: mock.state.asObservable() })} ${value}`;
+  },
+  neverCommits({ url, tenant }) {
+    const client = useGarage(url);
+    useLatest(client?.topic(tenant), 'a');
+    useStates(client?.stream('cars', { tenant }));
+    useEvents(client?.stream('alarms', { tenant }), () => {});
+    useLastEvents(client?.stream('speed', { tenant }), 5);
+    useRequest(client, 'report', { input: { tenant } });
+    if (client) app.heard.push('rendered');
+    throw new Promise(() => {});
+  },
+};
+
+const Panel = React.memo(function Panel({ name, ...props }: Props & { name: string }) {
+  const text = panels[name]!(props);
+  React.useEffect(() => void app.commits.push(text));
+  return `${text};`;
+});
+
+const container = document.querySelector('main')!;
+const root = createRoot(container);
+const Activity = React.Activity ?? (({ children }) => children);
+const realFrame = requestAnimationFrame;
+const frames: FrameRequestCallback[] = [];
+let renders = 0;
+
+const app = {
+  /** The text of each panel, every time that it was committed. */
+  commits: [] as string[],
+  heard: [] as string[],
+  mock,
+  retry: () => {},
+  rename: undefined as ((name: string) => Promise<RequestResult<string>>) | undefined,
+
+  /** A panel whose name starts with `+` is never hidden. With `force`, panels with equal props render too. */
+  render({ panels, isHidden, page, ...props }: Scene, force = false) {
+    if (force) renders++;
+    const children = panels.map((panel) => {
+      const [name = '', arg = ''] = panel.replace('+', '').split(' ');
+      const mode = isHidden && !panel.startsWith('+') ? 'hidden' : 'visible';
+      return (
+        <Activity key={`${page} ${panel}`} mode={mode}>
+          <React.Suspense>
+            <Panel name={name} arg={arg} {...props} {...{ renders }} />
+          </React.Suspense>
+        </Activity>
+      );
+    });
+    flushSync(() => root.render(<React.StrictMode>{children}</React.StrictMode>));
+    return container.textContent;
+  },
+
+  /** From here on, only `drawFrame` draws a frame, and no timer stands in for one. */
+  async holdFrames() {
+    await new Promise(realFrame);
+    Object.assign(window, {
+      requestAnimationFrame: (task: FrameRequestCallback) => frames.push(task),
+      setTimeout: () => 0,
+    });
+  },
+  drawFrame: () => frames.splice(0).forEach((task) => task(0)),
+};
+
+declare global {
+  interface Window {
+    garage: typeof app;
+  }
+}
+window.garage = app;
