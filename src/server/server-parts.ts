@@ -4,7 +4,7 @@ import { SUBPROTOCOL } from '../channel/protocol.js';
 import { ErrorStream } from '../core/error-stream.js';
 import { ActorwireError } from '../core/errors.js';
 import { OrderedSubject } from '../core/ordered-subject.js';
-import { contextFor } from '../core/validate.js';
+import { asInvalid, contextFor } from '../core/validate.js';
 import { Endpoint } from '../transport/endpoint.js';
 import { ChannelNode } from './channel-node.js';
 import { shakeHands, type HandshakeServices } from './connection/handshake.js';
@@ -155,7 +155,9 @@ export class ServerParts {
   readonly #decode = (codec: MessageCodec, data: unknown): unknown => {
     const { maxDepth } = this.#limits;
     try {
-      if (!isDeeperThan(data, maxDepth)) return codec.decode(data, true, contextFor(data));
+      const parse = (): unknown => codec.decode(data, true, contextFor(data));
+      // Whatever a schema throws must become a refusal, or the sender would take it for accepted.
+      if (!isDeeperThan(data, maxDepth)) return asInvalid('input', parse);
       const message = `The message nests deeper than the maxDepth of ${maxDepth}.`;
       throw new ActorwireError('INVALID', message);
     } catch (error) {

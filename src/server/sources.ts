@@ -245,6 +245,6 @@ class RunningSource {
 
   #setStatus(status: AudienceStatus): void {
     this.audience.status = status;
-    for (const member of this.audience.members) member.statusChanged();
+    for (const member of this.audience.members) member.feed.statusChanged(member);
   }
 }

@@ -6,7 +6,7 @@ import type { EndpointLimits } from './listen-options.js';
 import { RateMeter } from './rate-meter.js';
 import type { Frames } from './ws-frames.js';
 
-/** Whoever speaks over a wire. */
+/** The protocol that is spoken over a socket. */
 export interface SocketListener {
   message(data: Buffer, isBinary: boolean): void;
   /** The socket has taken all that was written. */
@@ -21,10 +21,10 @@ export interface SocketListener {
 export interface SocketOwner {
   readonly limits: EndpointLimits;
   readonly report: Report;
-  release(wire: Socket): void;
+  release(socket: Socket): void;
 }
 
-/** Past this many unsent bytes a wire is congested. */
+/** Past this many unsent bytes a socket is congested. */
 export const HIGH_WATER = 64 * 1024;
 const MAX_REASON_BYTES = 123;
 

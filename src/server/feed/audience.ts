@@ -6,9 +6,14 @@ import type { StateStore } from './state-store.js';
 
 /** A subscription, as its audience sees it. */
 export interface Member {
-  offer(batch: Batch): void;
+  readonly feed: MemberFeed;
+}
+
+/** The feed that a subscription belongs to, as its audience sees it. */
+export interface MemberFeed {
+  offer(member: Member, batch: Batch): void;
   /** The audience's `status` has changed. */
-  statusChanged(): void;
+  statusChanged(member: Member): void;
   /**
    * The journal is about to be replaced, so what comes next must be looked up in the new one.
    * @param hasHole - Some entries will never reach this node.

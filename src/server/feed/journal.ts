@@ -137,7 +137,7 @@ export class Journal {
     const evictedUpTo = log[0] ? log[0].seq - 1 : head;
     const isSameEpoch = epoch === this.epoch;
     for (const member of this.everyone.members) {
-      member.interrupt(isSameEpoch && evictedUpTo > this.head);
+      member.feed.interrupt(isSameEpoch && evictedUpTo > this.head);
     }
     for (const audience of this.#audiences.values()) {
       // A backplane keeps no direct states, so a peer keeps its own, as older than a new epoch's.

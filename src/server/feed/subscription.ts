@@ -1,5 +1,5 @@
 import type { Address, ServerFrameOf } from '../../channel/server-frames.js';
-import type { Audience, AudienceStatus, Member } from './audience.js';
+import type { Audience, AudienceStatus, Member, MemberFeed } from './audience.js';
 import type { Batch } from './batch.js';
 import { isUnreadable, sizeOf, type Entry } from './entry.js';
 import type { Journal } from './journal.js';
@@ -36,12 +36,9 @@ export interface FeedCounters {
 }
 
 /** A feed, as its subscriptions see it. */
-export interface SubscriptionOwner {
+export interface SubscriptionOwner extends MemberFeed {
   readonly peerId: string;
   readonly counters: FeedCounters;
-  offer(subscription: Subscription, batch: Batch): void;
-  statusChanged(subscription: Subscription): void;
-  interrupt(hasHole: boolean): void;
 }
 
 export interface SubscriptionOptions {
@@ -64,7 +61,7 @@ const MIN_SHARED_PAGE = 4096;
  * of its own, from which `catchUp` brings it to the head of the journal.
  */
 export class Subscription implements Member {
-  readonly #owner: SubscriptionOwner;
+  readonly feed: SubscriptionOwner;
   readonly journal: Journal;
   readonly audience: Audience;
   readonly direct: Audience | undefined;
@@ -98,8 +95,8 @@ export class Subscription implements Member {
   /** The states that the last catch-up sent early, which the next one must not repeat. */
   #sentEarly: Set<Entry> | undefined;
 
-  constructor(owner: SubscriptionOwner, options: SubscriptionOptions) {
-    this.#owner = owner;
+  constructor(feed: SubscriptionOwner, options: SubscriptionOptions) {
+    this.feed = feed;
     this.journal = options.journal;
     this.audience = options.audience;
     this.direct = options.direct;
@@ -119,18 +116,6 @@ export class Subscription implements Member {
   hasNewsAfter(seq: number): boolean {
     const lastSeq = Math.max(this.audience.lastSeq, this.direct?.lastSeq ?? 0);
     return lastSeq > Math.max(seq, this.handledUpTo);
-  }
-
-  offer(batch: Batch): void {
-    this.#owner.offer(this, batch);
-  }
-
-  statusChanged(): void {
-    this.#owner.statusChanged(this);
-  }
-
-  interrupt(hasHole: boolean): void {
-    this.#owner.interrupt(hasHole);
   }
 
   /** Starts as a newcomer, who is owed a snapshot or the history, and whatever follows `seq`. */
@@ -158,7 +143,7 @@ export class Subscription implements Member {
   /** Sends a batch as the bytes that its whole audience shares, if the connection has room. */
   sendBatch(output: FeedOutput, batch: Batch): boolean {
     if (batch.firstSeq <= this.handledUpTo || batch.lastSeq > this.until) return false;
-    if (batch.excepted?.has(this.#owner.peerId)) return false;
+    if (batch.excepted?.has(this.feed.peerId)) return false;
     if (!output.take(batch, this.address, batch.oldestReplaced > this.#basesAfter)) return false;
     if (this.direct && batch.entries[0]?.to !== undefined) this.#basesAfter = batch.lastSeq;
     return true;
@@ -166,7 +151,7 @@ export class Subscription implements Member {
 
   /** Sends one entry, unless it leaves this peer out. Gives roughly how many bytes that took. */
   sendEntry(output: FeedOutput, entry: Entry, inOrder: boolean): number {
-    const isExcepted = entry.except === this.#owner.peerId;
+    const isExcepted = entry.except === this.feed.peerId;
     if (isExcepted || entry.to !== undefined) {
       this.#basesAfter = Math.max(this.#basesAfter, entry.seq);
     }
@@ -199,7 +184,7 @@ export class Subscription implements Member {
         historyFrom <= this.handledUpTo ? history?.after(this.handledUpTo) : this.#nextInLog();
       if (!entry || entry.seq > this.until) break;
       this.handledUpTo = entry.seq;
-      this.#owner.counters.replayed++;
+      this.feed.counters.replayed++;
       yield this.sendEntry(output, entry, true);
     }
     this.handledUpTo = Math.max(this.handledUpTo, this.journal.head);
@@ -232,7 +217,7 @@ export class Subscription implements Member {
           yield this.sendEntry(output, entry, false);
         }
       }
-      this.#owner.counters.skipped += Math.max(unsent, 0);
+      this.feed.counters.skipped += Math.max(unsent, 0);
     }
     this.handledUpTo = needsSnapshot ? head : Math.max(this.handledUpTo, head);
   }

@@ -91,7 +91,7 @@ export class WriteScheduler {
       const isDue = batch.size > SMALL_BATCH || now - audience.timedAt >= TIME_STAMP_PERIOD;
       batch.isTimed = isDue && audience.states !== undefined;
       if (batch.isTimed) audience.timedAt = now;
-      for (const member of audience.members) member.offer(batch);
+      for (const member of audience.members) member.feed.offer(member, batch);
     }
     this.#pending = [];
     this.#burst = { count: 0, bytes: 0, hasEvents: false };
