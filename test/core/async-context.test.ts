@@ -6,6 +6,7 @@ import { expect, test } from 'vitest';
 import { Deadlines } from '../../src/core/deadlines.js';
 import { onNextSlice, sliceIsSpent } from '../../src/core/time-slice.js';
 import { channelPlaces } from '../server/context-places.js';
+import { entityPlaces } from '../entities/context-places.js';
 import { servicePlaces } from '../service/context-places.js';
 import { Probe, runningProbe, spawnProbe, type Context } from '../actor/probe.js';
 import { gate, settle, testSystem } from '../actor/support.js';
@@ -149,6 +150,7 @@ const PLACES: Record<string, Place> = {
   ...servicePlaces(who, answered),
   ...ACTORS,
   ...channelPlaces(who, answered),
+  ...entityPlaces(who, answered),
 };
 
 test.each(Object.entries(PLACES))("%s keeps each caller's context", async (_name, setUp) => {

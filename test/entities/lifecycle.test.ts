@@ -1,5 +1,6 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { ActorSystem } from 'actorwire';
-import { memoryStore, spawnEntities } from 'actorwire/entities';
+import { memoryStore, spawnEntities, type EntityStore } from 'actorwire/entities';
 import fc from 'fast-check';
 import { describe, expect, test, vi } from 'vitest';
 import { Account, ACCOUNT } from './fixtures/account.js';
@@ -7,6 +8,7 @@ import {
   advance,
   collect,
   deferred,
+  eventually,
   faultyStore,
   newSystem,
   openAccounts,
@@ -245,6 +247,33 @@ describe('as an actor', () => {
       true,
       1,
     ]);
+  });
+
+  test("its hooks, its alarm and its store run in no caller's context", async () => {
+    const storage = new AsyncLocalStorage<string>();
+    const seen = new Set<string>();
+    const note = (what: string) => () => void seen.add(`${what} as ${storage.getStore()}`);
+    class Alarmed extends Hooked {
+      protected override alarm = note('alarm');
+    }
+    const inner = memoryStore();
+    const store: EntityStore = {
+      ...inner,
+      load: (keys) => (note('load')(), inner.load(keys)),
+      save: (writes) => (note('save')(), inner.save(writes)),
+    };
+    const factory = () => (
+      note('factory')(),
+      new Alarmed({ started: note('started'), stopped: note('stopped') })
+    );
+    await storage.run('ann', async () => {
+      const { accounts } = openAccounts({ store, factory, idleTimeout: 20 });
+      await accounts.get('a').ask('remindAt', Date.now());
+    });
+    const all = ['alarm', 'factory', 'load', 'save', 'started', 'stopped'];
+    await eventually(() =>
+      expect([...seen].sort()).toEqual(all.map((what) => `${what} as undefined`)),
+    );
   });
 
   test('the error of a tell goes to errors$, once', async () => {

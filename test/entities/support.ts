@@ -15,7 +15,7 @@ const { setImmediate } = globalThis;
 
 /** Lets loads, saves and mail run to their end, also under fake timers. */
 export async function settle() {
-  for (let turn = 0; turn < 10; turn++) await new Promise((resolve) => setImmediate(resolve));
+  for (let turn = 0; turn < 30; turn++) await new Promise((resolve) => setImmediate(resolve));
 }
 
 /** Moves a fake clock in steps, and lets the entities act after each. */

@@ -145,13 +145,34 @@ describe('nothing shows a state that is not saved', () => {
 });
 
 describe('writes', () => {
+  /** The sizes of the commits for calls that are all made while an earlier commit is under way. */
+  async function commitsFor(calls: (node: ReturnType<typeof open>) => PromiseLike<unknown>[]) {
+    const node = open();
+    const release = node.store.hold();
+    node.account.tell('deposit', 1);
+    await settle();
+    const done = outcomes(calls(node));
+    await settle();
+    release();
+    await done;
+    return node.store.commits.slice(1).map((writes) => writes.length);
+  }
+
   test('of one moment share a commit, across ids and names', async () => {
-    const { accounts, store } = open();
-    const others = openAccounts({ store, name: 'other' }).accounts;
-    const refs = upTo(100).map((n) => (n % 2 ? accounts : others).get(`id ${n % 10}`));
-    await outcomes(refs.map((ref) => ref.ask('read')));
-    await outcomes(refs.map((ref) => ref.ask('deposit', 1)));
-    expect(store.commits.map((writes) => writes.length)).toEqual([10]);
+    const commits = await commitsFor(({ accounts, store }) => {
+      const others = openAccounts({ store, name: 'other' }).accounts;
+      return upTo(100).map((n) =>
+        (n % 2 ? accounts : others).get(`id ${n % 10}`).ask('deposit', 1),
+      );
+    });
+    expect(commits).toEqual([10]);
+  });
+
+  test('of large states are spread over several commits', async () => {
+    const commits = await commitsFor(({ accounts }) =>
+      upTo(6).map((n) => accounts.get(`${n}`).ask('note', 'x'.repeat(2 ** 20))),
+    );
+    expect(commits).toEqual([4, 2]);
   });
 
   test('are not made for a read, a watch or an equal state', async () => {

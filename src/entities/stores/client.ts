@@ -5,10 +5,13 @@
 import { detachedContext } from '../../core/async-context.js';
 import { ActorwireError } from '../../core/errors.js';
 import { macrotask, startTimer } from '../../core/event-loop.js';
+import { Queue } from '../../core/queue.js';
 import { outcomeUnknown, unavailable } from '../errors.js';
 import type { Alarm, EntityKey, EntityStore, EntityWrite, Loaded } from './store.js';
 
 const MAX_BATCH = 1000;
+// A commit takes no further write past this many characters of state, so that it ends in time.
+const MAX_BATCH_SIZE = 4 * 2 ** 20;
 // Longer than the built-in stores wait, since they know better whether a write may have been made.
 const TIMEOUT = 8000;
 
@@ -32,7 +35,10 @@ export class StoreClient {
   private constructor(store: EntityStore) {
     this.#store = store;
     this.loads = new Batcher((keys) => attempt(() => store.load(keys), false));
-    this.saves = new Batcher((writes) => attempt(() => store.save(writes), true));
+    this.saves = new Batcher(
+      (writes) => attempt(() => store.save(writes), true),
+      ({ entity }) => entity?.data.length ?? 0,
+    );
   }
 
   /** Each call needs a `release`. */
@@ -80,11 +86,16 @@ function unescapeText(text: string): string {
 /** Runs one batch at a time. What comes meanwhile makes up the next. */
 class Batcher<Input, Output> {
   readonly #run: (inputs: Input[]) => Promise<Output[]>;
-  readonly #waiting: Job<Input, Output>[] = [];
+  readonly #sizeOf: (input: Input) => number;
+  #waiting = new Queue<Job<Input, Output>>();
   #isBusy = false;
 
-  constructor(run: (inputs: Input[]) => Promise<Output[]>) {
+  constructor(
+    run: (inputs: Input[]) => Promise<Output[]>,
+    sizeOf: (input: Input) => number = () => 0,
+  ) {
     this.#run = run;
+    this.#sizeOf = sizeOf;
   }
 
   add(job: Job<Input, Output>): void {
@@ -93,29 +104,39 @@ class Batcher<Input, Output> {
   }
 
   #schedule(): void {
-    if (this.#isBusy || this.#waiting.length === 0) return;
+    if (this.#isBusy || this.#waiting.size === 0) return;
     this.#isBusy = true;
     detachedContext().runInAsyncScope(() => macrotask(() => void this.#runBatch()));
   }
 
   async #runBatch(): Promise<void> {
-    const batch = this.#waiting.splice(0, MAX_BATCH).flatMap((job) => {
-      const input = job.input();
-      return input === undefined ? [] : [{ job, input }];
-    });
+    const batch = this.#takeBatch();
     const inputs = batch.map(({ input }) => input);
     await (inputs.length > 0 ? this.#run(inputs) : Promise.resolve([])).then(
       (outputs) => batch.forEach(({ job }, index) => job.done(outputs[index] as Output)),
       (error: ActorwireError) => {
         // The jobs that wait fail too, or each batch of them would sit out a timeout of its own.
-        const unsent = this.#waiting.splice(0);
+        const unsent = this.#waiting;
+        this.#waiting = new Queue();
         for (const { job } of batch) job.failed(error);
         const refusal = unavailable(error.cause);
-        for (const job of unsent) job.failed(refusal);
+        for (let job; (job = unsent.shift());) job.failed(refusal);
       },
     );
     this.#isBusy = false;
     this.#schedule();
+  }
+
+  #takeBatch(): { job: Job<Input, Output>; input: Input }[] {
+    const batch = [];
+    for (let size = 0, job; size < MAX_BATCH_SIZE && batch.length < MAX_BATCH;) {
+      if (!(job = this.#waiting.shift())) break;
+      const input = job.input();
+      if (input === undefined) continue;
+      batch.push({ job, input });
+      size += this.#sizeOf(input);
+    }
+    return batch;
   }
 }
 

@@ -1,6 +1,7 @@
 import { ActorwireError } from 'actorwire';
 import { memoryStore, type EntityOptions } from 'actorwire/entities';
 import { redisPlacement } from 'actorwire/redis';
+import { createClient } from 'redis';
 import { NEVER, of } from 'rxjs';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Account, type AccountState } from '../../entities/fixtures/account.js';
@@ -14,6 +15,7 @@ import {
   savedState,
   upTo,
 } from '../../entities/support.js';
+import { testTelemetry } from '../../otel/support.js';
 import { findRedis, startRedis } from '../../support/redis.js';
 import { startProxy } from '../../support/tcp-proxy.js';
 
@@ -114,6 +116,20 @@ describe.skipIf(!findRedis('Entities on several nodes'))('redisPlacement', () =>
     b.get('x').tell('withdraw', 1);
     await eventually(() => expect(b.errors).toMatchObject([{ cause: { code: 'NO_FUNDS' } }]));
     expect(a.errors).toEqual([]);
+  });
+
+  test('one trace runs through the other node, its mailbox and the store', async () => {
+    const { b } = await startCluster();
+    const { within, tree } = testTelemetry();
+    await within('caller', () => b.get('x').ask('deposit', 1).then());
+    expect(tree()).toEqual([
+      'caller > remote deposit',
+      'process Placed.deposit > store save',
+      'remote deposit > process Placed.deposit',
+      'remote deposit > remote deposit',
+      'remote deposit > wait Placed.deposit',
+      'root > caller',
+    ]);
   });
 
   test('what cannot cross fails its own call alone', async () => {
@@ -373,6 +389,69 @@ describe.skipIf(!findRedis('Entities on several nodes'))('redisPlacement', () =>
     }
     expect(await b.get('x').ask('where')).toBe('a');
     expect(a.errors.map(({ code }) => code)).toEqual(['PROTOCOL', 'PROTOCOL', 'PROTOCOL']);
+  });
+
+  // Nodes of two releases meet in a rolling deploy. Never change these frames: raise the format.
+  test('a node serves and calls one that speaks format 1 as it was recorded', async () => {
+    const { a, redis } = await startCluster();
+    const channelOf = (node: string) => `{actorwire}:placement:"account":${node}`;
+    const [node, token] = (await redis.command('HGET', OWNERS, 'x')).split(' ') as [string, string];
+    const frames: unknown[] = [];
+    const old = await createClient({ url: redis.url })
+      .on('error', () => {})
+      .connect();
+    onTestFinished(() => old.destroy());
+    await old.subscribe(channelOf('1.old'), (text) => frames.push(...JSON.parse(text).frames));
+    await redis.command('ZADD', NODES, Date.now() + 60_000, '1.old');
+    await redis.command('HSET', OWNERS, 'theirs', '1.old t');
+    const send = (...sent: object[]) =>
+      redis.command(
+        'PUBLISH',
+        channelOf(node),
+        JSON.stringify({ from: '1.old', ack: 0, frames: sent }),
+      );
+    const request = { kind: 'ask', call: 'ask', entity: 'x', token, message: 'deposit', args: [2] };
+
+    await send(
+      { ...request, token: 'stale', id: 0 },
+      { ...request, call: 'watch', message: 'watch', args: [], id: 1 },
+      { ...request, key: 'k', id: 2 },
+      { ...request, call: 'tell', id: 3 },
+    );
+    const state = (balance: number) => ({
+      kind: 'next',
+      id: 1,
+      value: `{"balance":${balance},"log":[]}`,
+    });
+    await eventually(() => expect(frames).toHaveLength(6));
+    expect(frames.splice(0)).toEqual([
+      { kind: 'error', id: 0, error: { thrown: { 'actorwire.returned': { isInDoubt: false } } } },
+      state(0),
+      state(2),
+      { kind: 'last', id: 2, value: 2 },
+      state(4),
+      { kind: 'complete', id: 3 },
+    ]);
+
+    const call = a
+      .get('theirs')
+      .once('k')
+      .ask('deposit', 2)
+      .catch((error: unknown) => error);
+    await eventually(() =>
+      expect(frames).toEqual([{ ...request, entity: 'theirs', token: 't', key: 'k', id: 0 }]),
+    );
+    const fields = [
+      ['code', 'NO'],
+      ['expose', false],
+      ['data', { $: 'bigint', v: '1' }],
+    ];
+    await send({
+      kind: 'error',
+      id: 0,
+      error: { isOurs: true, name: 'ActorwireError', message: 'No.', fields },
+    });
+    expect(await call).toMatchObject({ code: 'NO', message: 'No.', expose: false, data: 1n });
   });
 
   test('a node does not join nodes of another format', async () => {
