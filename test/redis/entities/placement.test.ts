@@ -16,7 +16,7 @@ import {
   upTo,
 } from '../../entities/support.js';
 import { testTelemetry } from '../../otel/support.js';
-import { findRedis, startRedis } from '../../support/redis.js';
+import { findRedis, startRedis, type TestRedis } from '../../support/redis.js';
 import { startProxy } from '../../support/tcp-proxy.js';
 
 const NODES = '{actorwire}:placement:"account":nodes';
@@ -67,6 +67,27 @@ async function startCluster(
   const [a, b] = await Promise.all([addNode('a'), addNode('b')]);
   expect([await a.get('x').ask('where'), await b.get('y').ask('where')]).toEqual(['a', 'b']);
   return { redis, store, addNode, a, b };
+}
+
+/** Lets a test be a node that owns the entity `theirs`, and trade frames with the owner of `x`. */
+async function playNode(redis: TestRedis) {
+  const channelOf = (node: string) => `{actorwire}:placement:"account":${node}`;
+  const [node, token] = (await redis.command('HGET', OWNERS, 'x')).split(' ') as [string, string];
+  const frames: unknown[] = [];
+  const client = await createClient({ url: redis.url })
+    .on('error', () => {})
+    .connect();
+  onTestFinished(() => client.destroy());
+  await client.subscribe(channelOf('1.old'), (text) => frames.push(...JSON.parse(text).frames));
+  await redis.command('ZADD', NODES, Date.now() + 60_000, '1.old');
+  await redis.command('HSET', OWNERS, 'theirs', '1.old t');
+  const send = (...sent: object[]) =>
+    redis.command(
+      'PUBLISH',
+      channelOf(node),
+      JSON.stringify({ from: '1.old', ack: 0, frames: sent }),
+    );
+  return { frames, send, token };
 }
 
 describe.skipIf(!findRedis('Entities on several nodes'))('redisPlacement', () => {
@@ -394,22 +415,7 @@ describe.skipIf(!findRedis('Entities on several nodes'))('redisPlacement', () =>
   // Nodes of two releases meet in a rolling deploy. Never change these frames: raise the format.
   test('a node serves and calls one that speaks format 1 as it was recorded', async () => {
     const { a, redis } = await startCluster();
-    const channelOf = (node: string) => `{actorwire}:placement:"account":${node}`;
-    const [node, token] = (await redis.command('HGET', OWNERS, 'x')).split(' ') as [string, string];
-    const frames: unknown[] = [];
-    const old = await createClient({ url: redis.url })
-      .on('error', () => {})
-      .connect();
-    onTestFinished(() => old.destroy());
-    await old.subscribe(channelOf('1.old'), (text) => frames.push(...JSON.parse(text).frames));
-    await redis.command('ZADD', NODES, Date.now() + 60_000, '1.old');
-    await redis.command('HSET', OWNERS, 'theirs', '1.old t');
-    const send = (...sent: object[]) =>
-      redis.command(
-        'PUBLISH',
-        channelOf(node),
-        JSON.stringify({ from: '1.old', ack: 0, frames: sent }),
-      );
+    const { frames, send, token } = await playNode(redis);
     const request = { kind: 'ask', call: 'ask', entity: 'x', token, message: 'deposit', args: [2] };
 
     await send(
@@ -452,6 +458,24 @@ describe.skipIf(!findRedis('Entities on several nodes'))('redisPlacement', () =>
       error: { isOurs: true, name: 'ActorwireError', message: 'No.', fields },
     });
     expect(await call).toMatchObject({ code: 'NO', message: 'No.', expose: false, data: 1n });
+  });
+
+  test('a call that was given back waits for the earlier ones that are still under way', async () => {
+    const { a, redis } = await startCluster();
+    const { frames, send } = await playNode(redis);
+    const calls = outcomes([1, 10].map((amount) => a.get('theirs').ask('deposit', amount)));
+    await eventually(() => expect(frames).toHaveLength(2));
+    await redis.command('HDEL', OWNERS, 'theirs');
+    await send({
+      kind: 'error',
+      id: 1,
+      error: { thrown: { 'actorwire.returned': { isInDoubt: false } } },
+    });
+    // By the end of these, the node has read that frame and has been to Redis for a claim.
+    for (const id of ['y', 'new']) await a.get(id).ask('read');
+    expect(a.running()).not.toContain('account/theirs');
+    await send({ kind: 'last', id: 0, value: 'their answer' });
+    expect(await calls).toEqual(['their answer', 10]);
   });
 
   test('a node does not join nodes of another format', async () => {
