@@ -1,16 +1,12 @@
-import { createServer } from 'node:http';
-import { fileURLToPath } from 'node:url';
 import { SpanKind } from '@opentelemetry/api';
 import { ActorwireError } from 'actorwire';
-import { build } from 'esbuild';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, test } from 'vitest';
 import { runningProbe } from '../actor/probe.js';
 import { join, serve } from '../support/channel.js';
-import { findChromium, launchChromium } from '../support/chromium.js';
-import { listen } from '../support/listen.js';
+import { findChromium } from '../support/chromium.js';
 import { greeting } from './fixtures/contract.js';
 import type { PageSpans } from './fixtures/page.js';
-import { testTelemetry } from './support.js';
+import { openPage, testTelemetry } from './support.js';
 
 const chromium = findChromium('Tracing from a page');
 
@@ -36,22 +32,7 @@ test.skipIf(!chromium)(
     const { server } = await serve(greeting, {
       requests: { greet: (name) => addr.ask('note', name) },
     });
-    const entryPoints = [fileURLToPath(new URL('fixtures/page.ts', import.meta.url))];
-    const { outputFiles } = await build({
-      entryPoints,
-      bundle: true,
-      format: 'esm',
-      target: 'es2022',
-      write: false,
-    });
-    const site = createServer(({ url }, response) => {
-      response.setHeader('content-type', url === '/' ? 'text/html' : 'text/javascript');
-      response.end(url === '/' ? '' : outputFiles[0]!.text);
-    });
-    const browser = await launchChromium(chromium);
-    onTestFinished(() => browser.close().then(() => void site.close()));
-    const page = await browser.newPage();
-    await page.goto(`http://127.0.0.1:${await listen(site)}/`);
+    const page = await openPage(chromium, 'page.ts');
 
     const { spans } = testTelemetry();
     const inPage = await page.evaluate<PageSpans>(

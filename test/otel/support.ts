@@ -1,3 +1,5 @@
+import { createServer } from 'node:http';
+import { fileURLToPath } from 'node:url';
 import { context } from '@opentelemetry/api';
 import { AsyncLocalStorageContextManager } from '@opentelemetry/context-async-hooks';
 import { MeterProvider, MetricReader } from '@opentelemetry/sdk-metrics';
@@ -7,7 +9,10 @@ import {
   SimpleSpanProcessor,
 } from '@opentelemetry/sdk-trace-base';
 import { instrument } from 'actorwire/otel';
+import { build } from 'esbuild';
 import { onTestFinished } from 'vitest';
+import { launchChromium } from '../support/chromium.js';
+import { listen } from '../support/listen.js';
 
 class Reader extends MetricReader {
   protected async onShutdown() {}
@@ -59,4 +64,24 @@ export function testTelemetry() {
         .sort();
     },
   };
+}
+
+/** An empty page in Chromium, which can import a fixture as `/page.js`. */
+export async function openPage(chromium: string | undefined, fixture: string) {
+  const { outputFiles } = await build({
+    entryPoints: [fileURLToPath(new URL(`fixtures/${fixture}`, import.meta.url))],
+    bundle: true,
+    format: 'esm',
+    target: 'es2022',
+    write: false,
+  });
+  const site = createServer(({ url }, response) => {
+    response.setHeader('content-type', url === '/' ? 'text/html' : 'text/javascript');
+    response.end(url === '/' ? '' : outputFiles[0]!.text);
+  });
+  const browser = await launchChromium(chromium);
+  onTestFinished(() => browser.close().then(() => void site.close()));
+  const page = await browser.newPage();
+  await page.goto(`http://127.0.0.1:${await listen(site)}/`);
+  return page;
 }
