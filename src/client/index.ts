@@ -1,4 +1,12 @@
 export { connect, type Client, type ClientState } from './client.js';
 export type { ConnectOptions } from './options.js';
 export type { ClientSocket } from './socket.js';
-export type { ClientStream, Gap, StreamOptions, StreamStatus, Topic } from './stream.js';
+export type {
+  ClientStream,
+  EventStream,
+  Gap,
+  StateStream,
+  StreamOptions,
+  StreamStatus,
+  Topic,
+} from './stream.js';
