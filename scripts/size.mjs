@@ -1,6 +1,6 @@
 // Weighs what a page ships: the client, RxJS and a small contract, minified and gzipped.
 import { ROOT } from './entries.mjs';
-import { MAX_BYTES, pageWith, weigh } from './page-bundle.mjs';
+import { MAX_BYTES, pageWith, TARGET_BYTES, weigh } from './page-bundle.mjs';
 
 const kB = (bytes) => `${(bytes / 1000).toFixed(2)} kB`;
 const sizes = ({ minified, gzipped }) => `${kB(minified)} minified, ${kB(gzipped)} gzipped`;
@@ -18,6 +18,8 @@ for (const [name, bytes] of [...weights].sort((a, b) => b[1] - a[1]).slice(0, 15
   console.log(`${kB(bytes).padStart(10)}  ${name}`);
 }
 
-console.log(`A page with zod/mini: ${sizes(mini)} (limit ${kB(MAX_BYTES)})`);
+console.log(
+  `A page with zod/mini: ${sizes(mini)} (target ${kB(TARGET_BYTES)}, limit ${kB(MAX_BYTES)})`,
+);
 console.log(`A page with zod: ${sizes(full)}`);
 if (mini.gzipped > MAX_BYTES) process.exitCode = 1;

@@ -1,5 +1,5 @@
 import { fileURLToPath } from 'node:url';
-import { MAX_BYTES, pageWith, weigh } from '../../scripts/page-bundle.mjs';
+import { TARGET_BYTES, pageWith, weigh } from '../../scripts/page-bundle.mjs';
 
 const PAGES = {
   actorwire: pageWith('zod/mini'),
@@ -16,7 +16,7 @@ export default {
   isExact: true,
   contenders: Object.keys(PAGES),
   targets: [
-    { of: 'actorwire', must: MAX_BYTES / 1000 },
+    { of: 'actorwire', must: TARGET_BYTES / 1000 },
     { of: 'actorwire', to: 'socket.io-client' },
   ],
   async measure({ contender, folder }) {

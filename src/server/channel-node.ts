@@ -4,7 +4,7 @@ import { Deadlines } from '../core/deadlines.js';
 import { failure, type Report } from '../core/errors.js';
 import { Queue } from '../core/queue.js';
 import { localLink, type AccessChange, type Backplane, type BackplaneLink } from './backplane.js';
-import { toEntry, type Entry, type Publication } from './feed/entry.js';
+import { sizeOf, toEntry, type Entry, type Publication } from './feed/entry.js';
 import { HistoryBudget } from './feed/event-history.js';
 import { Journal } from './feed/journal.js';
 import { WriteScheduler } from './feed/write-scheduler.js';
@@ -28,6 +28,7 @@ export class ChannelNode implements SourceHost {
   /** This node's last publications, of which the backplane may not have returned all. */
   readonly #recent = new Queue<Publication>();
   readonly #barrierDeadlines = new Deadlines<() => void>(MAX_BARRIER_WAIT, (giveUp) => giveUp());
+  #recentBytes = 0;
   #barrier: Barrier | undefined;
   #hasPublished = false;
   #isStalled = false;
@@ -85,7 +86,10 @@ export class ChannelNode implements SourceHost {
     this.#checkRoom(this.journal, publication);
     this.backplane.publish(publication);
     this.#hasPublished = true;
-    if (this.isShared) this.#recent.push(publication);
+    if (!this.isShared) return;
+    this.#recent.push(publication);
+    this.#recentBytes += sizeOf(publication);
+    this.#trimRecent();
   };
 
   publishLocally(publication: Publication): void {
@@ -159,9 +163,12 @@ export class ChannelNode implements SourceHost {
     throw failure('OVERLOADED', `${maxKeys} keys are kept. Retire some, or raise maxKeys.`);
   }
 
+  /** What would not fit into the replay log could not be sent to a dismissed peer anyway. */
   #trimRecent(): void {
-    for (let excess = this.#recent.size - this.backplane.unflushed; excess > 0; excess--) {
-      this.#recent.shift();
+    const { maxMessages, maxBytes } = this.limits.replay;
+    const count = Math.min(this.backplane.unflushed, maxMessages);
+    while (this.#recent.size > count || this.#recentBytes > maxBytes) {
+      this.#recentBytes -= sizeOf(this.#recent.shift() as Publication);
     }
   }
 

@@ -175,7 +175,7 @@ class RunningSource {
     if (this.#isStopped) return;
     const { stream, recipients, params, source, isKeyed } = this.target;
     const startedAfter = this.host.sourceJournal.head;
-    let hasValue = false;
+    let [hasValue, isStreaming] = [false, false];
     let stopHandler: Cancel | undefined = undefined;
     const goLive = (): void => {
       if (sink.closed || this.audience.status === 'live') return;
@@ -184,11 +184,15 @@ class RunningSource {
     };
     const stable = setTimeout(() => {
       this.#failures = 0;
-      if (!isKeyed && this.audience.status === 'stale') goLive();
+      if (!isKeyed && isStreaming) goLive();
     }, STABLE_AFTER);
     const sink: Sink<unknown> & { closed: boolean } = {
       closed: false,
-      streaming: () => isKeyed || this.audience.status === 'stale' || microtask(goLive),
+      streaming: () => {
+        isStreaming = true;
+        // A source that has just failed must first show that it works.
+        if (!isKeyed && this.#failures === 0) microtask(goLive);
+      },
       next: (value) => {
         try {
           this.host.publishLocally(messageOf(stream, value, recipients));
