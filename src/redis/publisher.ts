@@ -2,11 +2,19 @@ import type { Observable } from 'rxjs';
 import type { $ZodType } from 'zod/v4/core';
 import { compile, type Channel, type Contract, type RequestSchemas } from '../channel/contract.js';
 import type { Sendable } from '../channel/sendable.js';
+import type { StreamArguments, StreamSchemas } from '../channel/stream.js';
 import { failure, type ActorwireError } from '../core/errors.js';
 import { ErrorStream } from '../core/error-stream.js';
 import { checkPeriod } from '../core/options.js';
 import type { Publication } from '../server/feed/entry.js';
-import { messageOf, retirementOf, topicOf, type BroadcastOptions } from '../server/publications.js';
+import {
+  messageOf,
+  retirementOf,
+  streamPublisher,
+  topicOf,
+  type BroadcastOptions,
+  type StreamPublisher,
+} from '../server/publications.js';
 import { within } from './connection.js';
 import { Dialer } from './dialer.js';
 import { settingsOf, type RedisPublisherOptions } from './options.js';
@@ -14,17 +22,23 @@ import { channelKeys, Store, type Keys } from './store.js';
 import { Writer } from './writer.js';
 
 /** Publishes to a channel from a process with no sockets. Rejects with `UNAVAILABLE` if Redis is down. */
-export async function redisPublisher<Send extends $ZodType>(
-  channel: Channel<Send, $ZodType, RequestSchemas>,
+export async function redisPublisher<
+  Send extends $ZodType,
+  Streams extends StreamSchemas = Record<never, never>,
+>(
+  channel: Channel<Send, $ZodType, RequestSchemas, Streams>,
   options: RedisPublisherOptions,
-): Promise<RedisPublisher<Send>> {
-  const publisher = new RedisPublisher<Send>(compile(channel), options);
+): Promise<RedisPublisher<Send, Streams>> {
+  const publisher = new RedisPublisher<Send, Streams>(compile(channel), options);
   await publisher.start();
   return publisher;
 }
 
 /** Broadcasts to the clients of every node. Get one from `redisPublisher`. */
-export class RedisPublisher<Send extends $ZodType = $ZodType> {
+export class RedisPublisher<
+  Send extends $ZodType = $ZodType,
+  Streams extends StreamSchemas = Record<never, never>,
+> {
   readonly #contract: Contract;
   readonly #errors = new ErrorStream();
   readonly #dialer: Dialer;
@@ -53,13 +67,24 @@ export class RedisPublisher<Send extends $ZodType = $ZodType> {
     );
   }
 
+  /** One of the channel's streams. Throws `INVALID` if the params do not fit. */
+  stream<Name extends keyof Streams & string>(
+    name: Name,
+    ...[params]: StreamArguments<Streams[Name]>
+  ): StreamPublisher<Streams[Name]['message'], Streams[Name]['kind']> {
+    const publish = (publication: Publication): void => this.#publish(publication);
+    const { broadcast, retire } = streamPublisher(this.#contract, name, params, publish);
+    const stream: object = { broadcast, retire };
+    return stream as StreamPublisher<Streams[Name]['message'], Streams[Name]['kind']>;
+  }
+
   /** Sends to every client, or to a topic. Throws `INVALID`, `OVERLOADED` at a limit, or `CLOSED`. */
   broadcast(message: Sendable<Send>, options?: BroadcastOptions): void {
     this.#publish(messageOf(this.#contract.toClient, message, topicOf(options), options));
   }
 
   /** Forgets a key, on every node and in every client. */
-  retire(key: string | number, options?: BroadcastOptions): void {
+  retire(key: string | number, options?: Pick<BroadcastOptions, 'topic'>): void {
     this.#publish(retirementOf(this.#contract.toClient, key, topicOf(options)));
   }
 

@@ -1,7 +1,7 @@
 import type { Observable } from 'rxjs';
 import { onTestFinished } from 'vitest';
 import type * as z from 'zod';
-import type { Channel } from 'actorwire';
+import type { Channel, RequestSchemas, StreamSchemas } from 'actorwire';
 import type { StatusWsOptions } from 'actorwire/node';
 import { redisBackplane, redisPublisher } from 'actorwire/redis';
 import type { RedisBackplaneOptions, RedisPublisherOptions } from 'actorwire/redis';
@@ -15,19 +15,25 @@ interface Reachable {
   url: string;
 }
 
-export function startNode<S extends z.ZodType, R extends z.ZodType, I = undefined>(
+export function startNode<
+  S extends z.core.$ZodType,
+  R extends z.core.$ZodType,
+  Q extends RequestSchemas,
+  I = undefined,
+  T extends StreamSchemas = Record<never, never>,
+>(
   { url }: Reachable,
-  channel: Channel<S, R>,
-  options: StatusWsOptions<NoInfer<S>, Record<never, never>, I> = {},
+  channel: Channel<S, R, Q, T>,
+  options: StatusWsOptions<NoInfer<S>, NoInfer<Q>, I, NoInfer<T>> = {},
   redisOptions: Partial<RedisBackplaneOptions> = {},
 ) {
   const backplane = redisBackplane({ url, backoff, ...redisOptions });
-  return serve(channel, { backplane, closeTimeout: 500, ...options });
+  return serve<S, R, Q, I, T>(channel, { backplane, closeTimeout: 500, ...options });
 }
 
-export async function startPublisher<S extends z.ZodType>(
+export async function startPublisher<S extends z.core.$ZodType, T extends StreamSchemas>(
   { url }: Reachable,
-  channel: Channel<S>,
+  channel: Channel<S, z.core.$ZodType, RequestSchemas, T>,
   options: Partial<RedisPublisherOptions> = {},
 ) {
   const publisher = await redisPublisher(channel, { url, backoff, ...options });

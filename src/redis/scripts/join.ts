@@ -101,9 +101,7 @@ export type StoreLimits = Pick<BackplaneNode, 'replay' | 'maxKeys' | 'maxHistory
  */
 export async function join(store: Store, seen: Position, limits?: StoreLimits): Promise<string> {
   await store.connection.checkVersion();
-  const { replay, maxKeys, maxHistoryBytes } = limits ?? {
-    ...channelLimits({}),
-  };
+  const { replay, maxKeys, maxHistoryBytes } = limits ?? channelLimits({});
   const finite = (value: number): string => String(Math.min(value, Number.MAX_SAFE_INTEGER));
   return store.run(JOIN, [
     randomBytes(4).toString('hex'),
