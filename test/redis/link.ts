@@ -20,7 +20,7 @@ export const publication = (fields: Partial<Publication>): Publication => ({
 export const published = (entry: Publication) =>
   Object.fromEntries(
     Object.entries(entry).filter(
-      ([name, value]) => value !== undefined && name !== 'seq' && name !== 'time',
+      ([name, value]) => value !== undefined && !['seq', 'time', 'audienceId'].includes(name),
     ),
   );
 
