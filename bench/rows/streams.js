@@ -50,12 +50,12 @@ const join = {
   },
 };
 
-const rooms = {
+const rooms = (passes) => ({
   ...shared,
-  name: 'streams-rooms',
-  title: '500 clients, each in 10 of 100 streams that are written in turn: server CPU per delivery',
+  name: `streams-rooms-${10 * passes}`,
+  title: `500 clients, each in 10 of 100 streams written in turn, bursts of ${10 * passes} a client: server CPU per delivery`,
   unit: 'µs',
-  size: { clients: 500, rooms: 100, each: 10, passes: 2, warmUpRounds: 30, duration: 2500 },
+  size: { clients: 500, rooms: 100, each: 10, passes, warmUpRounds: 60 / passes, duration: 2500 },
   smoke: { clients: 20, warmUpRounds: 1, duration: 100 },
   contenders: ['actorwire', 'actorwire topics', 'Socket.IO', 'uWebSockets.js'],
   targets: [
@@ -74,7 +74,7 @@ const rooms = {
       return deliveries;
     });
   },
-};
+});
 
 export default [
   {
@@ -97,5 +97,6 @@ export default [
     ],
   },
   join,
-  rooms,
+  rooms(2),
+  rooms(10),
 ];
