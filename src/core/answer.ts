@@ -97,7 +97,8 @@ function forwardIterable<T>(source: AsyncIterable<T>, sink: Sink<T>): Cancel {
     iterator = iteratorOf(source);
     while (!ended) {
       const step = await iterator.next();
-      if (step.done || ended) return;
+      if (step.done) return;
+      if (ended) return discard(step.value);
       const pause = sink.next(step.value);
       if (pause) await pause;
       if (sliceIsSpent()) await new Promise<void>(onNextSlice);

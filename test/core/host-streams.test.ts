@@ -7,6 +7,7 @@ import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import * as z from 'zod';
 import { Actor, ActorSystem, defineChannel, serviceFn, toReply } from 'actorwire';
 import { fetchHandler } from 'actorwire/http';
+import { spawnProbe } from '../actor/probe.js';
 import { gate, settle } from '../actor/support.js';
 import { dial, serve, until } from '../support/channel.js';
 
@@ -194,4 +195,24 @@ it('leaves one listener on a stream, however many cancelled calls gave it', asyn
   for (let call = 0; call < 3; call++) reply.subscribe().unsubscribe();
   await settle();
   expect(stream.listenerCount('error')).toBe(1);
+});
+
+it.each([
+  ["an actor's ask", (late: Promise<Response>) => spawnProbe().addr.ask('run', () => late)],
+  [
+    'an async iterable',
+    (late: Promise<Response>) =>
+      toReply(async function* () {
+        yield await late;
+      }),
+  ],
+])('the body of a Response that %s gives after a cancel is released', async (_name, start) => {
+  const [arrival, cancel] = [gate(), vi.fn()];
+  const late = arrival.passed.then(() => new Response(new ReadableStream({ cancel })));
+  const subscription = start(late).subscribe();
+  await settle();
+  subscription.unsubscribe();
+  arrival.open();
+  await settle();
+  expect(cancel).toHaveBeenCalledOnce();
 });

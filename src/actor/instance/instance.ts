@@ -140,9 +140,9 @@ export class Instance<Owner extends InstanceOwner = InstanceOwner> {
   }
 
   #answer(mail: Mail, answer: unknown): void {
+    if (mail.cancelled) discard(answer);
     if (kindOf(answer) === 'value') return mail.resolve(answer);
     if (!mail.cancelled) return this.#stream(mail, answer);
-    discard(answer);
     mail.complete();
   }
 
