@@ -1,6 +1,6 @@
 // The clients of the soak's streams, which share the process of load.js.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { filter, firstValueFrom, timeout } from 'rxjs';
+import { filter, firstValueFrom, throwError, timeout } from 'rxjs';
 import { check, crash } from '../lib/check.js';
 import { checkVehicle, vehicle } from '../lib/vehicle.js';
 import { HISTORY, streams, VEHICLES } from './contract.js';
@@ -13,14 +13,20 @@ const WAYS = ['leaves', 'resumes', 'vanishes'];
 
 const residents = [];
 
-const first = (source, isWanted = () => true) =>
-  firstValueFrom(source.pipe(filter(isWanted), timeout(PATIENCE)));
+/** Waits for a value, and names `what` it waited for if none comes. */
+function first(what, source, isWanted = () => true) {
+  const giveUp = () => throwError(() => new Error(`${what} did not come.`));
+  return firstValueFrom(source.pipe(filter(isWanted), timeout({ first: PATIENCE, with: giveUp })));
+}
 
 /** Checks every state and event as it comes. A throw in a subscriber reaches `errors$`. */
 function watchShared(url, throttle) {
   const link = openLink(url, streams);
   const { client } = link;
-  client.errors$.subscribe((error) => error.code === 'UNAVAILABLE' || crash(error));
+  // A lost connection loses no data, and the client tries again.
+  client.errors$.subscribe(
+    (error) => ['UNAVAILABLE', 'TIMEOUT'].includes(error.code) || crash(error),
+  );
   const [vehicles, log] = [
     client.stream('vehicles', undefined, { throttle }),
     client.stream('log'),
@@ -44,14 +50,17 @@ export async function visitStreams(url, number) {
   // Both are left open, for the server to clear up.
   counter.subscribe();
   beats.subscribe();
-  await Promise.all([first(beats), first(log.status$, (status) => status === 'live')]);
+  await Promise.all([
+    first('A beat', beats),
+    first('The history', log.status$, (status) => status === 'live'),
+  ]);
   if (logged.last >= HISTORY) check('A whole history came', logged.count >= HISTORY, true);
   check('Count', await client.request('bump', number), 1);
-  check('Receipt', await first(client.stream('receipts', number)), number);
+  check('Receipt', await first('A receipt', client.stream('receipts', number)), number);
   await sleep(STAY);
   const bumped = client.request('bump', number).then((count) => check('Count', count, 2));
   await Promise.all([bumped, way === 'resumes' && cut(link)]);
-  await first(counter.latest$, (state) => state?.count === 2);
+  await first('The second count', counter.latest$, (state) => state?.count === 2);
   if (way === 'vanishes') await cut(link);
   await client.close();
 }
@@ -70,7 +79,7 @@ export async function residentHasStreams(ticks) {
   const isLast = (map) =>
     map.size === VEHICLES && [...map.values()].every((v) => v.tick === ticks - 1);
   for (const { vehicles, log, logged } of residents) {
-    await first(vehicles.latest$, isLast);
-    if (logged.last !== ticks - 1) await first(log, (tick) => tick === ticks - 1);
+    await first('The last vehicles', vehicles.latest$, isLast);
+    if (logged.last !== ticks - 1) await first('The last event', log, (tick) => tick === ticks - 1);
   }
 }
