@@ -1,15 +1,14 @@
 import { ActorSystem, spawnWorker } from 'actorwire';
 import { exhaustMap, fromEvent, map, mergeMap, range } from 'rxjs';
-import { toRows } from '../actor-rows.js';
-import type { ActorRow } from '../contract.js';
+import { toRows, type ActorRow } from '../backstage/contract.js';
 import { byId, h, setText } from './dom.js';
 import type { Forecaster } from './forecaster.js';
-import { lasting, type Link } from './link.js';
+import type { Link } from './link.js';
 
 const BURST = 200;
 
 /** The server's actors and this tab's, each from its system's inspection stream. */
-export function showActors({ statuses, backstage }: Link): void {
+export function showActors({ client, faults }: Link): void {
   // #region actors
   const system = new ActorSystem({ askTimeout: Infinity });
   const forecaster = spawnWorker<Forecaster>(
@@ -20,16 +19,8 @@ export function showActors({ statuses, backstage }: Link): void {
   system.inspect(500).subscribe((tree) => showRows(byId('tab-actors'), toRows(tree)));
   // #endregion
 
-  lasting(backstage.request('actors', null)).subscribe((rows) => {
-    showRows(byId('server-actors'), rows);
-    const restarts = rows.reduce((sum, row) => sum + row.restarts, 0);
-    setText(byId('restarts'), restarts);
-  });
-
-  statuses.latestOf('boiler').subscribe((boiler) => {
-    const reading = boiler?.entries.Temperature;
-    if (reading?.kind === 'reading') forecaster.tell('observe', reading.value);
-  });
+  faults.stream('process').subscribe(({ actors }) => showRows(byId('server-actors'), actors));
+  client.stream('readings', 'boiler').subscribe(({ value }) => forecaster.tell('observe', value));
 
   const burst = range(BURST).pipe(
     mergeMap(() => forecaster.ask('forecast')),

@@ -1,12 +1,13 @@
 import uPlot from 'uplot';
+import { HISTORY } from '../plant/contract.js';
 import { h } from './dom.js';
 
-const SECONDS_SHOWN = 20;
-const MAX_POINTS = 600;
+const SECONDS_SHOWN = HISTORY / 1000;
+const MAX_POINTS = 100;
 const REDRAW_PERIOD = 100;
 
 interface ChartOptions {
-  /** What a screen reader says in place of the picture. */
+  /** What the chart shows, for screen readers. */
   readonly label: string;
   readonly height: number;
   /** Each `tone` is a colour class of the style sheet. */
@@ -14,19 +15,27 @@ interface ChartOptions {
   /** A longer silence than this, in milliseconds, is drawn dashed. */
   readonly maxSilence: number;
   readonly fromZero?: boolean;
+  /** The clock that the points' times come from, if that is not this device's. */
+  readonly now?: () => number;
 }
 
 /** The last few seconds of some values. It scrolls with the clock, whether data comes or not. */
 export class Chart {
   readonly element: HTMLElement;
   readonly #maxSilence: number;
+  readonly #now: () => number;
   readonly #points: { time: number; values: readonly (number | null)[] }[] = [];
 
-  constructor({ label, height, series, maxSilence, fromZero }: ChartOptions) {
+  constructor({ label, height, series, maxSilence, fromZero, now = Date.now }: ChartOptions) {
+    this.#now = now;
     this.#maxSilence = maxSilence;
     const keys = series.map(({ name, tone }) => h('span', { className: `key ${tone}` }, name));
     const legend = h('div', { className: 'legend', hidden: series.length === 1 }, ...keys);
-    const frame = h('div', { className: 'plot', role: 'img', ariaLabel: label });
+    const frame = h('div', {
+      className: 'plot',
+      role: 'img',
+      ariaLabel: `${label}, over the last ${SECONDS_SHOWN} seconds`,
+    });
     this.element = h('div', { className: 'chart' }, legend, frame);
 
     // A canvas cannot use CSS colours, so they are read at each draw and follow the theme.
@@ -71,16 +80,17 @@ export class Chart {
     }, REDRAW_PERIOD);
   }
 
+  /** Ignores a point that is no newer than the last, as in the history of a restarted server. */
   add(time: number, ...values: (number | null)[]): void {
     const last = this.#points.at(-1)?.time ?? time;
-    if (time < last) return;
+    if (time <= last && this.#points.length > 0) return;
     if (time - last > this.#maxSilence) this.#points.push({ time: last + 1, values: [] });
     this.#points.push({ time, values });
     this.#points.splice(0, this.#points.length - MAX_POINTS);
   }
 
   #columns(count: number): uPlot.AlignedData {
-    const now = Date.now();
+    const now = this.#now();
     const column = (index: number) => this.#points.map(({ values }) => values[index] ?? null);
     return [
       this.#points.map(({ time }) => (time - now) / 1000),

@@ -1,8 +1,8 @@
-import type { Snippet } from '../backend/snippets.js';
+import type { Snippet } from '../backstage/snippets.js';
 import { byId, h } from './dom.js';
 
 const TOKEN =
-  /(\/\/.*|'[^'\n]*'|`[^`]*`|\b(?:await|const|else|export|for|function|if|let|new|of|readonly|return|this)\b|\b\d[\d_]*\b)/;
+  /(\/\/.*|\/\*\*.*|'[^'\n]*'|`[^`]*`|\b(?:await|class|const|else|export|for|function|if|let|new|of|readonly|return|this)\b|\b\d[\d_]*\b)/;
 
 /** Puts the source of each panel behind it. */
 export async function showCode(): Promise<void> {
@@ -21,6 +21,6 @@ function highlight(code: string): (Node | string)[] {
 }
 
 function kindOf(token: string): string {
-  if (token.startsWith('//')) return 'comment';
+  if (token.startsWith('/')) return 'comment';
   return /^[a-z]/.test(token) ? 'keyword' : 'literal';
 }

@@ -1,62 +1,68 @@
-import { MAX_TEXT_LENGTH, type Entry } from '../contract.js';
-import { h, setText } from './dom.js';
+import { MAX_NOTE_LENGTH, type Settings, type Status } from '../plant/contract.js';
+import { byId, h, setText } from './dom.js';
 
-type Value = Entry['value'];
-type Send = (value: Value) => Promise<void>;
-
-/** How long a control keeps the user's value after the server took it, if no status confirms it. */
-const ECHO_TIMEOUT = 2000;
-
-export interface EntryView {
-  readonly element: HTMLElement;
-  show(value: Value, time: number): void;
-}
-
-/** A control that sends commands, and follows the server whenever the user is not ahead of it. */
-export function createControl(
-  label: string,
-  entry: Exclude<Entry, { kind: 'reading' }>,
-  send: Send,
-): EntryView {
-  const input = h('input', { id: `entry-${entry.id}` });
-  const confirmed = h('span', { className: 'value' });
-  const caption = h('label', { htmlFor: input.id }, label);
-  const element = h('div', { className: 'field' }, caption, input);
-  let pending: { readonly value: Value } | undefined;
+/** A machine's controls. Each follows the saved settings whenever the user is not ahead of them. */
+export function createControls(
+  { id, slider, switchLabel }: Status,
+  adjust: (changes: Partial<Settings>) => Promise<void>,
+) {
+  const level = h('input', { id: `${id}-level`, type: 'range', max: String(slider.max) });
+  const isOn = h('input', { id: `${id}-switch`, type: 'checkbox', role: 'switch' });
+  const note = h('input', { id: `${id}-note`, type: 'text', maxLength: MAX_NOTE_LENGTH });
+  const savedLevel = h('span', { className: 'value' });
+  const savedIsOn = h('span', { className: 'value' });
+  /** For each input, its last change, until that is answered. */
+  const unanswered = new Map<HTMLInputElement, Partial<Settings>>();
+  let saved: Settings | undefined;
   let isTyping = false;
 
-  function submit(value: Value): void {
-    const mine = (pending = { value });
-    const giveUp = (): void => void (pending === mine && (pending = undefined));
-    isTyping = false;
-    send(value).then(() => setTimeout(giveUp, ECHO_TIMEOUT), giveUp);
+  function draw(): void {
+    for (const input of [level, isOn, note]) {
+      input.classList.toggle('pending', unanswered.has(input));
+    }
+    if (!saved) return;
+    setText(savedLevel, `${saved.level} ${slider.unit}`);
+    setText(savedIsOn, saved.isOn ? 'on' : 'off');
+    if (!unanswered.has(level)) level.valueAsNumber = saved.level;
+    if (!unanswered.has(isOn)) isOn.checked = saved.isOn;
+    if (!unanswered.has(note) && !isTyping) note.value = saved.note;
   }
 
-  if (entry.kind === 'number') {
-    Object.assign(input, { type: 'range', max: entry.max });
-    input.addEventListener('input', () => submit(input.valueAsNumber));
-    element.append(confirmed);
-  } else if (entry.kind === 'switch') {
-    Object.assign(input, { type: 'checkbox', role: 'switch' });
-    input.addEventListener('change', () => submit(input.checked));
-    element.append(confirmed);
-  } else {
-    Object.assign(input, { type: 'text', maxLength: MAX_TEXT_LENGTH, autocomplete: 'off' });
-    input.addEventListener('input', () => (isTyping = true));
-    input.addEventListener('change', () => submit(input.value));
-    input.addEventListener('blur', () => (isTyping = false));
+  async function submit(input: HTMLInputElement, changes: Partial<Settings>): Promise<void> {
+    unanswered.set(input, changes);
+    setText(byId('plant-error'), '');
+    draw();
+    await adjust(changes).catch((error: Error) => setText(byId('plant-error'), error.message));
+    if (unanswered.get(input) === changes) unanswered.delete(input);
+    draw();
   }
+
+  level.addEventListener('input', () => submit(level, { level: level.valueAsNumber }));
+  isOn.addEventListener('change', () => submit(isOn, { isOn: isOn.checked }));
+  note.autocomplete = 'off';
+  note.addEventListener('input', () => (isTyping = true));
+  note.addEventListener('change', () => {
+    isTyping = false;
+    void submit(note, { note: note.value });
+  });
+  note.addEventListener('blur', () => {
+    isTyping = false;
+    draw();
+  });
 
   return {
-    element,
-    show(value) {
-      if (pending?.value === value) pending = undefined;
-      element.classList.toggle('pending', !!pending);
-      if (entry.kind === 'number') setText(confirmed, `${value} ${entry.unit}`);
-      if (entry.kind === 'switch') setText(confirmed, value ? 'on' : 'off');
-      if (pending || isTyping) return;
-      if (typeof value === 'boolean') input.checked = value;
-      else if (input.value !== String(value)) input.value = String(value);
+    elements: [
+      field(slider.label, level, savedLevel),
+      field(switchLabel, isOn, savedIsOn),
+      field('Note', note),
+    ],
+    show(settings: Settings): void {
+      saved = settings;
+      draw();
     },
   };
+}
+
+function field(label: string, input: HTMLInputElement, ...rest: Node[]): HTMLElement {
+  return h('div', { className: 'field' }, h('label', { htmlFor: input.id }, label), input, ...rest);
 }

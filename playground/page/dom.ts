@@ -27,3 +27,7 @@ export function setText(element: HTMLElement, value: string | number): void {
   const text = typeof value === 'number' ? Math.round(value).toLocaleString('en') : value;
   if (element.textContent !== text) element.textContent = text;
 }
+
+export function timeOf(time: number): HTMLTimeElement {
+  return h('time', {}, new Date(time).toLocaleTimeString('en-GB'));
+}

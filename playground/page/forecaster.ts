@@ -1,8 +1,8 @@
 import { Actor } from 'actorwire';
 
 const MAX_STEPS = 200;
-const WALKS = 10_000;
-const STEPS_AHEAD = 50;
+const WALKS = 20_000;
+const STEPS_AHEAD = 25;
 
 /** Guesses where a reading goes next, by brute force. That is work to keep off the page's thread. */
 export class Forecaster extends Actor<Forecaster> {

@@ -2,9 +2,9 @@ import { byId, setText } from './dom.js';
 import type { Link } from './link.js';
 
 /** The state of the connection, and the switch between light and dark. */
-export function showHeader({ statuses }: Link): void {
+export function showHeader({ client }: Link): void {
   const badge = byId('connection');
-  statuses.state$.subscribe((state) => {
+  client.state$.subscribe((state) => {
     badge.dataset.state = state;
     setText(badge, state);
   });

@@ -43,7 +43,7 @@ function showResults(bench: Bench): void {
   const shape = { height: 150, maxSilence: 4 * SAMPLE_PERIOD, fromZero: true };
   const outcomes = new Chart({
     ...shape,
-    label: 'Calls per second by outcome, over the last 20 seconds',
+    label: 'Calls per second by outcome',
     series: [
       { name: 'answered', tone: 'green' },
       { name: 'retries', tone: 'blue' },
@@ -53,7 +53,7 @@ function showResults(bench: Bench): void {
   });
   const latency = new Chart({
     ...shape,
-    label: 'Latency of answered calls, over the last 20 seconds',
+    label: 'Latency of answered calls',
     series: [
       { name: 'median', tone: 'green' },
       { name: '95th percentile', tone: 'violet' },

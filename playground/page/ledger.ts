@@ -3,26 +3,28 @@ export type Fate = 'live' | 'replayed' | 'skipped' | 'missed' | 'repeated';
 
 /** Works out each message's fate from the numbers in the payloads, without trusting the library. */
 export class Ledger {
-  readonly #last = new Map<string, number>();
   readonly #absent: Fate;
-  readonly #record: (fate: Fate, count: number, series: string) => void;
+  readonly #record: (fate: Fate, count: number) => void;
+  #last: number | undefined;
+  #expectsRepeats = false;
 
   /** @param absent - The fate of a number that never came. */
-  constructor(absent: Fate, record: (fate: Fate, count: number, series: string) => void) {
+  constructor(absent: Fate, record: (fate: Fate, count: number) => void) {
     this.#absent = absent;
     this.#record = record;
   }
 
-  arrived(series: string, number: number, fate: Fate = 'live'): void {
-    const last = this.#last.get(series) ?? number - 1;
-    if (number <= last) return this.#record('repeated', 1, series);
-    if (number > last + 1) this.#record(this.#absent, number - last - 1, series);
-    this.#last.set(series, number);
-    this.#record(fate, 1, series);
+  arrived(number: number, fate: Fate = 'live'): void {
+    const last = this.#last ?? number - 1;
+    if (number <= last) return this.#expectsRepeats ? undefined : this.#record('repeated', 1);
+    if (number > last + 1) this.#record(this.#absent, number - last - 1);
+    this.#last = number;
+    this.#expectsRepeats = false;
+    this.#record(fate, 1);
   }
 
-  /** A server that was restarted counts from one again. */
-  reset(): void {
-    this.#last.clear();
+  /** A restarted server cannot know what this page has, so its history overlaps that. */
+  serverRestarted(): void {
+    this.#expectsRepeats = true;
   }
 }

@@ -1,4 +1,5 @@
 import { showActors } from './actors.js';
+import { showBytes } from './bytes.js';
 import { showCode } from './code.js';
 import { showCounters } from './counters.js';
 import { showDashboard } from './dashboard.js';
@@ -6,14 +7,16 @@ import { showFaults } from './faults.js';
 import { showHeader } from './header.js';
 import { showLab } from './lab.js';
 import { openLink } from './link.js';
-import { WireLog } from './wire-log.js';
+import { showWireLog } from './wire-log.js';
 
-const link = openLink(new WireLog());
+const link = openLink();
 
 showHeader(link);
 showDashboard(link);
 showFaults(link);
 showCounters(link);
+showBytes(link);
+showWireLog(link);
 showLab();
 showActors(link);
 await showCode();

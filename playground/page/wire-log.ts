@@ -1,64 +1,50 @@
-import type { ClientSocket } from 'actorwire';
-import { byId, h, inputById } from './dom.js';
+import { merge } from 'rxjs';
+import { byId, h, inputById, timeOf } from './dom.js';
+import type { Link } from './link.js';
+import type { Frame } from './wire-tap.js';
 
 const MAX_LINES = 100;
 const MAX_LINE_LENGTH = 500;
-const ARROWS = { in: '↓', out: '↑', note: '•' };
+const MARKS = { in: '↓ in', out: '↑ out', note: '• note' };
+// The streams' messages, and the commands that are counted, would bury everything else.
+const ROUTINE = new Set(['states', 'msg', 'msgs', 'at', 'position', 'ack', 'ping', 'pong']);
 
-// Broadcasts, watchdog commands and their acknowledgements would bury everything else.
-const ROUTINE = /^\{"t":"(msgs?|at|ack|ping|pong)"|^\{"t":"send",.*?"entryid":0,/;
+/** The frames of the plant's socket, as they really are. */
+export function showWireLog({ client, faults, wire$ }: Link): void {
+  const list = byId('frames');
+  const showsRoutine = inputById('routine');
+  const isPaused = inputById('pause');
+  const waiting: HTMLElement[] = [];
 
-/** The frames of this tab's sockets, as they really are. */
-export class WireLog {
-  readonly #list = byId('frames');
-  readonly #showsRoutine = inputById('routine');
-  readonly #isPaused = inputById('pause');
-  readonly #waiting: HTMLElement[] = [];
-
-  constructor() {
-    setInterval(() => this.#draw(), 200);
-    // Lines that still wait would otherwise move the log after it was paused.
-    this.#isPaused.addEventListener('change', () => this.#draw());
-  }
-
-  // #region wire
-  readonly createSocket = (url: string, protocols: string[]): ClientSocket => {
-    const channel = new URL(url).pathname.slice(1);
-    const socket = new WebSocket(url, protocols);
-    const send = socket.send.bind(socket);
-    socket.send = (text: string) => {
-      this.#addFrames('out', channel, text);
-      send(text);
-    };
-    socket.addEventListener('message', ({ data }) => this.#addFrames('in', channel, data));
-    return socket;
-  };
-  // #endregion
-
-  add(way: keyof typeof ARROWS, source: string, text: string): void {
-    if (this.#isPaused.checked) return;
+  function add(way: keyof typeof MARKS, text: string): void {
+    if (isPaused.checked) return;
     const shown = text.length > MAX_LINE_LENGTH ? `${text.slice(0, MAX_LINE_LENGTH)}…` : text;
     const [, head = '', rest = ''] = /^(\{"t":"\w+")?(.*)/s.exec(shown) ?? [];
-    const line = h(
-      'li',
-      { className: way },
-      h('time', {}, new Date().toLocaleTimeString('en-GB')),
-      h('b', {}, `${ARROWS[way]} ${source}`),
-      h('span', {}, h('strong', {}, head), rest),
-    );
-    if (this.#waiting.push(line) > MAX_LINES) this.#waiting.shift();
+    const content = h('span', {}, h('strong', {}, head), rest);
+    const line = h('li', { className: way }, timeOf(Date.now()), h('b', {}, MARKS[way]), content);
+    if (waiting.push(line) > MAX_LINES) waiting.shift();
   }
 
-  /** One WebSocket message holds a frame, or an array of them. */
-  #addFrames(way: 'in' | 'out', channel: string, message: string): void {
-    const batch: unknown[] | undefined = message.startsWith('[') ? JSON.parse(message) : undefined;
-    for (const frame of batch?.map((frame) => JSON.stringify(frame)) ?? [message]) {
-      if (this.#showsRoutine.checked || !ROUTINE.test(frame)) this.add(way, channel, frame);
+  function draw(): void {
+    list.prepend(...waiting.splice(0).reverse());
+    while (list.children[MAX_LINES]) list.lastElementChild?.remove();
+  }
+
+  wire$.subscribe(({ way, bytes, isCompressed, text, frames }) => {
+    if (isCompressed) add(way, `${text.length} characters came as ${bytes} bytes of zlib`);
+    for (const frame of frames) {
+      if (showsRoutine.checked || isCompressed || !isRoutine(frame))
+        add(way, JSON.stringify(frame));
     }
-  }
+  });
+  merge(client.errors$, faults.errors$).subscribe(({ code, message }) =>
+    add('note', `${code}: ${message}`),
+  );
+  setInterval(draw, 200);
+  // Lines that still wait would otherwise move the log after it was paused.
+  isPaused.addEventListener('change', draw);
+}
 
-  #draw(): void {
-    this.#list.prepend(...this.#waiting.splice(0).reverse());
-    while (this.#list.children[MAX_LINES]) this.#list.lastElementChild?.remove();
-  }
+function isRoutine({ t, name, d }: Frame): boolean {
+  return ROUTINE.has(t) || name === 'count' || (t === 'last' && typeof d === 'number');
 }

@@ -1,9 +1,13 @@
-import { readFileSync } from 'node:fs';
+import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { deflateSync, inflateSync } from 'node:zlib';
 import { connect } from 'actorwire';
 import type { Browser, BrowserContextOptions, Page } from 'playwright-core';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
-import { startPlayground } from '../../playground/backend/playground.js';
-import { statusChannel } from '../../playground/contract.js';
+import { startPlayground } from '../../playground/backstage/playground.js';
+import { plant } from '../../playground/plant/contract.js';
+import { applyChange } from '../../src/channel/change.js';
 import { findChromium, launchChromium } from '../support/chromium.js';
 
 const chromium = findChromium('The playground');
@@ -57,14 +61,17 @@ const keepsUp = (page: Page) =>
 describe.skipIf(!chromium)('the playground', { timeout: 90_000 }, () => {
   let browser: Browser;
   let playground: Awaited<ReturnType<typeof startPlayground>>;
+  let folder: string;
 
   beforeAll(async () => {
-    playground = await startPlayground(0);
+    folder = mkdtempSync(join(tmpdir(), 'playground-'));
+    playground = await startPlayground(0, join(folder, 'plant.db'));
     browser = await launchChromium(chromium);
   });
   afterAll(async () => {
     await browser?.close();
     await playground?.close();
+    rmSync(folder, { recursive: true, force: true });
   });
 
   /** A tab that fails its test if it logs an error or asks anything of another server. */
@@ -74,7 +81,13 @@ describe.skipIf(!chromium)('the playground', { timeout: 90_000 }, () => {
     const urls: URL[] = [];
     const errors: string[] = [];
     page.on('request', (request) => urls.push(new URL(request.url())));
-    page.on('websocket', (socket) => urls.push(new URL(socket.url())));
+    const received: (string | Buffer)[] = [];
+    page.on('websocket', (socket) => {
+      urls.push(new URL(socket.url()));
+      if (socket.url().includes('/plant')) {
+        socket.on('framereceived', ({ payload }) => received.push(payload));
+      }
+    });
     page.on('pageerror', (error) => errors.push(error.message));
     page.on('console', (message) => {
       if (message.type() !== 'error') return;
@@ -87,14 +100,14 @@ describe.skipIf(!chromium)('the playground', { timeout: 90_000 }, () => {
     });
     await page.goto(`http://${host}/`);
     await eventually(() => page.getByRole('article').count()).toBe(3);
-    await page.locator('#pulse-strip i').first().waitFor({ state: 'attached' });
+    await page.locator('#reading-strip i').first().waitFor({ state: 'attached' });
     await eventually(() => figure(page, '#ran')).toBeGreaterThan(0);
     const tab = urls.map((url) => url.searchParams.get('tab')).find(Boolean)!;
-    return Object.assign(page, { tab });
+    return Object.assign(page, { tab, urls, received });
   }
 
   function peer() {
-    const client = connect(`ws://127.0.0.1:${playground.port}/statuses`, statusChannel);
+    const client = connect(`ws://127.0.0.1:${playground.port}/plant`, plant);
     onTestFinished(() => client.close());
     return client;
   }
@@ -119,30 +132,105 @@ describe.skipIf(!chromium)('the playground', { timeout: 90_000 }, () => {
     const page = await open();
     const markup = '</span><img src=x onerror=alert(1)>';
     await page.getByLabel('Routine traffic').check();
-    await peer().send({ sender: 'peer', entryid: 3, command: markup });
+    await peer().request('adjust', { id: 'boiler', changes: { note: markup } });
+    await page.waitForFunction(
+      (markup) => document.getElementById('frames')!.textContent.includes(markup),
+      markup,
+    );
     await eventually(() => control(page, 'boiler', 'Note').inputValue()).toBe(markup);
-    await eventually(() => text(page, '#frames')).toContain(markup);
     expect(await page.locator('main img').count()).toBe(0);
   });
 
-  test('leaves half-typed text alone while statuses arrive', async () => {
+  test('leaves half-typed text alone while settings arrive', async () => {
     const page = await open();
     await control(page, 'pump', 'Note').fill('Not sent yet');
-    await peer().send({ sender: 'peer', entryid: 4, command: 13 });
+    await peer().request('adjust', { id: 'pump', changes: { level: 13 } });
     await eventually(() => control(page, 'pump', 'Speed').inputValue()).toBe('13');
     expect(await control(page, 'pump', 'Note').inputValue()).toBe('Not sent yet');
   });
 
-  test('refuses a command that does not fit its entry, and goes on without a restart', async () => {
-    const [page, client] = [await open(), peer()];
-    await client.send({ sender: 'peer', entryid: 7, command: 21 });
-    await client.send({ sender: 'peer', entryid: 7, command: 101 });
-    await client.send({ sender: 'peer', entryid: 7, command: 'wide' });
-    await client.send({ sender: 'peer', entryid: 99, command: 1 });
-    await client.send({ sender: 'peer', entryid: 9, command: 'Still here' });
-    await eventually(() => control(page, 'turbine', 'Note').inputValue()).toBe('Still here');
-    expect(await text(page, '#entry-7 + .value')).toBe('21 %');
-    await eventually(() => actorRow(page, 'turbine')).toMatchObject({ restarts: 0 });
+  test('has one socket for the plant, and another for the fault buttons', async () => {
+    const page = await open();
+    const sockets = page.urls.filter(({ protocol }) => protocol === 'ws:');
+    expect(sockets.map(({ pathname }) => pathname).sort()).toEqual(['/backstage', '/plant']);
+  });
+
+  test('has full charts from their first drawing', async () => {
+    const page = await open();
+    // The line is in both outer fifths of the plot. Its labels and its grid are grey.
+    const isFull = (canvas: HTMLCanvasElement) =>
+      [0.25, 0.85].map((share) => {
+        const x = Math.round(canvas.width * share);
+        const { data } = canvas.getContext('2d')!.getImageData(x, 0, 8, canvas.height);
+        return data.some((red, at) => at % 4 === 0 && Math.abs(red - data[at + 1]!) > 50);
+      });
+    for (const canvas of await page.locator('#machines canvas').all()) {
+      await eventually(async () => (await canvas.evaluate(isFull))[1]).toBe(true);
+      expect(await canvas.evaluate(isFull)).toEqual([true, true]);
+    }
+  });
+
+  test('raises an alarm over a limit, shows it to a later tab, and clears it', async () => {
+    const page = await open();
+    const alarms = (tab: Page) => tab.locator('#alarms li:has-text("pump") span').allTextContents();
+    await control(page, 'pump', 'Motor').check();
+    await control(page, 'pump', 'Speed').fill('100');
+    await page.locator('[aria-label=pump].over-limit').waitFor();
+    const later = await open();
+    await control(page, 'pump', 'Motor').uncheck();
+
+    for (const tab of [page, later]) {
+      await eventually(() => alarms(tab)).toEqual([
+        'Flow is normal',
+        'Flow is over 200 l/min',
+        'Flow is normal',
+      ]);
+    }
+    await eventually(() => page.locator('[aria-label=pump].over-limit').count()).toBe(0);
+  });
+
+  test('shows the bytes that the browser received, beside those of whole states', async () => {
+    const page = await open({ isCut: true });
+    await eventually(() => figure(page, '#saved')).toBeGreaterThan(20);
+    await press(page, 'Cut for 20 s');
+    await eventually(() => text(page, '#connection')).toBe('reconnecting');
+
+    const size = (value: unknown) => Buffer.byteLength(JSON.stringify(value));
+    const states = new Map<string, unknown>();
+    let [wire, whole] = [0, 0];
+    for (const payload of page.received) {
+      const json = typeof payload === 'string' ? payload : inflateSync(payload).toString();
+      wire += Buffer.byteLength(payload);
+      whole += Buffer.byteLength(json);
+      for (const { s, d } of [JSON.parse(json)].flat().filter(({ t }) => t === 'states')) {
+        whole -= size(d);
+        for (let at = 0; at < d.length; at += 2) {
+          const key = `${s} ${d[at]}`;
+          states.set(key, applyChange(states.get(key), d[at + 1]));
+          whole += size(states.get(key));
+        }
+      }
+    }
+    await eventually(() => figure(page, '#wire-bytes')).toBe(wire);
+    await eventually(() => figure(page, '#whole-bytes')).toBe(whole);
+  });
+
+  test('reads a compressed message for the wire log, and counts its size as it was sent', async () => {
+    const json = JSON.stringify({ t: 'at', seq: 0, padding: 'x'.repeat(5000) });
+    const compressed = deflateSync(json);
+    const page = await browser.newPage();
+    onTestFinished(() => page.close());
+    await page.routeWebSocket(/\/plant/, (socket) => {
+      socket.send('{"t":"greeting","protocol":"actorwire.v1"}');
+      socket.send(compressed);
+    });
+    await page.goto(`http://127.0.0.1:${playground.port}/`);
+
+    await eventually(() => text(page, '#frames')).toContain('"padding":"xxx');
+    expect(await text(page, '#frames')).toContain(
+      `${json.length} characters came as ${compressed.length} bytes of zlib`,
+    );
+    await eventually(() => figure(page, '#saved')).toBeGreaterThan(95);
   });
 
   test('replays every event after a short cut, which spares other tabs', async () => {
@@ -156,22 +244,22 @@ describe.skipIf(!chromium)('the playground', { timeout: 90_000 }, () => {
     await everyCommandSoFarRuns(page);
     expect(await counters(page)).toMatchObject({ missed: 0, gaps: 0, repeated: 0 });
     await eventually(() => text(page, '#frames')).toContain('"resumed":true');
-    expect(await text(page, '#frames')).not.toMatch(/"t":"msgs?"/);
-    await page.locator('#pulse-strip .replayed + .live').waitFor({ state: 'attached' });
+    expect(await text(page, '#frames')).not.toMatch(/"t":"(msgs?|states)"/);
+    await page.locator('#reading-strip .replayed + .live').waitFor({ state: 'attached' });
     expect(await text(other, '#frames')).not.toContain('closed');
   });
 
   test('counts what was missed, and the gap, after a cut that outlasts the history', async () => {
     const page = await open({ isCut: true });
-    await press(page, 'Cut for 10 s');
+    await press(page, 'Cut for 20 s');
     await eventually(() => text(page, '[aria-label=pump] .age')).toMatch(/s old/);
     await eventually(() => figure(page, '#missed')).toBeGreaterThan(0);
     await everyCommandSoFarRuns(page);
     const { replayed, skipped, ...rest } = await counters(page);
     expect(rest).toMatchObject({ gaps: 1, repeated: 0 });
     expect(skipped).toBeGreaterThan(0);
-    expect(replayed).toBeGreaterThan(50);
-    expect(replayed).toBeLessThanOrEqual(60);
+    expect(replayed).toBeGreaterThan(60);
+    expect(replayed).toBeLessThan(100);
   });
 
   test('skips statuses but no event when slowed, and catches up afterwards', async () => {
@@ -187,31 +275,29 @@ describe.skipIf(!chromium)('the playground', { timeout: 90_000 }, () => {
 
   test('restarts a crashed actor, whose mail waits and then runs once', async () => {
     const page = await open();
-    await pressAndSee(page, 'Crash the boiler', '#server-actors .backlog .restarting');
+    await pressAndSee(page, 'Crash the boiler', '#server-actors .restarting');
     await control(page, 'boiler', 'Setpoint').fill('55');
-    await eventually(() => actorRow(page, 'boiler')).toMatchObject({
+    await eventually(() => actorRow(page, 'machine/boiler')).toMatchObject({
       state: 'running',
       restarts: 1,
     });
-    await eventually(() => text(page, '#entry-1 + .value')).toBe('55 °C');
+    await eventually(() => text(page, '#boiler-level + .value')).toBe('55 °C');
     await everyCommandSoFarRuns(page);
-    expect(await figure(page, '#restarts')).toBe(1);
   });
 
   test('would show a command that ran twice', async () => {
     const page = await open();
-    await peer().send({ sender: page.tab, entryid: 0, command: true, serial: 1 });
+    await peer().request('count', { tab: page.tab });
     await eventually(() => figure(page, '#twice')).toBe(1);
   });
 
   test('shows the tree of actors, and the mailbox of the one in a Web Worker', async () => {
     const page = await open();
-    await eventually(() => page.locator('#server-actors .child').allTextContents()).toEqual([
-      'boiler',
-      'pump',
-      'turbine',
-    ]);
-    await eventually(async () => (await actorRow(page, 'pump')).rate).toBeGreaterThan(0);
+    await eventually(() => page.locator('#server-actors .child').allTextContents()).toEqual(
+      expect.arrayContaining(['machine/boiler', 'machine/pump', `counter/${page.tab}`]),
+    );
+    const counter = () => actorRow(page, `counter/${page.tab}`);
+    await eventually(async () => (await counter()).rate).toBeGreaterThan(0);
     expect(page.workers().map((worker) => new URL(worker.url()).pathname)).toEqual(['/worker.js']);
 
     await pressAndSee(page, 'Ask for 200 forecasts', '#tab-actors .backlog');
@@ -276,14 +362,14 @@ describe.skipIf(!chromium)('the playground', { timeout: 90_000 }, () => {
       expect.stringContaining('{"t":"hello"'),
     );
     await everyCommandSoFarRuns(page);
-    expect(await text(page, '#frames')).not.toMatch(/"t":"msgs?"/);
+    expect(await text(page, '#frames')).not.toMatch(/"t":"(msgs?|states)"/);
     await page.getByLabel('Routine traffic').check();
     await eventually(() => text(page, '#frames')).not.toContain('"t":"hello"');
     expect(await page.locator('#frames li').count()).toBe(100);
 
-    // Pauses while a frame waits to be drawn: the pulse that has just reached the strip.
+    // Pauses while a frame waits to be drawn: the reading that has just reached the strip.
     const paused = await page.evaluate(async () => {
-      const strip = document.getElementById('pulse-strip')!;
+      const strip = document.getElementById('reading-strip')!;
       await new Promise((grown) => new MutationObserver(grown).observe(strip, { childList: true }));
       document.getElementById('pause')!.click();
       return document.getElementById('frames')!.textContent;
@@ -311,7 +397,7 @@ describe.skipIf(!chromium)('the playground', { timeout: 90_000 }, () => {
 
   test('reaches every control by Tab, each named and with a ring that is not covered', async () => {
     const page = await open();
-    const controls = await page.locator('a, button, input, summary, #frames').all();
+    const controls = await page.locator('a, button, input, summary, #frames, #alarms').all();
     for (const expected of controls) {
       await page.keyboard.press('Tab');
       const seen = await expected.evaluate((element) => {
@@ -341,16 +427,18 @@ describe.skipIf(!chromium)('the playground', { timeout: 90_000 }, () => {
     for (const key of ['End', 'ArrowLeft', 'ArrowLeft', 'Tab', 'Space']) {
       await page.keyboard.press(key);
     }
-    await eventually(() => text(page, '#entry-1 + .value')).toBe('118 °C');
-    await eventually(() => text(page, '#entry-2 + .value')).toBe(wasOn ? 'off' : 'on');
+    await eventually(() => text(page, '#boiler-level + .value')).toBe('118 °C');
+    await eventually(() => text(page, '#boiler-switch + .value')).toBe(wasOn ? 'off' : 'on');
   });
 
   test.each([320, 390, 768, 1024])('does not overflow at %i pixels', async (width) => {
     const page = await open({ viewport: { width, height: 800 } });
-    await eventually(() => page.locator('#actors th[scope=row]').count()).toBe(7);
+    await eventually(() => page.locator('#actors th[scope=row]').count()).toBeGreaterThan(6);
     for (const summary of await page.locator('summary').all()) await summary.press('Enter');
     const overflowing = await page
-      .locator('html, .bar > div, .card, .field, #frames, #stack li, td, th')
+      .locator(
+        'html, .bar > div, .card, .field, #frames, #alarms, .actions button, #stack li, td, th',
+      )
       .evaluateAll((all) =>
         all
           .filter((one) => one.scrollWidth > one.clientWidth)
@@ -368,15 +456,25 @@ describe.skipIf(!chromium)('the playground', { timeout: 90_000 }, () => {
     expect(await brightness()).toBeGreaterThan(220);
   });
 
-  test('carries on when the server is restarted', async () => {
+  test('kills the process, after which the settings are there and no command ran twice', async () => {
     const page = await open({ isCut: true });
+    const pidOf = async () => Number(/\d+/.exec((await text(page, '#process'))!));
     await control(page, 'turbine', 'Valve').fill('3');
-    await eventually(() => text(page, '#entry-7 + .value')).toBe('3 %');
-    await playground.close();
-    playground = await startPlayground(playground.port);
-    await eventually(() => control(page, 'turbine', 'Valve').inputValue()).toBe('45');
-    await eventually(() => figure(page, '#gaps')).toBe(1);
-    await pressAndSee(page, 'Crash the boiler', '#server-actors .restarting');
-    expect(await counters(page)).toMatchObject({ repeated: 0, twice: 0 });
+    await eventually(() => text(page, '#turbine-level + .value')).toBe('3 %');
+    await eventually(pidOf).toBeGreaterThan(0);
+    const pid = await pidOf();
+
+    await pressAndSee(page, 'Kill the server', '#connection[data-state=reconnecting]');
+    await control(page, 'pump', 'Speed').fill('29');
+    await eventually(() => text(page, '#pump-level + .value')).toBe('29 %');
+    await everyCommandSoFarRuns(page);
+
+    expect(() => process.kill(pid, 0)).toThrow('ESRCH');
+    expect([0, pid]).not.toContain(await pidOf());
+    expect(await figure(page, '#resent')).toBeGreaterThan(0);
+    expect(await counters(page)).toMatchObject({ gaps: 1, repeated: 0, twice: 0 });
+    expect(await text(page, '#alarms')).toContain('gap: restart');
+    const later = await open();
+    await eventually(() => text(later, '#turbine-level + .value')).toBe('3 %');
   });
 });

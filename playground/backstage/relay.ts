@@ -3,13 +3,16 @@ import { connect } from 'node:net';
 import { pipeline, type Duplex } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Observable } from 'rxjs';
-import { SLOW_RATE } from '../contract.js';
+import { SLOW_RATE } from './contract.js';
 
 const PIECE = 150;
+// A server's WebSocket messages are not masked, and answers are never compressed.
+const ANSWER = '{"t":"last"';
 
 interface Fault {
-  readonly kind: 'cut' | 'slow';
+  readonly kind: 'cut' | 'slow' | 'lose';
   readonly tab: string;
+  readonly onLost?: () => void;
 }
 
 /**
@@ -17,19 +20,21 @@ interface Fault {
  * URL ends in `?tab=…`. Neither end of the channel knows that it is there.
  */
 export class Relay {
-  readonly #port: number;
+  readonly #portOf: () => number | undefined;
   readonly #tabs = new Map<Duplex, string | undefined>();
   readonly #faults = new Set<Fault>();
 
-  constructor(port: number) {
-    this.#port = port;
+  /** @param portOf - Gives the port of the plant, or nothing while that is down. */
+  constructor(portOf: () => number | undefined) {
+    this.#portOf = portOf;
   }
 
   accept(request: IncomingMessage, page: Duplex, head: Buffer): void {
     const tab = request.url?.split('?tab=')[1];
-    if (this.#has('cut', tab)) return void page.destroy();
+    const port = this.#portOf();
+    if (!port || this.#find('cut', tab)) return void page.destroy();
 
-    const server = connect({ host: '127.0.0.1', port: this.#port, noDelay: true });
+    const server = connect({ host: '127.0.0.1', port, noDelay: true });
     server.write(headerOf(request), 'latin1');
     server.write(head);
     this.#tabs.set(page, tab);
@@ -39,11 +44,11 @@ export class Relay {
       server.destroy();
     };
     pipeline(page, server, (error) => error && hangUp());
-    pipeline(server, (chunks) => this.#pace(chunks, tab), page, hangUp);
+    pipeline(server, (chunks) => this.#carry(chunks, tab), page, hangUp);
   }
 
   /** A fault that lasts for as long as it is subscribed. It emits once it is in force. */
-  fault(kind: Fault['kind'], tab: string): Observable<null> {
+  fault(kind: 'cut' | 'slow', tab: string): Observable<null> {
     return new Observable((subscriber) => {
       const fault = { kind, tab };
       this.#faults.add(fault);
@@ -53,17 +58,28 @@ export class Relay {
     });
   }
 
+  /** Ends the tab's link in place of passing on the next answer to a request, and then emits. */
+  loseAnswer(tab: string): Observable<void> {
+    return new Observable((subscriber) => {
+      const fault: Fault = { kind: 'lose', tab, onLost: () => subscriber.next() };
+      this.#faults.add(fault);
+      return () => this.#faults.delete(fault);
+    });
+  }
+
   close(): void {
     for (const page of this.#tabs.keys()) page.destroy();
   }
 
-  #has(kind: Fault['kind'], tab: string | undefined): boolean {
-    return [...this.#faults].some((fault) => fault.kind === kind && fault.tab === tab);
+  #find(kind: Fault['kind'], tab: string | undefined): Fault | undefined {
+    return [...this.#faults].find((fault) => fault.kind === kind && fault.tab === tab);
   }
 
-  async *#pace(chunks: AsyncIterable<Buffer>, tab: string | undefined): AsyncGenerator<Buffer> {
+  async *#carry(chunks: AsyncIterable<Buffer>, tab: string | undefined): AsyncGenerator<Buffer> {
     for await (let rest of chunks) {
-      while (rest.length > 0 && this.#has('slow', tab)) {
+      const loss = this.#find('lose', tab);
+      if (loss && rest.includes(ANSWER)) return loss.onLost?.();
+      while (rest.length > 0 && this.#find('slow', tab)) {
         const piece = rest.subarray(0, PIECE);
         rest = rest.subarray(PIECE);
         await sleep((1000 * piece.length) / SLOW_RATE);

@@ -9,14 +9,16 @@ export interface Snippet {
 }
 
 const ROOT = new URL('../', import.meta.url);
+/** Snippets are shown in the order of their folders here. */
+const FOLDERS = ['plant/', 'backstage/', 'page/'];
 const REGION = /^( *)\/\/ #region (\w+)\r?\n([^]*?)\r?\n *\/\/ #endregion/gm;
 
 /** Cuts every marked region out of the files that are running, so that none can go stale. */
 export async function readSnippets(): Promise<Snippet[]> {
   const names = await readdir(ROOT, { recursive: true });
   const files = names.filter((name) => name.endsWith('.ts')).map((n) => n.replaceAll(sep, '/'));
-  // The contract comes first, then the server, then the page.
-  files.sort((a, b) => Number(a.includes('/')) - Number(b.includes('/')) || a.localeCompare(b));
+  const rank = (file: string): number => FOLDERS.findIndex((folder) => file.startsWith(folder));
+  files.sort((a, b) => rank(a) - rank(b) || a.localeCompare(b));
   const snippets = [];
   for (const file of files) {
     const source = await readFile(new URL(file, ROOT), 'utf8');
