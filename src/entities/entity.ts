@@ -53,9 +53,9 @@ export abstract class Entity<Self, State> extends Actor<Self> {
   protected alarm(): void | Promise<void> {}
 }
 
-/** An entity of any class. */
-// eslint-disable-next-line @typescript-eslint/no-explicit-any -- Both parameters are invariant, so only `any` admits every entity.
-export type AnyEntity = Entity<any, any>;
+/** An entity of any class. A state of `any` would admit only objects, since `Readonly<any>` is one. */
+// eslint-disable-next-line @typescript-eslint/no-explicit-any -- `Self` is invariant, so only `any` admits every entity.
+export type AnyEntity = Entity<any, NonNullable<unknown> | null | undefined>;
 
 /** The type of an entity's state. */
 export type StateOf<A> = A extends { readonly '~state'?: [infer State] } ? State : never;

@@ -45,3 +45,19 @@ test('messages, answers and states are typed', () => {
     return [vehicle.once('key').ask('go', 'Oslo'), vehicle.watch()] as const;
   }).returns.toEqualTypeOf<readonly [Reply<number>, Observable<Vehicle>]>();
 });
+
+test('a state may be a number, or null', () => {
+  class Total extends Entity<Total, number> {}
+  class Order extends Entity<Order, { item: string } | null> {}
+  expectTypeOf((system: ActorSystem) => {
+    const totals = spawnEntities(system, 'total', () => new Total(), {
+      state: z.int(),
+      initial: () => 0,
+    });
+    const orders = spawnEntities(system, 'order', () => new Order(), {
+      state: z.object({ item: z.string() }).nullable(),
+      initial: () => null,
+    });
+    return [totals.get('a').watch(), orders.get('a').watch()] as const;
+  }).returns.toEqualTypeOf<readonly [Observable<number>, Observable<{ item: string } | null>]>();
+});
