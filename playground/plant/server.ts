@@ -4,7 +4,7 @@ import { spawnEntities, sqliteStore } from 'actorwire/entities';
 import { StatusWs } from 'actorwire/node';
 import Database from 'libsql';
 import * as z from 'zod';
-import { HISTORY, MachineId, plant, READING_PERIOD, Settings } from './contract.js';
+import { MachineId, plant, READING_PERIOD, Settings } from './contract.js';
 import { Counter, Machine } from './entities.js';
 import { MODELS, readSensor } from './sensors.js';
 
@@ -46,8 +46,8 @@ export async function startPlant(path: string) {
       },
       count: ({ tab }, { requestId }) => counters.get(tab).once(requestId).ask('add'),
     },
-    // The default is two minutes, which is too long to wait for a gap.
-    replay: { maxAge: HISTORY },
+    // This is about ten seconds' worth, so that a long cut outlasts it. The default keeps two minutes.
+    replay: { maxMessages: 450 },
   });
 
   const sensors = MachineId.options.map((id) => {

@@ -221,7 +221,7 @@ describe.skipIf(!chromium)('the playground', { timeout: 90_000 }, () => {
     const page = await browser.newPage();
     onTestFinished(() => page.close());
     await page.routeWebSocket(/\/plant/, (socket) => {
-      socket.send('{"t":"greeting","protocol":"actorwire.v1"}');
+      socket.send('{"t":"greeting","protocol":"actorwire.v1","streams":true}');
       socket.send(compressed);
     });
     await page.goto(`http://127.0.0.1:${playground.port}/`);
