@@ -40,7 +40,8 @@ export async function soak({ smoke, seconds = smoke ? 3 : 300, markdown }) {
 }
 
 async function run(start, duration, smoke) {
-  const sampleCount = smoke ? 4 : SAMPLES;
+  // A reading stops both processes, so a short soak takes fewer. Each quarter has as many.
+  const sampleCount = Math.min(SAMPLES, 4 * Math.ceil(duration / 30_000));
   const server = start(new URL('server.js', import.meta.url));
   const load = start(new URL('load.js', import.meta.url));
   // Sessions and the replay log fill until this age, which at five minutes is the default.

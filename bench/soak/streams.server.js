@@ -25,7 +25,7 @@ class CounterEntity extends Entity {
   }
   bump() {
     this.setState({ count: this.state.count + 1 });
-    this.setAlarm(Date.now() + FORGET_AFTER);
+    if (this.state.count === 2) this.setAlarm(Date.now() + FORGET_AFTER);
     return this.state.count;
   }
   alarm() {
