@@ -117,6 +117,7 @@ const app = {
   commits: [] as string[],
   heard: [] as string[],
   mock,
+  version: React.version,
   retry: () => {},
   rename: undefined as ((name: string) => Promise<RequestResult<string>>) | undefined,
 

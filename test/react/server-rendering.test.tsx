@@ -1,7 +1,17 @@
 import { renderToString } from 'react-dom/server';
+import { NEVER } from 'rxjs';
 import { expect, expectTypeOf, it, vi } from 'vitest';
-import { useClient, useClientState, useLatest } from 'actorwire/react';
-import { gauges } from './contract.js';
+import {
+  useClient,
+  useClientState,
+  useEvents,
+  useLastEvents,
+  useLatest,
+  useRequest,
+  useStateOf,
+  useStates,
+} from 'actorwire/react';
+import { garage, gauges } from './contract.js';
 
 it('opens nothing in server rendering', async () => {
   const createSocket = vi.fn();
@@ -14,4 +24,41 @@ it('opens nothing in server rendering', async () => {
   expect(renderToString(<Gauge />)).toBe('undefined connecting undefined');
   await new Promise(setImmediate);
   expect(createSocket).not.toHaveBeenCalled();
+});
+
+it('renders every stream and request as loading, with its own types', () => {
+  function Panel() {
+    const client = useClient('ws://127.0.0.1', garage);
+    const input = { tenant: 'a' };
+    const cars = useStates(client?.stream('cars', input));
+    const car = useStateOf(client?.stream('cars', input), 1);
+    const level = useStateOf(client?.stream('level', input));
+    const chart = useLastEvents(client?.stream('speed', input), 5);
+    const alarms = useEvents(client?.stream('alarms', input), (n) => expectTypeOf(n).toBeNumber());
+    const report = useRequest(client, 'report', { input });
+    type Car = { id: string; name: string };
+    expectTypeOf(cars.data).toEqualTypeOf<ReadonlyMap<string, Car>>();
+    expectTypeOf(car.data).toEqualTypeOf<Car | undefined>();
+    expectTypeOf(level.data).toEqualTypeOf<number | undefined>();
+    expectTypeOf(chart.data).toEqualTypeOf<readonly number[]>();
+    expectTypeOf(report.data).toEqualTypeOf<string | undefined>();
+    expectTypeOf(useRequest(client, 'rename').send).parameter(0).toExtend<Car>();
+    // @ts-expect-error A stream of states by key needs the key.
+    useStateOf(client?.stream('cars', input));
+    // @ts-expect-error Events have no latest state.
+    useStates(client?.stream('alarms', input));
+    // @ts-expect-error The input is another request's.
+    useRequest(client, 'rename', { input });
+    return [cars, car, level, chart, alarms, report].map(({ status }) => status).join();
+  }
+  expect(renderToString(<Panel />)).toBe(Array(6).fill('loading').join());
+});
+
+it('names what is wrong with the arguments of a hook', () => {
+  const rendering = (hook: () => unknown) => () => {
+    const Panel = () => void hook();
+    renderToString(<Panel />);
+  };
+  expect(rendering(() => useLastEvents(undefined, 0))).toThrow(/count.*a whole number above 0/);
+  expect(rendering(() => useEvents(NEVER as never, () => {}))).toThrow('client.stream()');
 });

@@ -1,5 +1,7 @@
+import { join } from 'node:path';
 import { Subject } from 'rxjs';
-import { describe, expect, it } from 'vitest';
+import { beforeAll, describe, expect, it } from 'vitest';
+import { installInto, scratchFolder, SLOW } from '../package/project.js';
 import { proxyTo, serve, upTo } from '../support/channel.js';
 import { findChromium } from '../support/chromium.js';
 import { garage } from './contract.js';
@@ -39,10 +41,17 @@ async function serveGarage() {
   };
 }
 
-const versions = [{ version: 19, alias: undefined }];
-
-describe.skipIf(!chromium).each(versions)('React $version in StrictMode', ({ version, alias }) => {
-  const openPage = pagesOf(chromium, 'test/react/garage-page.tsx', { alias });
+describe.skipIf(!chromium).each([19, 18])('React %i in StrictMode', (version) => {
+  const alias: Record<string, string> = {};
+  // React 18 cannot be a development dependency, since its react-dom has a peer that conflicts.
+  beforeAll(async () => {
+    if (version === 19) return undefined;
+    const { path, remove } = await scratchFolder();
+    await installInto(path, 'react-dom@18.3.1');
+    for (const name of ['react', 'react-dom']) alias[name] = join(path, 'node_modules', name);
+    return remove;
+  }, SLOW);
+  const openPage = pagesOf(chromium, 'test/react/garage-page.tsx', alias);
 
   async function open() {
     const [served, opened] = await Promise.all([serveGarage(), openPage()]);
@@ -67,6 +76,11 @@ describe.skipIf(!chromium).each(versions)('React $version in StrictMode', ({ ver
       takeCommits: () => page.evaluate(() => window.garage.commits.splice(0)),
     };
   }
+
+  it('is the version that the page runs', async () => {
+    const { page } = await openPage();
+    expect(await page.evaluate(() => parseInt(window.garage.version))).toBe(version);
+  });
 
   describe('states', () => {
     it('are shown whole, by key and alone, with the status of their stream', async () => {
@@ -315,7 +329,9 @@ describe.skipIf(!chromium).each(versions)('React $version in StrictMode', ({ ver
       await shows('live Ant;');
     });
 
-    describe.skipIf(version < 19)('in an Activity', () => {
+    // React 18 has no Activity.
+    if (version < 19) return;
+    describe('in an Activity', () => {
       it('loses no event and causes no traffic while hidden, and lets go on unmounting', async () => {
         const opened = await open();
         const { server, render, shows, receives, traffic, heard, sockets, problems } = opened;
@@ -342,15 +358,14 @@ describe.skipIf(!chromium).each(versions)('React $version in StrictMode', ({ ver
       });
 
       it('keeps the last 10,000 events, and tells of a gap', async () => {
-        const { alarms, cars, page, render, shows, heard } = await open();
-        await render({ panels: ['events', '+cars'] });
+        const { speed, page, render, shows, heard } = await open();
+        await render({ panels: ['events speed', '+chart 1'] });
         await shows('live;live;');
         await render({ isHidden: true });
-        upTo(10_002).forEach((n) => alarms.broadcast(n));
-        cars.broadcast({ id: '1', name: 'Ant' });
-        await until(() => page.textContent('main'), expect.stringContaining('Ant'));
+        upTo(10_002).forEach((n) => speed.broadcast(n));
+        await until(() => page.textContent('main'), expect.stringContaining('10001'));
         await render({ isHidden: false });
-        await shows('live expired 10001;live Ant;');
+        await shows('live expired 10001;live 10001;');
         expect(await heard()).toEqual(upTo(10_000, 2).map((n) => `a${n}`));
       });
 

@@ -61,9 +61,13 @@ export function inChromium(chromium: string | undefined) {
 }
 
 /** As `inChromium`, for pages that all run `entry`. */
-export function pagesOf(chromium: string | undefined, entry: string, options?: BuildOptions) {
+export function pagesOf(
+  chromium: string | undefined,
+  entry: string,
+  alias?: Record<string, string>,
+) {
   const open = inChromium(chromium);
   let script: string;
-  beforeAll(async () => void (script = await bundle({ entryPoints: [entry], ...options })));
+  beforeAll(async () => void (script = await bundle({ entryPoints: [entry], alias })));
   return (html?: string) => open(script, html);
 }
