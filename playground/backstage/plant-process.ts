@@ -5,7 +5,7 @@ import { BehaviorSubject } from 'rxjs';
 import type { ProcessState } from './contract.js';
 import type { Report } from './plant-main.js';
 
-const RESTART_DELAY = 1000;
+const RESTART_DELAY = 250;
 const STOP_TIMEOUT = 5000;
 const DOWN: ProcessState = { actors: [] };
 

@@ -6,7 +6,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { connect } from 'actorwire';
-import { filter, firstValueFrom, map, take, toArray } from 'rxjs';
+import { filter, firstValueFrom, take, toArray } from 'rxjs';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { backstage } from '../../playground/backstage/contract.js';
 import { buildFiles } from '../../playground/backstage/files.js';
@@ -47,8 +47,8 @@ function closeLater<T extends { close(): Promise<void> }>(resource: T) {
 
 async function backstageAt({ host }: URL) {
   const faults = closeLater(connect(`ws://${host}/backstage`, backstage));
-  const pid$ = faults.stream('process').pipe(map(({ pid }) => pid));
-  return { faults, pid$, pid: (await firstValueFrom(pid$))! };
+  const { pid } = await firstValueFrom(faults.stream('process'));
+  return { faults, pid: pid! };
 }
 
 describe("the playground's plant", () => {
@@ -105,7 +105,7 @@ describe("the playground's server", { timeout: 90_000 }, () => {
 
   test('does not repeat a change whose answer died with the process', async () => {
     const url = await start('0').url();
-    const { faults, pid$ } = await backstageAt(url);
+    const { faults } = await backstageAt(url);
     const backoff = { initial: 50, max: 200 };
     const first = closeLater(connect(`ws://${url.host}/plant?tab=a`, plant, { backoff }));
     const second = closeLater(connect(`ws://${url.host}/plant?tab=b`, plant, { backoff }));
@@ -117,7 +117,6 @@ describe("the playground's server", { timeout: 90_000 }, () => {
     const change = firstValueFrom(first.request('adjust', { id: 'pump', changes: { level: 11 } }));
     await killed;
     const cut = faults.request('cut', { tab: 'a' }).subscribe();
-    await firstValueFrom(pid$.pipe(filter((pid) => !pid)));
     const settings = second.stream('settings', 'pump');
     expect(await firstValueFrom(settings)).toMatchObject({ level: 11 });
     await second.request('adjust', { id: 'pump', changes: { level: 22 } });
