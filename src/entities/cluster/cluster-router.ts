@@ -100,8 +100,8 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
     this.#releaseUnlessRunning(id);
   }
 
-  needsOwner(route: Route): void {
-    if (this.#toRetry.has(route)) return;
+  findOwner(route: Route): void {
+    if (this.#toClaim.has(route) || this.#toRetry.has(route)) return;
     // One miss is usual, since an entity may have stopped since the last call to it.
     if (this.#session && route.misses < 3) {
       this.#toClaim.add(route);
@@ -247,11 +247,11 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
 
   /** Releases go first, since this node may be claiming one of the same entities anew. */
   #flush(): void {
-    const routes = [...this.#toClaim].filter((route) => !route.isEmpty);
     const session = this.holdsLease() ? this.#session : undefined;
+    const routes = [...this.#toClaim].filter((route) => route.needsOwner);
     this.#isFlushDue = false;
     this.#toClaim.clear();
-    if (!session) return routes.forEach((route) => this.needsOwner(route));
+    if (!session) return routes.forEach((route) => this.findOwner(route));
     while (this.#toRelease.length > 0)
       session.release(this.#toRelease.splice(-MAX_IDS)).catch(ignore);
     while (routes.length > 0) void this.#claim(session, routes.splice(0, MAX_IDS));
@@ -286,7 +286,7 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
     for (const route of routes) route.expire(this.#ownerTimeout, cause);
     for (const route of routes) {
       this.#toRetry.delete(route);
-      if (!route.isEmpty) this.#toClaim.add(route);
+      if (route.needsOwner) this.#toClaim.add(route);
     }
     this.#scheduleFlush();
   }

@@ -14,7 +14,7 @@ import { asReturned, type Caller, type RemoteNode } from './remote-node.js';
 export interface RouteOwner {
   readonly codec: StateCodec;
   /** The route has calls to send, and no owner to send them to. */
-  needsOwner(route: Route): void;
+  findOwner(route: Route): void;
   countCalls(change: 1 | -1): void;
   /** The error that ends watches and streams, once this node is closing. */
   readonly refusal: (() => Error) | undefined;
@@ -39,6 +39,11 @@ export class Route {
 
   get isEmpty(): boolean {
     return this.#calls.size === 0;
+  }
+
+  /** Whether it has calls to send and no owner, with no call in flight and no claim under way. */
+  get needsOwner(): boolean {
+    return !this.#owner && this.#inFlight === 0 && this.claim === undefined && !this.isEmpty;
   }
 
   add(call: Call): void {
@@ -93,8 +98,7 @@ export class Route {
   }
 
   #findOwner(): void {
-    const isStuck = !this.#owner && this.#inFlight === 0 && this.claim === undefined;
-    if (isStuck && !this.isEmpty) this.router.needsOwner(this);
+    if (this.needsOwner) this.router.findOwner(this);
   }
 }
 

@@ -478,6 +478,33 @@ describe.skipIf(!findRedis('Entities on several nodes'))('redisPlacement', () =>
     expect(await calls).toEqual(['their answer', 10]);
   });
 
+  test('a call is sent once to an owner that takes it, however the retries before it fell', async () => {
+    const { a, redis } = await startCluster();
+    const { frames, send } = await playNode(redis);
+    const requests = frames as { id: number; args: [number] }[];
+    const error = { thrown: { 'actorwire.returned': { isInDoubt: false } } };
+    let sent = 0;
+    /** Makes a call in every turn of the event loop, until the owner is sent them. */
+    const callUntilSent = async () => {
+      while (requests.length === 0) {
+        a.get('theirs').tell('deposit', sent++);
+        await new Promise(setImmediate);
+      }
+      await eventually(() => expect(requests.length).toBeGreaterThanOrEqual(sent));
+    };
+    for (let round = 0; round < 4; round++) {
+      await callUntilSent();
+      await send(...requests.splice(0).map(({ id }) => ({ kind: 'error', id, error })));
+      await a.get('y').ask('read');
+    }
+    await callUntilSent();
+    // The alarm comes after any retry that was still due.
+    await a.get('x').ask('remindAt', Date.now() + 300);
+    await eventually(async () => expect((await a.get('x').ask('read')).log).toEqual(['alarm']));
+    expect(requests.map(({ args }) => args[0])).toEqual(upTo(sent));
+    await send(...requests.map(({ id }) => ({ kind: 'complete', id })));
+  });
+
   test('a node does not join nodes of another format', async () => {
     const redis = await startRedis();
     await redis.command('ZADD', NODES, Date.now() + 60_000, '2.later');
