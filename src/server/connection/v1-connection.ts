@@ -86,7 +86,7 @@ export class V1Connection extends Connection {
     const window = this.#window;
     // Events of one turn are taken whole, so that only an earlier turn's can put a client behind.
     const takesWholeTurn = !window.adapts || batch.outrunsLog;
-    if (!this.hasRoom && !(takesWholeTurn && socket.queuedBytes > 0)) return false;
+    if (!(takesWholeTurn && socket.queuedBytes > 0) && !this.hasRoom) return false;
     const frames = encodeBatch(batch, address, this.#format, hasBases);
     // A compressed page overfills the window less than its states would, sent one by one.
     const mayOverfill = takesWholeTurn || (batch.isSnapshotPage && deflates(this.#format));

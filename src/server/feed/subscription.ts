@@ -170,8 +170,10 @@ export class Subscription implements Member {
     }
   }
 
+  /** It ends at the head that it began at, so that a busy stream on a slow link still becomes live. */
   *#catchUpEvents(output: FeedOutput): Generator<number> {
-    while (this.hasNewsAfter(0)) {
+    const { head } = this.journal;
+    while (this.handledUpTo < head && this.hasNewsAfter(0)) {
       const { history, evictedUpTo } = this.audience;
       const historyFrom = history?.evictedUpTo ?? Infinity;
       const lostUpTo = Math.min(evictedUpTo, historyFrom);
@@ -187,7 +189,7 @@ export class Subscription implements Member {
       this.feed.counters.replayed++;
       yield this.sendEntry(output, entry, true);
     }
-    this.handledUpTo = Math.max(this.handledUpTo, this.journal.head);
+    this.handledUpTo = Math.max(this.handledUpTo, head);
     this.synced = true;
   }
 

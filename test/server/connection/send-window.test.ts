@@ -70,3 +70,14 @@ it('closes while a ping is overdue, and says how long that has waited', () => {
   window.acknowledge(n, 301);
   expect([window.room > 0, window.lag(301)]).toEqual([true, 0]);
 });
+
+it('opens again on a quick link whose latency has risen', () => {
+  const window = new SendWindow(0);
+  window.startAdapting();
+  window.acknowledge(window.probe(0, 1)!, 1);
+  for (let now = 1000; now < 30_000; now += 1000) {
+    window.add(window.room);
+    window.acknowledge(window.probe(now, 1)!, now + 900);
+  }
+  expect(window.room).toBeGreaterThan(8192);
+});

@@ -2,6 +2,7 @@ import { expect, it, vi } from 'vitest';
 import * as z from 'zod';
 import { defineChannel, defineStream } from 'actorwire';
 import {
+  dial,
   fakeClock,
   join,
   nextTurn,
@@ -13,6 +14,7 @@ import {
   watchLive,
 } from '../../support/channel.js';
 import { fleet } from '../../support/fleet.js';
+import { slowLink } from '../../support/slow-link.js';
 
 const log = defineChannel({
   streams: {
@@ -96,6 +98,29 @@ it('a cut in the middle of the history leaves no hole and no repeat', async () =
   await until(() => values.at(-1)?.[0] === 305);
   expect([values.map(([n]) => n), gaps]).toEqual([upTo(306), []]);
   expect(proxy.connections).toBeGreaterThan(2);
+});
+
+it('a stream becomes live once its history has arrived, even if newer events outrun the link', async () => {
+  fakeClock();
+  const { server } = await serve(log);
+  let sent = 0;
+  const publish = (count: number) =>
+    upTo(count).forEach(() => server.stream('lines', 'a').broadcast([sent++, 'x'.repeat(100)]));
+  publish(50);
+  const link = slowLink();
+  const { client } = dial(server.url, log, link);
+  watch(client.stream('level'));
+  const { statuses, values } = watch(client.stream('lines', 'a'));
+  await until(() => link.carry(1000) && values.length);
+
+  for (let ticks = 40; ticks > 0; ticks--) {
+    publish(8);
+    for (let turn = 0; turn < 4; turn++) await nextTurn();
+    vi.advanceTimersByTime(100);
+    link.carry(600);
+  }
+  expect(values.length).toBeLessThan(sent / 2);
+  expect(statuses).toEqual(['loading', 'live']);
 });
 
 it('all history together stays under maxHistoryBytes, and the oldest goes first', async () => {
