@@ -12,6 +12,8 @@ const LARGE_MAP = 1000;
 const CHANGED_SHARE = 1 / 8;
 const PAUSE_PER_KEY = 0.01;
 const MAX_PAUSE = 200;
+// At least this many events wait for a subscriber, and at most twice as many.
+const MAX_MISSED = 10_000;
 
 /** A guarded view of a Subject that gives each new subscriber the `current` values first. */
 export function withCurrent<T>(
@@ -43,7 +45,7 @@ export class Mirror {
   #copy: ReadonlyMap<string, unknown> | undefined;
   #changes = 0;
   #pause: ReturnType<typeof setTimeout> | undefined;
-  /** The events that came just after the last subscriber left, for one that comes straight back. */
+  /** The events that wait for a subscriber: history for the first, or what one that comes back missed. */
   #missed: unknown[] | undefined;
   #hasUnreadable = false;
   /** Whether a whole snapshot has arrived. */
@@ -54,11 +56,14 @@ export class Mirror {
     this.#stream = stream;
     this.#report = report;
     this.#onGap = onGap;
+    if (stream.history) this.#missed = [];
   }
 
   get messages$(): Observable<unknown> {
     const current = (): unknown[] => {
-      for (const data of this.#missed?.splice(0) ?? []) this.accept(data);
+      const missed = this.#missed ?? [];
+      this.#missed = undefined;
+      for (const data of missed) this.accept(data);
       return [...this.#latest.values()];
     };
     return withCurrent(this.#messages, current, this.#report);
@@ -72,7 +77,7 @@ export class Mirror {
     return (this.#copy ??= new Map(this.#latest));
   }
 
-  /** Whether `latest$` has been given every change that it can be. */
+  /** False while `latest$` is owed a map that its pause keeps back. */
   get isSettled(): boolean {
     return this.#changes === 0 || !!this.#unconfirmed;
   }
@@ -100,7 +105,7 @@ export class Mirror {
 
   /** Validates a message and passes it on. The server may have named its key. */
   accept(data: unknown, namedKey?: string): void {
-    if (this.#missed && !this.#messages.observed) return void this.#missed.push(data);
+    if (this.#missed && !this.#messages.observed) return this.#keep(this.#missed, data);
     let message, key;
     try {
       message = this.#stream.message.decode(data, false);
@@ -170,6 +175,12 @@ export class Mirror {
     }
   }
 
+  /** History for a subscriber that never comes would grow for good, so only the last events are kept. */
+  #keep(missed: unknown[], data: unknown): void {
+    const limit = Math.max(this.#stream.history?.maxMessages ?? 0, MAX_MISSED);
+    if (missed.push(data) >= 2 * limit) missed.splice(0, limit);
+  }
+
   #pauseFor(time: number): ReturnType<typeof setTimeout> {
     return setTimeout(() => {
       this.#pause = undefined;
@@ -180,8 +191,11 @@ export class Mirror {
   /** A state that cannot be read takes the older one with it, which is no longer the current one. */
   #reject(error: ActorwireError, key: string | undefined): void {
     const isState = key !== undefined && !!this.#stream.keyOf;
-    this.#hasUnreadable ||= isState || this.#stream.name !== undefined;
-    if (!isState) return this.#report(error);
+    if (!isState) {
+      this.#report(error);
+      return this.#onGap();
+    }
+    this.#hasUnreadable = true;
     const message = `The state ${quote(key)} cannot be read, and is left out. ${error.message}`;
     this.#report(new ActorwireError('INVALID', message, { ...error, cause: error }));
     this.#forget(key);

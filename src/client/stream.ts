@@ -68,8 +68,8 @@ export interface Position {
   seq: number;
 }
 
-/** The wire, as a subscription sees it. */
-export interface SubscriptionOwner {
+/** What puts a subscription on the connection, and takes it off. */
+export interface StreamOwner {
   readonly report: Report;
   join(subscription: Subscription): void;
   leave(subscription: Subscription): void;
@@ -78,7 +78,7 @@ export interface SubscriptionOwner {
 
 /** One topic, or one stream with one value of its params. It is on the wire while it is observed. */
 export class Subscription {
-  readonly #owner: SubscriptionOwner;
+  readonly #owner: StreamOwner;
   readonly #statuses = new Subject<StreamStatus>();
   readonly gaps = new Subject<Gap>();
   #observers = 0;
@@ -96,7 +96,7 @@ export class Subscription {
   isHeld = false;
 
   constructor(
-    owner: SubscriptionOwner,
+    owner: StreamOwner,
     readonly stream: StreamContract,
     readonly wanted: Omit<Wanted, 'id'>,
   ) {
@@ -127,6 +127,13 @@ export class Subscription {
         subscription: this,
       },
     ) as Topic<unknown>;
+  }
+
+  moveTo(epoch: string, seq: number, isHeld = false): void {
+    // A snapshot from another numbering is no base for this one, even if a cut keeps the new one away.
+    if (this.position && epoch !== this.position.epoch) this.mirror.synced = false;
+    this.position = { epoch, seq };
+    this.isHeld = isHeld;
   }
 
   setStatus(status: StreamStatus): void {
@@ -186,9 +193,11 @@ export class Subscription {
   }
 
   #newMirror(): Mirror {
-    const owner = this.#owner;
-    return new Mirror(this.stream, owner.report, () =>
-      owner.reportGap({ reason: 'invalid' }, [this]),
-    );
+    const { stream, wanted } = this;
+    // The first release reports an unreadable event of `toClient` only as an error.
+    const hasGaps = !!stream.keyOf || (wanted.topic ?? wanted.stream) !== undefined;
+    return new Mirror(stream, this.#owner.report, () => {
+      if (hasGaps) this.#owner.reportGap({ reason: 'invalid' }, [this]);
+    });
   }
 }

@@ -6,13 +6,7 @@ import type { Address, ServerFrameOf } from '../channel/server-frames.js';
 import { failure, type ActorwireError, type Report } from '../core/errors.js';
 import { macrotask } from '../core/event-loop.js';
 import { remoteError } from './refusals.js';
-import {
-  Subscription,
-  type Gap,
-  type Position,
-  type SubscriptionOwner,
-  type Topic,
-} from './stream.js';
+import { Subscription, type Gap, type Position, type StreamOwner, type Topic } from './stream.js';
 
 export type FeedFrame = ServerFrameOf<
   | 'msg'
@@ -40,7 +34,7 @@ export interface ServerAbilities {
 const POSITION_SIZE = 160;
 
 /** What the client watches, and how far it has read in each. It acts on the frames of the server's feed. */
-export class Subscriptions implements SubscriptionOwner {
+export class Subscriptions implements StreamOwner {
   readonly main: Subscription;
   readonly gaps = new Subject<Gap>();
   /** How far the subscriptions that are not held have read. */
@@ -100,17 +94,15 @@ export class Subscriptions implements SubscriptionOwner {
   describe(server: ServerAbilities): { topics: Wanted[]; mainSeq: number | undefined } {
     const { position, main } = this;
     this.#server = server;
-    const behind = this.#all().filter((subscription) => {
-      const own = subscription.position;
-      const isSameEpoch = own?.epoch === position.epoch;
-      const isBehind = !!own && (!isSameEpoch || own.seq < position.seq);
-      const wasHeld = subscription.isHeld;
-      if (isBehind && !wasHeld) subscription.position = { ...position };
-      subscription.isHeld = server.hasStreams;
-      return isBehind && wasHeld && subscription.wanted.stream === undefined;
-    });
-    // An older server resumes everything from one position.
-    if (!server.hasStreams) this.#lose('reconnect', behind);
+    const isBehind = ({ position: own }: Subscription): boolean =>
+      !!own && (own.epoch !== position.epoch || own.seq < position.seq);
+    const behind = this.#all().filter(isBehind);
+    // An older server resumes everything from one position, which those that were held have not reached.
+    const skipped = behind.filter(({ isHeld, wanted }) => isHeld && wanted.stream === undefined);
+    if (!server.hasStreams) this.#lose('reconnect', skipped);
+    for (const subscription of behind)
+      if (!subscription.isHeld) subscription.position = { ...position };
+    for (const subscription of this.#all()) subscription.isHeld = server.hasStreams;
     const topics = [...this.#byId.values()]
       .filter((subscription) => this.#mayAsk(subscription))
       .map(({ wanted, id, mirror, position: own }) => ({
@@ -155,7 +147,7 @@ export class Subscriptions implements SubscriptionOwner {
     if (frame.t === 'gap') return this.#onGap(frame);
     if (frame.t === 'at') return this.#advance(undefined, frame.seq);
     const subscription = this.#find(frame);
-    // A subscription that has been left may have had numbers of its own, which must not count.
+    // A subscription that was left may have been held, and then its numbers are not the connection's.
     if ('seq' in frame && frame.t !== 'position' && (subscription || !this.#server?.hasStreams)) {
       this.#advance(subscription, frame.seq);
     }
@@ -179,9 +171,7 @@ export class Subscriptions implements SubscriptionOwner {
         mirror.endSnapshot();
         return this.#deriveStatus(subscription);
       case 'position':
-        subscription.position = { epoch: frame.epoch ?? this.position.epoch, seq: frame.seq };
-        subscription.isHeld = frame.held === true;
-        return;
+        return subscription.moveTo(frame.epoch ?? this.position.epoch, frame.seq, frame.held);
       case 'status':
         return subscription.setStatus(frame.status === 'live' ? 'live' : 'stale');
     }

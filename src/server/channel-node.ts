@@ -12,7 +12,7 @@ import type { Limits } from './options.js';
 import { Roster, type PresenceChange } from './presence.js';
 import { checkPublication, historyOf } from './publications.js';
 import type { Barrier } from './session/replies.js';
-import type { SourceHost } from './sources.js';
+import type { SourceHost, Sources } from './sources.js';
 import type { Refusals } from './stats.js';
 
 // A backplane that takes longer than this to return a broadcast no longer holds answers back.
@@ -36,8 +36,8 @@ export class ChannelNode implements SourceHost {
     this.#append(entry);
     this.scheduler.schedule();
   });
-  /** Hears of each entry of a named stream. */
-  onStreamEntry: ((entry: Entry) => void) | undefined;
+  /** They pass broadcasts on to the watchers of streams that also have a source. */
+  sources: Pick<Sources, 'relay' | 'restored'> | undefined;
   isClosing = false;
 
   constructor(
@@ -67,7 +67,10 @@ export class ChannelNode implements SourceHost {
       check: (publication) => checkPublication(this.contract, publication),
       restore: (history) => {
         scheduler.distribute(performance.now());
+        const { epoch, head } = journal;
         journal.restore(history, performance.now());
+        const isWhole = epoch === journal.epoch && journal.evictedUpTo <= head;
+        this.sources?.restored(isWhole ? history.log.filter(({ seq }) => seq > head) : undefined);
         scheduler.schedule();
       },
       append: (entry) => this.#append(entry),
@@ -152,7 +155,7 @@ export class ChannelNode implements SourceHost {
 
   #append(entry: Entry): void {
     this.scheduler.append(this.journal, entry);
-    if (entry.stream !== undefined) this.onStreamEntry?.(entry);
+    if (entry.stream !== undefined) this.sources?.relay(entry);
   }
 
   #checkRoom(journal: Journal, publication: Publication): void {

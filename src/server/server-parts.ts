@@ -56,8 +56,7 @@ export class ServerParts {
     ));
     this.#watchers = new Map([...contract.streams.keys()].map((name) => [name, 0]));
     this.inbox = new Inbox(limits.capacity, limits.maxQueuedBytes, report);
-    this.sources = new Sources(node, callHandler, limits.maxSources);
-    node.onStreamEntry = (entry): void => this.sources.relay(entry);
+    this.sources = node.sources = new Sources(node, callHandler, limits.maxSources);
     this.endpoint = new Endpoint(options, {
       protocol: SUBPROTOCOL,
       report,
@@ -78,7 +77,7 @@ export class ServerParts {
         decode: this.#decode,
         barrier: () => node.barrier(),
       },
-      subscriptions: {
+      watches: {
         journal: node.journal,
         sources: this.sources,
         rules: new StreamRules(contract, options, this.#decode, handshakeTimeout),

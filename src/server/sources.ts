@@ -39,7 +39,7 @@ export interface SourceHost {
 // A source outlives its last watcher by this long, and by longer if that watcher may resume.
 const LINGER_AFTER_LEAVE = 1000;
 const LINGER_AFTER_CUT = 10_000;
-// A run that lasts this long resets the backoff, and counts as live even if it has been silent.
+// A run that lasts this long resets the backoff. A stream of events is then live even if it is silent.
 const STABLE_AFTER = 1000;
 const RESTART_BACKOFF = createBackoff(undefined, { initial: 100, max: 10_000 });
 
@@ -86,6 +86,12 @@ export class Sources {
   /** Passes a broadcast on to the watchers of a stream that also has a source. */
   relay(entry: Entry): void {
     this.#running.get(entry.audienceId)?.relay(entry);
+  }
+
+  /** The journal of broadcasts was replaced. `missed` is what it gained, if all of that is known. */
+  restored(missed: readonly Entry[] | undefined): void {
+    if (missed) for (const entry of missed) this.relay(entry);
+    else for (const source of this.#running.values()) source.startOver();
   }
 
   close(): void {
@@ -141,12 +147,12 @@ class RunningSource {
     private readonly callHandler: CallHandler,
     private readonly refuse: (error: ActorwireError) => void,
   ) {
-    const { journal, sourceJournal } = host;
+    const { sourceJournal } = host;
     const audience = (this.audience = sourceJournal.audienceOf(target.recipients));
     sourceJournal.reset(audience);
     audience.hasSource = true;
     audience.status = 'loading';
-    for (const entry of journal.find(audience.id)?.states?.entries() ?? []) this.relay(entry);
+    this.#relayStates();
     // The first watcher takes its place before the first value can come.
     microtask(this.#runDetached);
   }
@@ -157,6 +163,14 @@ class RunningSource {
     } catch (error) {
       this.host.report(error as ActorwireError);
     }
+  }
+
+  /** Broadcasts to its stream may be lost. A new run gives events their gap, and retires old keys. */
+  startOver(): void {
+    this.#cancel?.();
+    this.#restartLater();
+    this.#interrupt('restart');
+    this.#relayStates();
   }
 
   stop(): void {
@@ -207,7 +221,7 @@ class RunningSource {
       error: (error) => {
         if (sink.closed) return;
         cancel();
-        this.#failed(error);
+        this.#failed(error, hasValue);
       },
     };
     const cancel = (this.#cancel = (): void => {
@@ -219,21 +233,35 @@ class RunningSource {
     if (sink.closed) stopHandler();
   }
 
-  #failed(error: unknown): void {
+  #failed(error: unknown, hadValue: boolean): void {
     if (error instanceof ActorwireError && error.expose && !isTemporary(error)) {
       return macrotask(() => this.refuse(error));
     }
-    const { recipients, isKeyed, description } = this.target;
+    this.#restartLater();
+    // One gap and one report cover all the attempts of an outage that give nothing.
+    if (this.audience.status === 'stale' && !hadValue) return;
+    this.#interrupt('source');
+    const what = `The source of the ${this.target.description}`;
+    this.host.report(
+      failure('FAILED', `${what} failed, and is restarted: ${reasonOf(error)}`, error),
+    );
+  }
+
+  #restartLater(): void {
     const timer = setTimeout(this.#runDetached, RESTART_BACKOFF(this.#failures++));
     this.#cancel = (): void => clearTimeout(timer);
-    if (this.audience.status === 'stale') return;
-    if (!isKeyed) {
-      const lost = { ...recipients, topic: recipients.topic, to: undefined, key: undefined };
-      this.host.publishLocally(unreadable({ ...lost, json: undefined, gapReason: 'source' }));
-    }
+  }
+
+  #interrupt(gapReason: string): void {
+    const { stream, topic } = this.target.recipients;
+    const lost = { stream, topic, to: undefined, key: undefined, json: undefined, gapReason };
+    if (!this.target.isKeyed) this.host.publishLocally(unreadable(lost));
     this.#setStatus('stale');
-    const message = `The source of the ${description} failed, and is restarted: ${reasonOf(error)}`;
-    this.host.report(failure('FAILED', message, error));
+  }
+
+  #relayStates(): void {
+    const broadcast = this.host.journal.find(this.audience.id)?.states;
+    for (const entry of broadcast?.entries() ?? []) this.relay(entry);
   }
 
   /** Retires the states of an earlier run that this one has not given again. */

@@ -20,6 +20,9 @@ const PATIENCE_PER_CLIENT = 4;
 // A client of events is asked only so that its lag can be measured, and so this many times more seldom.
 const EVENT_PATIENCE_FACTOR = 10;
 
+// While messages seem to queue, the round trip of the empty link is measured again this often.
+const REMEASURE_PERIOD = 5000;
+
 interface Probe {
   readonly sent: number;
   readonly time: number;
@@ -36,6 +39,7 @@ export class SendWindow {
   #probedAt: number;
   #bestRoundTrip = Infinity;
   #lastRoundTrip = Infinity;
+  #measuredAt = 0;
   #isOverdue = false;
 
   constructor(now: number) {
@@ -45,6 +49,11 @@ export class SendWindow {
   /** Whether its size follows the link's speed. */
   get adapts(): boolean {
     return this.#adapts;
+  }
+
+  /** Whether a ping is due before anything else is sent, to measure the empty link. */
+  get wantsEmptyProbe(): boolean {
+    return this.#probed === -Infinity;
   }
 
   /** Whether something was sent that no ping has followed yet. */
@@ -97,6 +106,12 @@ export class SendWindow {
       this.#acknowledged = probe.sent;
       if (this.#adapts) this.#adapt(probe, now);
     }
+    // A rise in latency looks like a queue, and would shrink the window for good. Only a ping with
+    // nothing before it tells the two apart.
+    const isEmpty = this.#sent === this.#acknowledged && this.#probes.size === 0;
+    const seemsQueued = this.#lastRoundTrip > this.#bestRoundTrip + MAX_QUEUE_TIME;
+    if (isEmpty && seemsQueued && now - this.#measuredAt >= REMEASURE_PERIOD)
+      this.#probed = -Infinity;
   }
 
   /** Shrinks the window at once, for a client that reports that its messages come late. */
@@ -106,13 +121,14 @@ export class SendWindow {
 
   #adapt(probe: Probe, now: number): void {
     const roundTrip = (this.#lastRoundTrip = Math.max(now - probe.time, 0.01));
-    this.#bestRoundTrip = Math.min(this.#bestRoundTrip, roundTrip);
     const delivered = probe.sent - probe.acknowledged;
+    if (delivered === 0) this.#measuredAt = now;
+    if (delivered === 0 || roundTrip < this.#bestRoundTrip) this.#bestRoundTrip = roundTrip;
     // A few bytes that arrived quickly say nothing of how much the link could carry.
     const wasQueued = roundTrip > this.#bestRoundTrip + MAX_QUEUE_TIME / 2;
     if (delivered < this.#size / 4 && !wasQueued) return;
     const affordable = (delivered / roundTrip) * (this.#bestRoundTrip + MAX_QUEUE_TIME);
-    // What was in flight is half the window if the link kept up, and more if the window held it back.
+    // A ping follows half a window. More than that before it shows that the window held messages back.
     const needed = Math.max(delivered * 1.5, COMFORTABLE);
     this.#size = Math.max(MIN, Math.min(this.#size * MAX_GROWTH, affordable, needed, MAX));
   }

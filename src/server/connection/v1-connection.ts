@@ -269,9 +269,9 @@ export class V1Connection extends Connection {
       case 'cancel':
         return session.usedRequests?.cancel(frame.id);
       case 'subscribe':
-        return session.subscriptions.subscribe(frame);
+        return session.watches.subscribe(frame);
       case 'unsubscribe':
-        return session.subscriptions.unsubscribe(frame);
+        return session.watches.unsubscribe(frame);
       case 'ping':
         return this.send({ t: 'pong' });
       case 'behind':
@@ -290,8 +290,10 @@ export class V1Connection extends Connection {
 
   #onPong(n: number | undefined): void {
     if (n === undefined) return;
-    this.#window.acknowledge(n, performance.now());
-    if (!this.session.feed.isIdle) this.wake();
+    const now = performance.now();
+    this.#window.acknowledge(n, now);
+    if (this.#window.wantsEmptyProbe) this.#probe(now);
+    if (this.#frames || !this.session.feed.isIdle) this.wake();
   }
 
   async #onToken(token: string | undefined): Promise<void> {

@@ -35,6 +35,7 @@ export function newStreamAddress(): Address {
 export class Audience {
   readonly members = new Set<Member>();
   #address: Address | undefined;
+  #throttledAddress: Address | undefined;
   states: StateStore | undefined;
   history: EventHistory | undefined;
   /** Only the audience of a source is ever not `live`. */
@@ -60,6 +61,15 @@ export class Audience {
   /** How frames name it. All its clients are told the same, so that they can share frames. */
   get address(): Address {
     return (this.#address ??= newStreamAddress());
+  }
+
+  /** Throttled clients share only snapshots. A client may watch both ways, so they have another address. */
+  get throttledAddress(): Address {
+    return (this.#throttledAddress ??= newStreamAddress());
+  }
+
+  shares(address: Address): boolean {
+    return address === this.#address || address === this.#throttledAddress;
   }
 
   get isUnused(): boolean {

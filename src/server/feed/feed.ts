@@ -10,7 +10,7 @@
  * The replay and the catch-ups get equal shares of the connection, so neither starves the other.
  */
 import type { Address } from '../../channel/server-frames.js';
-import { newStreamAddress } from './audience.js';
+import { newStreamAddress, type Audience } from './audience.js';
 import type { Batch } from './batch.js';
 import { EVERYONE, type Entry, type Publication, type Recipients } from './entry.js';
 import type { Journal } from './journal.js';
@@ -45,19 +45,19 @@ export class Feed implements SubscriptionOwner {
   readonly main: Subscription;
   // The collections are built on first use, so that a client with only `toClient` stays small.
   #others: Set<Subscription> | undefined;
-  /** For each audience, the subscription that is sent its shared frames. */
+  /** The subscriptions that have one of their audience's shared addresses, by `keyOf`. */
   #byAudience: Map<string, Subscription> | undefined;
   /** The held subscriptions that have something to send. They take turns. */
   #catchingUp: Set<Subscription> | undefined;
   #output: FeedOutput | undefined;
   #epoch: string;
-  /** Everything up to here was sent to the subscriptions that follow. A live feed lets it fall behind. */
+  /** The subscriptions that follow have been sent everything up to here. It is not updated while live. */
   #cursor: number;
   /** Where the client said that it was. A client from a quicker node is ahead of the journal. */
   #resumedAt = 0;
   /** The epoch whose end the client has been told of. */
   #endedEpoch: string | undefined;
-  /** Where the client stood in another epoch, which a node that lags may yet enter. */
+  /** The client's position in a newer epoch than this node's. It applies if this node gets there too. */
   #elsewhere: Position | undefined;
   #heldCount = 1;
   /** The bytes that catch-ups have sent more than the replay, while both had something to send. */
@@ -67,9 +67,11 @@ export class Feed implements SubscriptionOwner {
   #owesGap = false;
   /** What this node published before the peer was dismissed, and the backplane has not returned yet. */
   #lastPublications: Publication[] | undefined;
+  /** The replay has reached the head, and batches are passed on as they are offered. */
   isLive = false;
   /** The replay waits while the subscriptions of a hello are checked, so that they all keep one order. */
   isWaiting = false;
+  isClosed = false;
 
   constructor(
     journal: Journal,
@@ -100,6 +102,11 @@ export class Feed implements SubscriptionOwner {
   /** Whether it has nothing to send, apart from what throttles and paused subscriptions keep back. */
   get isIdle(): boolean {
     return this.isLive && !this.#catchingUp;
+  }
+
+  /** Whether one paused subscription stops all the others, as for a client of the first release. */
+  get hasOnePosition(): boolean {
+    return this.#output?.holdsPositions === false;
   }
 
   /** Whether an answer may go out that must not overtake the entries up to `seq`. */
@@ -154,28 +161,31 @@ export class Feed implements SubscriptionOwner {
     const audience = journal.audienceOf(recipients);
     const byAudience = (this.#byAudience ??= new Map());
     // A client tells two subscriptions to one audience apart only by their addresses.
-    const isFirst = !byAudience.has(audience.id);
+    const key = keyOf(audience, throttle > 0);
+    const isFirst = !byAudience.has(key);
+    const shared = throttle > 0 ? audience.throttledAddress : audience.address;
     const subscription = new Subscription(this, {
       journal,
       audience,
-      address: isFirst ? audience.address : newStreamAddress(),
+      address: isFirst ? shared : newStreamAddress(),
       isKeyed,
       canFollow: isFirst && throttle === 0 && journal === this.#journal,
       throttle,
     });
     subscription.startAt(journal.head);
-    if (isFirst) byAudience.set(audience.id, subscription);
+    if (isFirst) byAudience.set(key, subscription);
     (this.#others ??= new Set()).add(subscription);
     this.#heldCount++;
     return subscription;
   }
 
   unsubscribe(subscription: Subscription): void {
-    const { id } = subscription.audience;
+    const { audience, address } = subscription;
+    const key = keyOf(audience, address !== audience.address);
     this.#stop(subscription);
     if (subscription.isHeld) this.#heldCount--;
     this.#others?.delete(subscription);
-    if (this.#byAudience?.get(id) === subscription) this.#byAudience.delete(id);
+    if (this.#byAudience?.get(key) === subscription) this.#byAudience.delete(key);
     subscription.close();
     if (!this.isLive) this.#output?.wake();
   }
@@ -185,7 +195,7 @@ export class Feed implements SubscriptionOwner {
     const { journal, isKeyed } = subscription;
     if (epoch === journal.epoch) return subscription.resumeAt(seq, synced || !isKeyed);
     if (journal === this.#journal) subscription.startAt(this.#cursor);
-    // Another node's source has probably given the client the events in this one's history.
+    // The client has had a source's events from another node, so this node's history would repeat them.
     else subscription.resumeAt(journal.head, !isKeyed);
     subscription.owesGap = !isKeyed && (journal !== this.#journal || epoch !== this.#endedEpoch);
   }
@@ -237,6 +247,7 @@ export class Feed implements SubscriptionOwner {
   }
 
   close(): void {
+    this.isClosed = true;
     this.detach();
     for (const subscription of this.#subscriptions()) subscription.close();
   }
@@ -514,4 +525,8 @@ export class Feed implements SubscriptionOwner {
     subscription.shownStatus = status;
     if (status !== 'loading') this.#output.notice({ t: 'status', ...subscription.address, status });
   }
+}
+
+function keyOf({ id }: Audience, isThrottled: boolean): string {
+  return isThrottled ? `~${id}` : id;
 }

@@ -25,6 +25,8 @@ export type ReplayLimits = Required<ReplayOptions>;
 /** The most recent entries, in order. Their numbers rise, but need not be consecutive. */
 export class ReplayLog {
   readonly #entries = new Queue<Entry>();
+  /** The same entries by audience, so that one subscription's are found without a scan. */
+  readonly #byAudience = new Map<string, Queue<Entry>>();
   readonly #limits: ReplayLimits;
   bytes = 0;
 
@@ -37,6 +39,9 @@ export class ReplayLog {
   }
 
   push(entry: Entry): void {
+    let own = this.#byAudience.get(entry.audienceId);
+    if (!own) this.#byAudience.set(entry.audienceId, (own = new Queue()));
+    own.push(entry);
     this.#entries.push(entry);
     this.bytes += sizeOf(entry);
   }
@@ -48,6 +53,12 @@ export class ReplayLog {
   /** The index of the first entry that comes after `seq`. */
   indexAfter(seq: number): number {
     return indexAfter(this.#entries, seq);
+  }
+
+  /** The first entry for one audience that comes after `seq`. */
+  nextFor(audienceId: string, seq: number): Entry | undefined {
+    const own = this.#byAudience.get(audienceId);
+    return own?.at(indexAfter(own, seq));
   }
 
   /** Takes the oldest entry out if it is too old. */
@@ -65,6 +76,9 @@ export class ReplayLog {
   }
 
   #shift(oldest: Entry): Entry {
+    const own = this.#byAudience.get(oldest.audienceId);
+    own?.shift();
+    if (own?.size === 0) this.#byAudience.delete(oldest.audienceId);
     this.#entries.shift();
     this.bytes -= sizeOf(oldest);
     return oldest;

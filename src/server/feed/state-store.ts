@@ -1,3 +1,4 @@
+import type { Address } from '../../channel/server-frames.js';
 import { LinkedList, ListNode } from '../../core/linked-list.js';
 import { Batch } from './batch.js';
 import { isUnreadable, sizeOf, type Entry } from './entry.js';
@@ -22,13 +23,15 @@ export class Page {
   readonly slots: Slot[] = [];
   /** The size of its states when they were added. */
   size = 0;
-  cached: Batch | undefined;
+  /** A batch's frames hold an address, so there is one for each that the audience shares. */
+  cached: Map<Address, Batch> | undefined;
 
-  get batch(): Batch {
-    if (this.cached) return this.cached;
-    const batch = new Batch(true);
+  batchFor(address: Address): Batch {
+    let batch = this.cached?.get(address);
+    if (batch) return batch;
+    (this.cached ??= new Map()).set(address, (batch = new Batch(true)));
     for (const { entry } of this.slots) if (entry.json !== undefined) batch.push(entry);
-    return (this.cached = batch);
+    return batch;
   }
 }
 

@@ -53,8 +53,8 @@ export interface SubscriptionOptions {
   readonly throttle: number;
 }
 
-// A smaller page of a snapshot is not worth keeping encoded.
-const MIN_SHARED_PAGE = 4096;
+// A smaller batch is not worth sharing, and cannot overfill a connection by much.
+const SMALL_BATCH = 4096;
 
 /**
  * One client's place in one audience. It either follows its feed's cursor, or is held at a position
@@ -69,7 +69,7 @@ export class Subscription implements Member {
   readonly isKeyed: boolean;
   readonly canFollow: boolean;
   throttle: number;
-  /** Where it began. */
+  /** The position that it started from, where a client resumes that never heard of it. */
   since = 0;
   /** Nothing up to here is owed. While it follows the feed, the feed's cursor may be further on. */
   handledUpTo = 0;
@@ -143,7 +143,7 @@ export class Subscription implements Member {
   /** Sends a batch as the bytes that its whole audience shares, if the connection has room. */
   sendBatch(output: FeedOutput, batch: Batch): boolean {
     if (batch.firstSeq <= this.handledUpTo || batch.lastSeq > this.until) return false;
-    if (batch.excepted?.has(this.feed.peerId)) return false;
+    if (batch.excepted?.has(this.feed.peerId)) return this.#sendOneByOne(output, batch);
     if (!output.take(batch, this.address, batch.oldestReplaced > this.#basesAfter)) return false;
     if (this.direct && batch.entries[0]?.to !== undefined) this.#basesAfter = batch.lastSeq;
     return true;
@@ -170,6 +170,14 @@ export class Subscription implements Member {
     }
   }
 
+  /** A peer that is left out of a small batch stays live, so that it keeps one order with its sources. */
+  #sendOneByOne(output: FeedOutput, batch: Batch): boolean {
+    if (batch.size > SMALL_BATCH || !output.hasRoom) return false;
+    for (const entry of batch.entries) this.sendEntry(output, entry, true);
+    output.wake();
+    return true;
+  }
+
   /** It ends at the head that it began at, so that a busy stream on a slow link still becomes live. */
   *#catchUpEvents(output: FeedOutput): Generator<number> {
     const { head } = this.journal;
@@ -183,7 +191,9 @@ export class Subscription implements Member {
         continue;
       }
       const entry =
-        historyFrom <= this.handledUpTo ? history?.after(this.handledUpTo) : this.#nextInLog();
+        historyFrom <= this.handledUpTo
+          ? history?.after(this.handledUpTo)
+          : this.journal.log.nextFor(this.audience.id, this.handledUpTo);
       if (!entry || entry.seq > this.until) break;
       this.handledUpTo = entry.seq;
       this.feed.counters.replayed++;
@@ -191,14 +201,6 @@ export class Subscription implements Member {
     }
     this.handledUpTo = Math.max(this.handledUpTo, head);
     this.synced = true;
-  }
-
-  #nextInLog(): Entry | undefined {
-    const { log } = this.journal;
-    for (let index = log.indexAfter(this.handledUpTo), entry; (entry = log.at(index)); index++) {
-      if (entry.audienceId === this.audience.id) return entry;
-    }
-    return undefined;
   }
 
   /** Each state is read when its turn comes, so it may be newer than the head that this began at. */
@@ -251,12 +253,11 @@ export class Subscription implements Member {
   }
 
   #sharePage(output: FeedOutput, page: Page, head: number): boolean {
+    const hasOwnStates = this.direct?.states?.isEmpty === false;
     const isSameForAll =
-      this.address === this.audience.address &&
-      this.direct?.states?.isEmpty !== false &&
-      this.until === Infinity;
-    if (!isSameForAll || page.size < MIN_SHARED_PAGE) return false;
-    const { batch } = page;
+      this.audience.shares(this.address) && !hasOwnStates && this.until === Infinity;
+    if (!isSameForAll || page.size < SMALL_BATCH) return false;
+    const batch = page.batchFor(this.address);
     if (!output.take(batch, this.address, false)) return false;
     if (this.hasNewsAfter(head)) for (const entry of batch.entries) this.#admit(entry, head);
     return true;

@@ -13,11 +13,7 @@ import { Commands, type CommandServices } from './commands.js';
 import type { Detached } from './detached-sessions.js';
 import { Requests, type RequestOwner, type RequestServices } from './requests.js';
 import type { ResumeToken } from './resume-token.js';
-import {
-  Subscriptions,
-  type SubscriptionServices,
-  type SubscriptionsOwner,
-} from './subscriptions.js';
+import { Watches, type WatchServices, type WatchOwner } from './watches.js';
 
 export type Resume = NonNullable<Hello['resume']>;
 
@@ -37,7 +33,7 @@ export interface SessionConnection extends FeedOutput {
 export interface SessionServices {
   readonly commands: CommandServices;
   readonly requests: RequestServices;
-  readonly subscriptions: SubscriptionServices;
+  readonly watches: WatchServices;
   readonly report: Report;
   openFeed(peerId: string): Feed;
   /** Validates a message for one peer. It is published unless the peer or the server has gone. */
@@ -61,7 +57,7 @@ export interface SessionOwner {
 const MAX_REASON_LENGTH = 123;
 
 /** All that the server keeps for one client, across that client's connections. */
-export class Session implements RequestOwner, SubscriptionsOwner, Detached {
+export class Session implements RequestOwner, WatchOwner, Detached {
   readonly #services: SessionServices;
   readonly #owner: SessionOwner;
   readonly peer: SessionPeer;
@@ -76,7 +72,7 @@ export class Session implements RequestOwner, SubscriptionsOwner, Detached {
   // These are built on first use, so that a client that only listens stays small.
   #commands: Commands | undefined;
   #requests: Requests | undefined;
-  #subscriptions: Subscriptions | undefined;
+  #watches: Watches | undefined;
 
   constructor(
     services: SessionServices,
@@ -111,8 +107,8 @@ export class Session implements RequestOwner, SubscriptionsOwner, Detached {
     return (this.#requests ??= new Requests(this.#services.requests, this));
   }
 
-  get subscriptions(): Subscriptions {
-    return (this.#subscriptions ??= new Subscriptions(this.#services.subscriptions, this));
+  get watches(): Watches {
+    return (this.#watches ??= new Watches(this.#services.watches, this));
   }
 
   /** The commands, for a caller that must not build them by looking. */
@@ -168,8 +164,8 @@ export class Session implements RequestOwner, SubscriptionsOwner, Detached {
     this.#owner.detached.remove(this);
     this.#connection = connection;
     this.feed.attach(connection);
-    if (hello && (hello.topics?.length || this.#subscriptions)) {
-      this.subscriptions.restore(hello, isResumed);
+    if (hello && (hello.topics?.length || this.#watches)) {
+      this.watches.restore(hello, isResumed);
     }
     // A rule of access may have dismissed the peer.
     if (this.#connection !== connection) return;
@@ -195,7 +191,7 @@ export class Session implements RequestOwner, SubscriptionsOwner, Detached {
 
   /** A client that is away is checked when it comes back. */
   async recheck(): Promise<void> {
-    if (this.#connection) await this.#subscriptions?.recheck();
+    if (this.#connection) await this.#watches?.recheck();
   }
 
   /** Sends what was published until now, then closes for good. */
@@ -265,7 +261,7 @@ export class Session implements RequestOwner, SubscriptionsOwner, Detached {
   #disconnect(mayResume: boolean): void {
     this.#connection = undefined;
     this.feed.detach();
-    this.#subscriptions?.suspend(mayResume);
+    this.#watches?.suspend(mayResume);
     if (!this.#wasConnected) return;
     this.announce({}, false);
     this.#emit('disconnect');

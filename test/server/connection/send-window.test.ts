@@ -76,8 +76,9 @@ it('opens again on a quick link whose latency has risen', () => {
   window.startAdapting();
   window.acknowledge(window.probe(0, 1)!, 1);
   for (let now = 1000; now < 30_000; now += 1000) {
+    const empty = window.wantsEmptyProbe ? window.probe(now, 1) : undefined;
     window.add(window.room);
-    window.acknowledge(window.probe(now, 1)!, now + 900);
+    for (const n of [empty, window.probe(now, 1)]) if (n) window.acknowledge(n, now + 900);
   }
   expect(window.room).toBeGreaterThan(8192);
 });

@@ -11,6 +11,7 @@ import {
   numbers,
   proxyTo,
   rawV1,
+  record,
   serve,
   until,
   upTo,
@@ -130,7 +131,35 @@ describe('a check that is down', () => {
   });
 });
 
+it('a client with one position for all is not held back for good by a check that stays down', async () => {
+  fakeClock();
+  const { server, check } = await guarded('ann news');
+  check.isDown = true;
+  const raw = await rawV1(server.url, { token: 'ann', topics: [{ topic: 'news', id: 1 }] });
+  server.broadcast({ n: 1 });
+
+  await until(() => raw.frames('msg').length || !vi.advanceTimersByTime(100));
+  expect(raw.frames('denied')).toMatchObject([{ topic: 'news', error: { code: 'UNAVAILABLE' } }]);
+});
+
 describe('peer.close', () => {
+  it('is not undone by a check that answers after it', async () => {
+    const { server, check, as } = await guarded('ann news');
+    const { client, reaches } = await as('ann');
+    let open!: () => void;
+    check.gate = new Promise((resolve) => (open = resolve));
+    const news = record(client.topic('news'));
+    await client.request('echo', 1);
+    const present = record(server.presence('news'));
+    server.peers[0]!.close();
+    open();
+    for (let steps = 20; steps > 0; steps--) await Promise.resolve();
+    server.broadcast({ n: 1 }, { topic: 'news' });
+
+    await reaches('closed');
+    expect([news, present.flat()]).toEqual([[], []]);
+  });
+
   it('sends what was published before it to a slow client, and nothing that came later', async () => {
     const { server } = await serve(channel, { closeTimeout: 20_000 });
     const proxy = await proxyTo(server.url);
@@ -220,6 +249,22 @@ describe('recheck', () => {
 });
 
 describe('revoke', () => {
+  it('from inside a rule leaves nothing of the peer behind', async () => {
+    let isBanned = false;
+    const allow = (): boolean => !(isBanned && server.revoke('ann'));
+    const { server } = await serve(channel, {
+      authenticate: () => 'ann',
+      identityKey: (user) => user,
+      streams: { ...allOpen, notices: { allow } },
+    });
+    const { client } = await join(server.url, channel);
+    await watchLive(client.stream('notices'));
+    await watchLive(client.stream('alarms', acme));
+    isBanned = true;
+    await server.recheck('ann');
+    expect(server.stats()).toMatchObject({ peers: [], watchers: { notices: 0, alarms: 0 } });
+  });
+
   it("ends that user's clients, plain or away, and calls in flight may have run", async () => {
     const { server, proxy, as, peerEvents } = await guarded();
     const [here, away, bob] = [await as('ann'), await as('ann', proxy.url), await as('bob')];

@@ -7,6 +7,7 @@ import {
   join,
   nextTurn,
   proxyTo,
+  record,
   serve,
   until,
   upTo,
@@ -38,6 +39,15 @@ it('a newcomer has the last events by the time it is live, whatever the replay l
 
   await until(() => values.length === 6);
   expect([values, gaps]).toEqual([upTo(6, 4), []]);
+});
+
+it('history waits for a subscriber that comes only once the stream is live', async () => {
+  const { server } = await serve(fleet);
+  upTo(2).forEach((n) => server.stream('speed', 'v1').broadcast(n));
+  const { client } = await join(server.url, fleet);
+  const statuses = record(client.stream('speed', 'v1').status$);
+  await until(() => statuses.includes('live'));
+  expect(record(client.stream('speed', 'v1'))).toEqual([0, 1]);
 });
 
 it('events past maxAge are not history, and leave nothing behind', async () => {

@@ -1,6 +1,8 @@
-import { concat, EMPTY, Observable, of, Subject, throwError } from 'rxjs';
+import { concat, EMPTY, NEVER, Observable, of, Subject, throwError } from 'rxjs';
 import { describe, expect, it, vi } from 'vitest';
 import { ActorwireError } from 'actorwire';
+import { localLink, type BackplaneNode } from '../../../src/server/backplane.js';
+import { toEntry, type Entry, type Publication } from '../../../src/server/feed/entry.js';
 import {
   codes,
   fakeClock,
@@ -25,6 +27,36 @@ function manualSource<T>() {
     return values;
   };
   return { runs, source };
+}
+
+/** One numbering for several servers, in which a node can be made to miss entries. */
+function memoryBackplane() {
+  const nodes: BackplaneNode[] = [];
+  let head = 0;
+  let missed: Entry[] | undefined;
+  const append = (entry: Entry) =>
+    nodes.forEach((node) => (node.append(entry), setImmediate(node.flush)));
+  return {
+    kind: 'memory',
+    async open(node: BackplaneNode) {
+      nodes.push(node);
+      node.restore({ epoch: 'shared', head, log: [], states: [] });
+      const link = localLink(() => {});
+      return {
+        ...link,
+        publish: (one: Publication) =>
+          void (missed?.push(toEntry(++head, one)) ?? append(toEntry(++head, one))),
+      };
+    },
+    fallBehind(isKept: boolean, publish: () => void) {
+      const log: Entry[] = (missed = []);
+      publish();
+      missed = undefined;
+      const states = log.filter(({ key }) => key !== undefined);
+      for (const node of nodes)
+        node.restore({ epoch: 'shared', head, log: isKept ? log : [], states });
+    },
+  };
 }
 
 const requests = { echo: (n: number) => n };
@@ -81,6 +113,7 @@ it('keeps one order with broadcasts, on its own stream and on others', async () 
   client.stream('notices').subscribe((text) => heard.push(text));
   client.stream('speed', 'v').subscribe((n) => heard.push(n));
   await watchLive(client.stream('notices'));
+  server.stream('speed', 'v').broadcast(0, { except: server.peers[0] });
   runs[0]!.values.next('a');
   server.stream('speed', 'v').broadcast(1);
   server.stream('notices').broadcast('b');
@@ -183,6 +216,19 @@ describe('that fails', () => {
     expect(errors).toMatchObject([{ code: 'FAILED', cause: { message: 'hunter2' } }]);
   });
 
+  it('has a gap for each run that gave something', async () => {
+    let run = 0;
+    const source = () => concat(of(++run), run < 3 ? throwError(() => new Error('Down.')) : NEVER);
+    const { server, errors } = await serve(fleet, { streams: { speed: { source } } });
+    const { client } = await join(server.url, fleet);
+    const heard: unknown[] = [];
+    client.stream('speed', 'v').subscribe((n) => heard.push(n));
+    client.stream('speed', 'v').gaps$.subscribe(() => heard.push('gap'));
+
+    await until(() => heard.includes(3));
+    expect([heard, errors.length]).toEqual([[1, 'gap', 2, 'gap', 3], 2]);
+  });
+
   it('keeps its states while stale, and then has only those of the new run', async () => {
     fakeClock();
     const { runs, source } = manualSource<{ id: string; n: number }>();
@@ -220,6 +266,66 @@ describe('that fails', () => {
     expect([source.mock.calls.length, server.stats().queues.sources, errors]).toEqual([1, 0, []]);
   });
 });
+
+it("a client that moves to another node ends with that source's keys, even if it is cut again first", async () => {
+  const [first, second] = [
+    manualSource<{ id: string; n: number }>(),
+    manualSource<{ id: string; n: number }>(),
+  ];
+  const backplane = memoryBackplane();
+  const [near, far] = await Promise.all(
+    [first, second].map(({ source }) =>
+      serve(fleet, { backplane, streams: { vehicles: { source } }, requests }),
+    ),
+  );
+  const proxy = await proxyTo(near!.server.url);
+  const { client } = await join(proxy.url, fleet);
+  const maps = record(client.stream('vehicles', acme).latest$);
+  await until(() => first.runs.length);
+  first.runs[0]!.values.next({ id: 'old', n: 1 });
+  await until(() => maps.length === 2);
+  proxy.retarget(far!.server.url);
+  for (const connections of [2, 3]) {
+    proxy.cut();
+    await until(() => proxy.connections === connections && client.state === 'open');
+    await client.request('echo', 1);
+  }
+  second.runs[0]!.values.next({ id: 'new', n: 2 });
+
+  await until(() => maps.at(-1)!.has('new'));
+  expect([...maps.at(-1)!.keys()]).toEqual(['new']);
+});
+
+it.each([
+  ['that can be replayed arrive', true, ['missed'], []],
+  ['that are lost are a gap', false, [], ['restart']],
+])(
+  "after its node fell behind, broadcasts to a source's stream %s",
+  async (_name, isKept, values, gaps) => {
+    const backplane = memoryBackplane();
+    const { server } = await serve(fleet, {
+      backplane,
+      streams: {
+        notices: { source: () => NEVER },
+        vehicles: { source: () => of({ id: 'own', n: 0 }) },
+      },
+    });
+    const { client } = await join(server.url, fleet);
+    const notices = await watchLive(client.stream('notices'));
+    const vehicles = await watchLive(client.stream('vehicles', acme));
+    backplane.fallBehind(isKept, () => {
+      server.stream('notices').broadcast('missed');
+      server.stream('vehicles', acme).broadcast({ id: 'broadcast', n: 2 });
+    });
+
+    await until(() => vehicles.values.some(({ id }) => id === 'broadcast'));
+    await Promise.all([
+      vehicles.is('live'),
+      until(() => notices.values.length + notices.gaps.length),
+    ]);
+    expect([notices.values, notices.gaps]).toEqual([values, gaps]);
+  },
+);
 
 it('past maxSources a stream is refused, unless a source has no watcher', async () => {
   const source = () => new Observable<number>();

@@ -173,11 +173,12 @@ describe('a stream that the two ends do not agree on', () => {
     const { server } = await serve(fleet);
     const older = defineChannel({ streams: { notices: defineStream({ event: z.enum(['a']) }) } });
     const { client, errors } = await join(server.url, older);
-    const { values, gaps } = await watchLive(client.stream('notices'));
+    const heard: string[] = (await watchLive(client.stream('notices'))).values;
+    client.stream('notices').gaps$.subscribe(({ reason }) => heard.push(reason));
     ['new', 'a'].forEach((text) => server.stream('notices').broadcast(text));
 
-    await until(() => gaps.length);
-    expect([values, gaps, codes(errors)]).toEqual([['a'], ['invalid'], ['INVALID']]);
+    await until(() => heard.length === 2);
+    expect([heard, codes(errors)]).toEqual([['invalid', 'a'], ['INVALID']]);
   });
 });
 
@@ -372,6 +373,17 @@ describe('throttle', () => {
     expect(counts).toEqual([0, 0, 0, 0, 2, 2, 2, 2, 2, 4, 4, 4]);
     expect(numbers(slow.values)).toEqual([4, 4, 9, 9, 11, 11]);
     expect([all.values.length, server.stats().skipped]).toEqual([24, 18]);
+  });
+
+  it('leaves a later watcher of the same params every update', async () => {
+    const { server } = await serve(fleet);
+    const { client } = await join(server.url, fleet);
+    await watchLive(client.stream('vehicle', 'v', { throttle: 60_000 }));
+    const { values } = await watchLive(client.stream('vehicle', 'v'));
+    [1, 2].forEach((n) => server.stream('vehicle', 'v').broadcast({ id: 'v', n }));
+
+    await until(() => values.at(-1)?.n === 2);
+    expect(numbers(values)).toEqual([1, 2]);
   });
 
   it('sends the last update before the server closes', async () => {

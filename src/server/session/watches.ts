@@ -13,8 +13,8 @@ import type { Sources, SourceWatcher } from '../sources.js';
 import type { Refusals } from '../stats.js';
 import type { StreamRules, Verdict, Watchable } from '../stream-rules.js';
 
-/** What the subscriptions of all sessions share. */
-export interface SubscriptionServices {
+/** What the watches of all sessions share. */
+export interface WatchServices {
   readonly journal: Journal;
   readonly sources: Sources;
   readonly rules: StreamRules;
@@ -22,10 +22,12 @@ export interface SubscriptionServices {
   readonly refusals: Refusals;
 }
 
-/** A session, as its subscriptions see it. */
-export interface SubscriptionsOwner {
+/** A session, as its watches see it. */
+export interface WatchOwner {
   readonly peer: Peer;
   readonly feed: Feed;
+  /** The peer was dismissed or has gone, and may be given nothing new. */
+  readonly isOver: boolean;
   /** Sends a frame, if the client is connected. */
   send(frame: ServerFrame): void;
   wake(): void;
@@ -48,16 +50,21 @@ interface Watch extends SourceWatcher {
   /** Stops the check that is under way, or the wait for the next. */
   stopCheck?: (() => void) | undefined;
   failedChecks: number;
+  /** When the checks began that have not decided yet. */
+  uncheckedSince?: number | undefined;
   /** Those who wait for its check to end. */
   onChecked: (() => void)[];
 }
 
+// A client with one position for everything gets nothing while one of its topics waits for a check.
+// After this long that topic fails instead, with the check's error.
+const MAX_STALL = 10_000;
 const RETRY_BACKOFF = createBackoff(undefined, { initial: 250, max: 5000 });
 
 /** The topics and streams of one session, and the checks of access that decide them. */
-export class Subscriptions {
-  readonly #services: SubscriptionServices;
-  readonly #session: SubscriptionsOwner;
+export class Watches {
+  readonly #services: WatchServices;
+  readonly #session: WatchOwner;
   readonly #watches = new Map<string, Watch>();
   /** How many confirmed watches each audience has. The peer is present in it while it has any. */
   readonly #present = new Map<string, number>();
@@ -67,7 +74,7 @@ export class Subscriptions {
   readonly #pending = new Set<NodeJS.Timeout>();
   #hasReportedOutage = false;
 
-  constructor(services: SubscriptionServices, session: SubscriptionsOwner) {
+  constructor(services: WatchServices, session: WatchOwner) {
     this.#services = services;
     this.#session = session;
   }
@@ -118,6 +125,7 @@ export class Subscriptions {
   /** The client is away. It keeps its places, and its access is checked again when it is back. */
   suspend(mayResume: boolean): void {
     for (const watch of this.#watches.values()) {
+      watch.uncheckedSince = undefined;
       this.#endCheck(watch);
       this.#unconfirm(watch, mayResume);
     }
@@ -183,7 +191,9 @@ export class Subscriptions {
 
   /** A rule that answers at once is obeyed at once, so the frames after a `subscribe` find it done. */
   #check(watch: Watch): void {
-    if (this.#watches.get(watch.key) !== watch) return;
+    if (this.#session.isOver || this.#watches.get(watch.key) !== watch)
+      return this.#endCheck(watch);
+    watch.uncheckedSince ??= performance.now();
     watch.stopCheck?.();
     let isWanted = true;
     watch.stopCheck = (): void => void (isWanted = false);
@@ -193,6 +203,9 @@ export class Subscriptions {
   }
 
   #decide(watch: Watch, verdict: Verdict): void {
+    // A dismissed peer is still sent what waits in a subscription that it had, and gets no new one.
+    const { isOver, feed } = this.#session;
+    if (isOver && (!watch.subscription || feed.isClosed)) return this.#endCheck(watch);
     if (verdict.type === 'allowed') return this.#allow(watch);
     if (verdict.type === 'down') return this.#retryLater(watch, verdict.error);
     if (verdict.fault) this.#session.report(verdict.fault);
@@ -204,6 +217,7 @@ export class Subscriptions {
     const { feed } = this.#session;
     const { target, id, isConfirmed } = watch;
     watch.failedChecks = 0;
+    watch.uncheckedSince = undefined;
     this.#hasReportedOutage = false;
     try {
       if (target.source && !isConfirmed) this.#services.sources.watch(target, watch);
@@ -220,7 +234,10 @@ export class Subscriptions {
 
   /** A check that is down is no denial. The watch waits where it is, and is checked again. */
   #retryLater(watch: Watch, error: ActorwireError): void {
-    if (watch.subscription) this.#session.feed.pause(watch.subscription);
+    const { feed } = this.#session;
+    const isOverdue = performance.now() - (watch.uncheckedSince ?? 0) >= MAX_STALL;
+    if (watch.subscription && feed.hasOnePosition && isOverdue) return this.#deny(watch, error);
+    if (watch.subscription) feed.pause(watch.subscription);
     this.#endCheck(watch);
     const timer = setTimeout(() => this.#check(watch), RETRY_BACKOFF(watch.failedChecks++));
     watch.stopCheck = (): void => clearTimeout(timer);
