@@ -61,9 +61,7 @@ export class Mirror {
 
   get messages$(): Observable<unknown> {
     const current = (): unknown[] => {
-      const missed = this.#missed ?? [];
-      this.#missed = undefined;
-      for (const data of missed) this.accept(data);
+      for (const data of this.#missed?.splice(0) ?? []) this.accept(data);
       return [...this.#latest.values()];
     };
     return withCurrent(this.#messages, current, this.#report);

@@ -152,7 +152,7 @@ it('an old tab meets each change to the contract as the table says', async () =>
       (reply) =>
         reply.then(
           () => 'done',
-          ({ code, data }: never) => data ?? code,
+          (error) => (error as ActorwireError).data ?? (error as ActorwireError).code,
         ),
     ),
   );
