@@ -8,7 +8,6 @@ import type { ActorwireError } from '../core/errors.js';
 import { checkCount, checkOption, checkPeriod, checkTimeout } from '../core/options.js';
 import type { Reply } from '../core/reply.js';
 import type { CallContext } from '../core/to-reply.js';
-import type { Layer } from '../service/layer.js';
 import type { Service } from '../service/service.js';
 import type { Backplane } from './backplane.js';
 import type { ReplayLimits, ReplayOptions } from './feed/replay-log.js';
@@ -229,9 +228,12 @@ export interface StatusWsOptions<
   readonly backplane?: Backplane | undefined;
 }
 
-type Middleware<Request> =
-  | Layer<Request, unknown>
-  | { service(inner: Service<Request, unknown>): Service<Request, unknown> };
+// A layer is written as a method, so that it is accepted while the identity is still `never`.
+type Middleware<Request> = Wrapper<Request> | Wrapper<Request>['service'];
+
+interface Wrapper<Request> {
+  service(inner: Service<Request, unknown>): Service<Request, unknown>;
+}
 
 export type Limits = Required<Omit<ChannelLimits, 'replay'>> & { readonly replay: ReplayLimits };
 

@@ -60,6 +60,20 @@ export class StatusWs<
     this.errors$ = errors.errors$;
   }
 
+  // The compiler checks the other options once before it reads an inline `authenticate`. The identity
+  // has its default then, and only `never` lets a rule that is declared elsewhere pass that check.
+  /** Serves a channel to the clients that `authenticate` lets in. */
+  static listen<
+    Send extends $ZodType,
+    Receive extends $ZodType,
+    Requests extends RequestSchemas,
+    Identity = never,
+    Streams extends StreamSchemas = Record<never, never>,
+  >(
+    channel: Channel<Send, Receive, Requests, Streams>,
+    options: StatusWsOptions<NoInfer<Send>, NoInfer<Requests>, Identity, NoInfer<Streams>> &
+      GuardedStreams<NoInfer<Streams>> & { readonly authenticate: object },
+  ): Promise<StatusWs<Send, Receive, Identity, Streams>>;
   /** Serves a channel on a port of its own, or at a path of an existing server. */
   static listen<
     Send extends $ZodType,

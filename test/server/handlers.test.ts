@@ -8,6 +8,7 @@ import {
   isRequestError,
   ServiceBuilder,
   wrapService,
+  type Layer,
 } from 'actorwire';
 import { StatusWs, type IncomingRequest } from 'actorwire/node';
 import {
@@ -127,6 +128,28 @@ it("an ordinary generic wrapper keeps a handler's types", async () => {
   });
   const { client } = await join(server.url, names, { token: () => 'ann' });
   expect(await client.request('read', 1)).toBe('ann 1 false');
+});
+
+it('rules and middleware that are declared elsewhere fit beside an inline authenticate', async () => {
+  type Me = { user: string };
+  const isAnn = (_params: void, { peer }: { peer: { identity: Me } }) =>
+    peer.identity.user === 'ann';
+  const middleware: Layer<IncomingRequest<Me>, unknown> = (inner) => inner;
+  await using server = await StatusWs.listen(names, {
+    authenticate: ({ token }) => ({ user: token ?? '' }),
+    streams: { names: { allow: isAnn } },
+    middleware,
+  });
+  const { client } = await join(server.url, names, { token: () => 'ann' });
+  await watchLive(client.stream('names'));
+  expectTypeOf(server.peers[0]!.identity).toEqualTypeOf<Me>();
+
+  const otherIdentity = StatusWs.listen(names, {
+    authenticate: ({ token }) => token,
+    // @ts-expect-error -- the rule is for another identity
+    streams: { names: { allow: isAnn } },
+  });
+  await (await otherIdentity).close();
 });
 
 describe("a request's errors", () => {

@@ -3,7 +3,13 @@ import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'nod
 import { fileURLToPath } from 'node:url';
 import { afterAll, describe, expect, it, onTestFinished } from 'vitest';
 import * as z from 'zod';
-import { ActorwireError, defineChannel, defineStream } from 'actorwire';
+import {
+  ActorwireError,
+  defineChannel,
+  defineStream,
+  type Channel,
+  type StreamSchema,
+} from 'actorwire';
 import {
   codes,
   join,
@@ -28,9 +34,12 @@ for (const [, code, name] of page.matchAll(/```ts\n(\/\/ (\S+)\n[^]*?)```/g)) {
 const [{ fleet }, { startNode }, { removeFromTenant, lockOut }, { alertsOf }] = await Promise.all(
   ['contract', 'node', 'rights', 'alerts'].map((name) => import(`${folder}/${name}.ts`)),
 );
-const contract = defineChannel({
-  streams: { alarms: defineStream({ params: z.string(), event: z.string() }) },
-});
+type Fleet = Channel<
+  z.ZodNever,
+  z.ZodNever,
+  Record<never, never>,
+  { alarms: StreamSchema<z.ZodString, z.ZodString, 'events'> }
+>;
 
 describe.skipIf(!findRedis('The production recipes'))('with two nodes', () => {
   async function cluster() {
@@ -51,7 +60,7 @@ describe.skipIf(!findRedis('The production recipes'))('with two nodes', () => {
     };
     const [first, second] = [await start(), await start()];
     const balancer = await proxyTo(first.url);
-    const ann = await join(balancer.url, fleet as typeof contract, { token: () => 'ann' });
+    const ann = await join(balancer.url, fleet as Fleet, { token: () => 'ann' });
     const acme = await watchLive(ann.client.stream('alarms', 'acme'));
     return { redis, accounts, start, first, second, balancer, ann, acme };
   }
