@@ -139,7 +139,8 @@ export class Activation extends ListNode implements DeliveryOwner, StateListener
     const { settings, store } = this.#host;
     const span = tracing.tracer?.start('store', 'load');
     store.loads.add({
-      input: () => keyOf(settings.name, this.id),
+      // A load for an entity that has stopped could open the store again after its close.
+      input: () => (this.#cell.mailbox.refusal ? void span?.end() : keyOf(settings.name, this.id)),
       done: (loaded) => {
         span?.end();
         if (!this.#cell.mailbox.refusal) this.#start(loaded);

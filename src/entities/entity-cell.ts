@@ -90,9 +90,12 @@ export class EntityCell extends Cell {
       return this.#abort(instance, mail, error, false);
     }
     if (kindOf(answer) !== 'promise') return this.#commit(instance, mail, answer, false);
+    // A stop that runs out of time ends the instance in the middle of its turn.
+    const turn = instance.newTask();
+    turn.add(() => instance.ended && this.persistent?.rollBack(true));
     return Promise.resolve(answer).then(
-      (result) => this.#commit(instance, mail, result, true),
-      (error: unknown) => this.#abort(instance, mail, error, true),
+      (result) => (turn.unsubscribe(), this.#commit(instance, mail, result, true)),
+      (error: unknown) => (turn.unsubscribe(), this.#abort(instance, mail, error, true)),
     );
   }
 

@@ -171,8 +171,9 @@ export class PersistentState implements Job<EntityWrite, boolean> {
     const draft = this.#draft;
     this.isInTurn = false;
     this.#draft = undefined;
-    if (!draft || !wasVisible) return;
-    this.undone++;
+    if (!draft) return;
+    if (wasVisible) this.undone++;
+    // Even a turn that never paused can have waiters, since it can feed another call's stream.
     for (const waiter of draft.waiters) waiter(undoneError());
   }
 
@@ -183,9 +184,11 @@ export class PersistentState implements Job<EntityWrite, boolean> {
 
   /** Calls `waiter` once all that can be seen now is saved. Waiters are called in order. */
   whenSaved(waiter: Waiter): void {
+    if (this.#loss) return waiter(this.#loss);
+    // The write that is under way may succeed though another node has changed the entity since.
+    if (this.isAbandoned) return void this.#batch().waiters.push(waiter);
     const pending = this.#draft ?? this.#unsaved ?? this.#writing?.batch;
-    if (this.#loss) waiter(this.#loss);
-    else if (pending) pending.waiters.push(waiter);
+    if (pending) pending.waiters.push(waiter);
     else waiter();
   }
 
@@ -207,7 +210,8 @@ export class PersistentState implements Job<EntityWrite, boolean> {
 
   done(wasWritten: boolean): void {
     const write = this.#writing;
-    if (!write || !wasWritten) return this.#lose(undefined);
+    if (!write) return this.#lose(undefined);
+    if (!wasWritten) return this.#refused(write.batch);
     const { alarm } = write.snapshot;
     if ((alarm ?? this.#saved.alarm) !== undefined) this.#listener.alarmSaved(alarm);
     this.#version = write.version;
@@ -221,6 +225,20 @@ export class PersistentState implements Job<EntityWrite, boolean> {
 
   failed(error: ActorwireError): void {
     this.#lose(error);
+  }
+
+  /** A store drops an entity that has only once-records when they expire, and that is no conflict. */
+  #refused(batch: Batch): void {
+    const mayHaveExpired = !this.#saved.exists && this.#version !== undefined;
+    if (!mayHaveExpired || this.isAbandoned) return this.#lose(undefined);
+    const later = this.#unsaved;
+    this.#unsaved = {
+      records: batch.records.concat(later?.records ?? []),
+      waiters: batch.waiters.concat(later?.waiters ?? []),
+      hasOwnChanges: batch.hasOwnChanges || later?.hasOwnChanges === true,
+    };
+    this.#version = this.#writing = undefined;
+    this.#store.saves.add(this);
   }
 
   #edit(change: Partial<Draft>): void {
@@ -252,7 +270,7 @@ export class PersistentState implements Job<EntityWrite, boolean> {
     batch.waiters.push((error) => {
       if (error) return;
       this.#saved = next;
-      this.#listener.changed(next.state);
+      if (!this.isAbandoned) this.#listener.changed(next.state);
     });
   }
 

@@ -97,15 +97,19 @@ const MAP = refusalsOf(['set', 'delete', 'clear']);
 const SET = refusalsOf(['add', 'delete', 'clear']);
 const DATE = refusalsOf(Object.getOwnPropertyNames(Date.prototype).filter((n) => /^set/.test(n)));
 
+/** A schema with `readonly()` has frozen its value already, so that value takes no new methods. */
+function withRefusals<T>(value: T, refusals: PropertyDescriptorMap): T {
+  return Object.isFrozen(value) ? value : Object.defineProperties(value, refusals);
+}
+
 /** A change in place would be seen by later messages, though it is neither saved nor rolled back. */
 function freeze(value: unknown): unknown {
   if (typeof value !== 'object' || value === null) return value;
   if (Array.isArray(value)) value.forEach(freeze);
   else if (Object.getPrototypeOf(value) === Object.prototype) Object.values(value).forEach(freeze);
-  else if (Object.isFrozen(value)) return value;
-  else if (value instanceof Map) Object.defineProperties(value, MAP).forEach(freeze);
-  else if (value instanceof Set) Object.defineProperties(value, SET).forEach(freeze);
-  else if (value instanceof Date) Object.defineProperties(value, DATE);
+  else if (value instanceof Map) withRefusals(value, MAP).forEach(freeze);
+  else if (value instanceof Set) withRefusals(value, SET).forEach(freeze);
+  else if (value instanceof Date) withRefusals(value, DATE);
   // An instance of a class, which a codec made, may rely on changing its own fields.
   else return value;
   return Object.freeze(value);

@@ -331,6 +331,38 @@ describe('closing', () => {
     expect(await savedState(store, 'b')).toMatchObject({ balance: 1 });
   });
 
+  test('a handler that a shutdown cuts short fails with CLOSED, and its changes are undone', async () => {
+    const store = memoryStore();
+    const { accounts, system } = openAccounts({ store });
+    const call = outcomes([
+      accounts.get('a').ask('run', (self) => (self.deposit(1), new Promise(() => {}))),
+    ]);
+    await settle();
+    await system.shutdown({ timeout: 10 });
+    expect(await call).toEqual(['CLOSED']);
+    expect(await savedState(store, 'a')).toBeUndefined();
+  });
+
+  test('a load that is still queued does not open the store again after its close', async () => {
+    const inner = memoryStore();
+    const firstLoad = deferred();
+    const events: string[] = [];
+    const store: EntityStore = {
+      ...inner,
+      load: (keys) => (events.push('load'), firstLoad.promise.then(() => inner.load(keys))),
+      close: async () => void events.push('close'),
+    };
+    const { accounts, system } = openAccounts({ store });
+    accounts.get('a').tell('read');
+    await settle();
+    accounts.get('b').tell('read');
+    await system.shutdown({ timeout: 10 });
+    await settle();
+    firstLoad.resolve();
+    await settle();
+    expect(events).toEqual(['load', 'close']);
+  });
+
   test('a shutdown that runs out of time settles every call', async () => {
     const store = faultyStore();
     const { accounts, system, errors } = openAccounts({ store });

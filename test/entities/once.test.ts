@@ -121,6 +121,41 @@ test('records last ten minutes, and then leave the store with a deleted entity',
   expect(await account.once('k').ask('deposit', 7)).toBe(7);
 });
 
+test('an entity that outlives its last record goes on as if nothing had been dropped', async () => {
+  useFakeClock();
+  const store = faultyStore();
+  const { accounts, errors } = openAccounts({ store, once: { maxAge: 1000 } });
+  const account = accounts.get('a');
+  const watch = collect(account.watch());
+  await account.once('k').ask('read');
+  await advance(62_000, 2000);
+  expect((await store.load([{ name: 'account', id: 'a' }]))[0]?.entity).toBeUndefined();
+  const release = store.hold();
+  const stream = collect(
+    account.ask('run', async function* (self) {
+      yield self.deposit(1);
+    }),
+  );
+  await settle();
+  const later = outcomes([account.once('later').ask('deposit', 2)]);
+  await settle();
+  release();
+  expect(await later).toEqual([3]);
+  await settle();
+  expect(stream).toMatchObject({ values: [1], isComplete: true });
+  expect(watch.values.map(({ balance }) => balance)).toEqual([0, 1, 3]);
+  expect(await openAccounts({ store }).accounts.get('a').once('later').ask('deposit', 2)).toBe(3);
+  expect(errors).toEqual([]);
+});
+
+test('an entity that has only records does not overwrite what another process saved', async () => {
+  const store = memoryStore();
+  const account = openAccounts({ store }).accounts.get('a');
+  await account.once('k').ask('read');
+  await openAccounts({ store }).accounts.get('a').ask('deposit', 5);
+  expect(await account.ask('deposit', 1)).toBe(6);
+});
+
 test('at maxRecords a new key is refused, and no record is dropped early', async () => {
   useFakeClock();
   const account = openAccounts({ once: { maxRecords: 2, maxAge: 1000 } }).accounts.get('a');

@@ -55,6 +55,15 @@ test("state is stored in the channel's JSON form, and comes back frozen", async 
   expect(Object.isFrozen(rich.byName.get('k'))).toBe(false);
 });
 
+test('what a read-only map or set holds is frozen too', async () => {
+  const List = z.array(z.number());
+  const state = z.object({ map: z.map(z.string(), List).readonly(), set: z.set(List).readonly() });
+  const initial = () => ({ map: new Map([['k', [1]]]), set: new Set([[1]]) });
+  const [{ map, set }] = await openBox({ state, initial }).ask('take');
+  expect(() => map.get('k')?.push(2)).toThrow(TypeError);
+  expect(() => [...set][0]?.push(2)).toThrow(TypeError);
+});
+
 test.each([0, '', false, null, undefined])('a state of %j is not taken for none', async (value) => {
   const state: z.ZodType<unknown> = z.union([z.literal('initial'), z.literal(value)]);
   const options = { store: memoryStore(), state, initial: () => 'initial' };

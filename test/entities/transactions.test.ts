@@ -287,6 +287,24 @@ describe('a handler that runs beside the mail', () => {
     expect(stream).toMatchObject({ values: [1], error: undefined });
   });
 
+  test.each(['a value', 'its end'])(
+    'fails if a handler gives it %s and is then rolled back',
+    async (what) => {
+      const { account } = open();
+      const values = new Subject<number>();
+      const stream = collect(account.ask('run', () => values));
+      const call = account.ask('run', (self) => {
+        const balance = self.deposit(7);
+        if (what === 'a value') values.next(balance);
+        else values.complete();
+        self.withdraw(100);
+      });
+      expect(await outcomes([call])).toEqual(['NO_FUNDS']);
+      await settle();
+      expect(stream).toMatchObject({ values: [], error: { code: 'FAILED' } });
+    },
+  );
+
   test('is not run again after a failed save, since part of it may be saved', async () => {
     const { account, store } = open();
     const call = account.ask('run', async function* (self) {

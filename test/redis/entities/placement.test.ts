@@ -13,6 +13,7 @@ import {
   openAccounts,
   outcomes,
   savedState,
+  settle,
   upTo,
 } from '../../entities/support.js';
 import { testTelemetry } from '../../otel/support.js';
@@ -332,6 +333,29 @@ describe.skipIf(!findRedis('Entities on several nodes'))('redisPlacement', () =>
     expect([runs, store.commits.length - commits]).toEqual([2, 1]);
     expect(a.running()).toEqual([]);
     expect(a.errors[0]?.message).toContain('the lease of this node ran out');
+  });
+
+  test('a node past its lease shows no stale state when an earlier write is confirmed', async () => {
+    const inner = memoryStore();
+    const confirmation = deferred();
+    let saves = 0;
+    const save: typeof inner.save = async (writes) => {
+      const made = await inner.save(writes);
+      if (++saves === 1) await confirmation.promise;
+      return made;
+    };
+    const { a, b } = await startCluster({ store: { ...inner, save }, leaseTimeout: 1500 });
+    const first = outcomes([a.get('x').ask('deposit', 1)]);
+    await eventually(() => expect(saves).toBe(1));
+    a.proxy.stall();
+    expect(await b.get('x').once('k').ask('deposit', 1)).toBe(2);
+    const read = outcomes([a.get('x').ask('balance')]);
+    const watch = collect(a.get('x').watch());
+    await settle();
+    confirmation.resolve();
+    expect([await first, await read]).toEqual([[1], [2]]);
+    await eventually(() => expect(watch.values).not.toEqual([]));
+    expect(watch.values).toMatchObject([{ balance: 2 }]);
   });
 
   test('the nodes carry on after Redis restarts empty', async () => {
