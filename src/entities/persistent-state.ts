@@ -106,7 +106,7 @@ export class PersistentState implements Job<EntityWrite, boolean> {
     this.#store = store;
     this.#listener = listener;
     this.#key = keyOf(settings.name, id);
-    const stored = entity && settings.codec.fromStored(entity.data, id);
+    const stored = entity && settings.codec.fromStored(entity, id);
     const state = stored ?? settings.codec.encode(settings.initial(id));
     this.#saved = this.#current = { state, exists: stored !== undefined, alarm: entity?.alarm };
     this.#version = entity?.version;

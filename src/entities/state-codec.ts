@@ -3,6 +3,7 @@ import type { Codec } from '../channel/codec.js';
 import { QuickCodec } from '../channel/quick-codec.js';
 import { failure } from '../core/errors.js';
 import { quote, reasonOf } from '../core/text.js';
+import type { StoredEntity } from './stores/store.js';
 
 /** The number of the stored layout, which covers an entity's once-records too. */
 const FORMAT = 1;
@@ -43,13 +44,18 @@ export class StateCodec {
   }
 
   /** Throws `INVALID` if the stored state cannot be used. */
-  fromStored(data: string, id: string): EncodedState | undefined {
+  fromStored({ data, expiresAt }: StoredEntity, id: string): EncodedState | undefined {
     try {
       const { format, state } = JSON.parse(data) as { format: unknown; state?: unknown };
       if (format !== FORMAT) {
-        throw new Error(`it has format ${reasonOf(format)}, and this release reads ${FORMAT}.`);
+        throw new Error(
+          `it has format ${JSON.stringify(format)}, and this release reads ${FORMAT}.`,
+        );
       }
-      return state === undefined ? undefined : this.#read(state, id);
+      if (state !== undefined) return this.#read(state, id);
+      // Only an entity that has nothing but once-records lacks a state, and such a one expires.
+      if (expiresAt === undefined) throw new Error('it has no field "state".');
+      return undefined;
     } catch (cause) {
       const problem = `The saved state of ${quote(this.#name)} ${quote(id)} cannot be read`;
       const advice = this.#migrate

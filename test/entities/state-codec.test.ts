@@ -90,6 +90,8 @@ test.each([
   ['a wrong migrate', '{"format":1,"state":"old"}', () => 'still text', 'expected number'],
   ['a migrate that throws', '{"format":1,"state":"old"}', () => JSON.parse('{'), 'Check migrate'],
   ['a later format', '{"format":2,"state":1}', () => 1, 'it has format 2'],
+  ['a format as text', '{"format":"1","state":1}', () => 1, 'it has format "1"'],
+  ['a row without its state', '{"format":1,"State":1}', () => 1, 'no field "state"'],
   ['broken JSON', '{"format":1,', () => 1, 'JSON'],
 ])('with %s the entity fails, and its state stays', async (_name, data, migrate, problem) => {
   const store = await storeWith(data);
