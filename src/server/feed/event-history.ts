@@ -73,9 +73,14 @@ export class EventHistory {
     while ((this.#events.at(0)?.expiresAt ?? Infinity) < now) this.evictOldest();
   }
 
-  /** The first event that has a higher number than `seq`. */
-  after(seq: number): Entry | undefined {
-    return this.#events.at(indexAfter(this.#events, seq))?.entry;
+  /** The events that have a higher number than `seq`, up to the first that takes them past `bytes`. */
+  after(seq: number, bytes: number): Entry[] {
+    const entries = [];
+    let index = indexAfter(this.#events, seq);
+    for (let kept; bytes >= 0 && (kept = this.#events.at(index++)); bytes -= sizeOf(kept.entry)) {
+      entries.push(kept.entry);
+    }
+    return entries;
   }
 
   evictOldest(): void {

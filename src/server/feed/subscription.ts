@@ -55,6 +55,8 @@ export interface SubscriptionOptions {
 
 // A smaller batch is not worth sharing, and cannot overfill a connection by much.
 const SMALL_BATCH = 4096;
+// A catch-up holds on to this much history, so that newer events do not evict what it is about to send.
+const HISTORY_READ_AHEAD = 64 * 1024;
 
 /**
  * One client's place in one audience. It either follows its feed's cursor, or is held at a position
@@ -90,6 +92,8 @@ export class Subscription implements Member {
   cooldown: NodeJS.Timeout | undefined;
   /** How many states were offered and not sent, since the last catch-up began. */
   unsent = 0;
+  /** Events up to here were published before it subscribed, and are owed only as history. */
+  #joinedAt = 0;
   /** The client holds each broadcast state above this number just as the server has it. */
   #basesAfter = Infinity;
   /** The states that the last catch-up sent early, which the next one must not repeat. */
@@ -122,7 +126,8 @@ export class Subscription implements Member {
   startAt(seq: number): void {
     const { history } = this.audience;
     history?.expire(performance.now());
-    const oldest = history?.after(0);
+    const [oldest] = history?.after(0, 0) ?? [];
+    this.#joinedAt = seq;
     this.since = oldest ? Math.min(seq, oldest.seq - 1) : seq;
     this.resumeAt(this.since, !this.isKeyed && !oldest);
   }
@@ -180,24 +185,31 @@ export class Subscription implements Member {
 
   /** It ends at the head that it began at, so that a busy stream on a slow link still becomes live. */
   *#catchUpEvents(output: FeedOutput): Generator<number> {
-    const { head } = this.journal;
+    const { head, log } = this.journal;
+    // What left the history before a newcomer had any of it is simply no longer history.
+    if (!this.synced && this.handledUpTo === this.since) {
+      const evicted = Math.min(this.audience.history?.evictedUpTo ?? 0, this.#joinedAt);
+      this.handledUpTo = Math.max(this.handledUpTo, evicted);
+    }
     while (this.handledUpTo < head && this.hasNewsAfter(0)) {
-      const { history, evictedUpTo } = this.audience;
+      const { id, history, evictedUpTo } = this.audience;
       const historyFrom = history?.evictedUpTo ?? Infinity;
       const lostUpTo = Math.min(evictedUpTo, historyFrom);
       if (lostUpTo > this.handledUpTo) {
         this.handledUpTo = lostUpTo;
         output.notice({ t: 'gap', reason: 'expired', of: [this.address] });
-        continue;
       }
-      const entry =
-        historyFrom <= this.handledUpTo
-          ? history?.after(this.handledUpTo)
-          : this.journal.log.nextFor(this.audience.id, this.handledUpTo);
-      if (!entry || entry.seq > this.until) break;
-      this.handledUpTo = entry.seq;
-      this.feed.counters.replayed++;
-      yield this.sendEntry(output, entry, true);
+      const isInHistory = history && historyFrom <= this.handledUpTo;
+      const next = isInHistory
+        ? history.after(this.handledUpTo, HISTORY_READ_AHEAD)
+        : [log.nextFor(id, this.handledUpTo) ?? []].flat();
+      const owed = next.filter(({ seq }) => seq <= Math.min(head, this.until));
+      if (owed.length === 0) break;
+      for (const entry of owed) {
+        this.handledUpTo = entry.seq;
+        this.feed.counters.replayed++;
+        yield this.sendEntry(output, entry, true);
+      }
     }
     this.handledUpTo = Math.max(this.handledUpTo, head);
     this.synced = true;

@@ -133,6 +133,32 @@ it('a stream becomes live once its history has arrived, even if newer events out
   expect(statuses).toEqual(['loading', 'live']);
 });
 
+it('history has no hole when newer events push it out while it is being sent', async () => {
+  let allow!: (isAllowed: boolean) => void;
+  const { server } = await serve(log, {
+    replay: { maxMessages: 1 },
+    streams: { lines: { allow: () => new Promise((resolve) => (allow = resolve)) } },
+  });
+  let sent = 0;
+  const publish = (count: number) =>
+    upTo(count).forEach(() => server.stream('lines', 'a').broadcast([sent++, 'x'.repeat(50)]));
+  publish(400);
+  const link = slowLink();
+  const { client } = dial(server.url, log, link);
+  const level = watch(client.stream('level'));
+  const { values, gaps } = watch(client.stream('lines', 'a'));
+  await until(() => link.carry(1e9) && allow && level.statuses.includes('live'));
+  publish(10);
+  await nextTurn();
+  allow(true);
+  await until(() => server.stats().replayed > 0);
+  publish(200);
+  await nextTurn();
+
+  await until(() => link.carry(1e9) && values.at(-1)?.[0] === 609);
+  expect([values.map(([n]) => n), gaps]).toEqual([upTo(600, 10), []]);
+});
+
 it('all history together stays under maxHistoryBytes, and the oldest goes first', async () => {
   const { server } = await serve(log, { maxHistoryBytes: 12_000 });
   for (const n of upTo(50)) server.stream('lines', `p${n % 2}`).broadcast([n, 'x'.repeat(1000)]);
