@@ -94,12 +94,17 @@ describe.skipIf(!chromium)('in Chromium', () => {
     expect(proxy.connections).toBe(2);
   });
 
-  it('a server that ignores the subprotocol is named, though the browser hides why', async () => {
+  it('a server that ignores the subprotocol gets further attempts and a hint, as the browser hides why', async () => {
     const url = await foreignServer(() => {}, { handleProtocols: () => false });
-    // The trial connection has one pause in which to open, so the pauses must be free to grow.
-    const page = await start(url, { backoff: { initial: 50 } });
-    await reaches(page, 'closed');
-    expect(await page.evaluate('client.closeReason.message')).toContain("protocol: 'plain'");
+    const page = await start(url);
+    await page.evaluate(
+      'window.told = []; void client.errors$.subscribe((e) => told.push(e.message))',
+    );
+    await page.waitForFunction('told.length >= 3');
+    expect(await page.evaluate('[client.state, told[0]]')).toEqual([
+      'connecting',
+      expect.stringContaining("protocol: 'plain'"),
+    ]);
   });
 
   it('a server that starts late is not taken for a stranger', async () => {
