@@ -134,7 +134,7 @@ it('a stream becomes live once its history has arrived, even if newer events out
 });
 
 it('history has no hole when newer events push it out while it is being sent', async () => {
-  let allow!: (isAllowed: boolean) => void;
+  let allow: ((isAllowed: boolean) => void) | undefined;
   const { server } = await serve(log, {
     replay: { maxMessages: 1 },
     streams: { lines: { allow: () => new Promise((resolve) => (allow = resolve)) } },
@@ -150,7 +150,7 @@ it('history has no hole when newer events push it out while it is being sent', a
   await until(() => link.carry(1e9) && allow && level.statuses.includes('live'));
   publish(10);
   await nextTurn();
-  allow(true);
+  allow?.(true);
   await until(() => server.stats().replayed > 0);
   publish(200);
   await nextTurn();
