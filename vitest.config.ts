@@ -22,7 +22,10 @@ export default defineConfig({
         resolve: { alias: [{ find: /^zod(?=$|\/)/, replacement: 'zod-4.1' }] },
         test: {
           name: 'zod 4.1',
-          include: ['test/channel/{codec*,exact-fit}.test.ts', 'test/core/{validate,zod}.test.ts'],
+          include: [
+            'test/channel/{codec*,quick-codec}.test.ts',
+            'test/core/{validate,zod}.test.ts',
+          ],
           provide: { zodMinor: 1 },
         },
       },

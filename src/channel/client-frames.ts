@@ -1,5 +1,4 @@
-import { isBoolean, isCount, isString, listOf, optional, shaped } from './frame-reader.js';
-import type { FrameOf } from './frame-reader.js';
+import { isBoolean, isCount, isString, listOf, optional, shaped, type FrameOf } from './frames.js';
 import { isTopic } from './protocol.js';
 
 const maybeBoolean = optional(isBoolean);

@@ -28,23 +28,3 @@ export function isTopic(name: unknown): name is string {
 export function checkTopic(name: string): void {
   checkOption('A topic', name, isTopic(name), `1 to ${MAX_TOPIC_LENGTH} characters`);
 }
-
-/** Joins frames into as few WebSocket messages as keeps each near or under `maxLength` characters. */
-export function batchFrames(frames: readonly string[], maxLength: number): string[] {
-  const messages = [];
-  for (let start = 0, end = 0; start < frames.length; start = end) {
-    let length = (frames[end++] as string).length + 2;
-    while (end < frames.length && (length += (frames[end] as string).length + 1) <= maxLength)
-      end++;
-    messages.push(
-      end - start === 1 ? (frames[start] as string) : `[${frames.slice(start, end).join()}]`,
-    );
-  }
-  return messages;
-}
-
-/** Whether a text takes more than `limit` bytes in UTF-8. */
-export function isLargerThan(text: string, limit: number): boolean {
-  // A character takes at most three bytes, so most texts need no encoding to be measured.
-  return text.length * 3 > limit && new Blob([text]).size > limit;
-}

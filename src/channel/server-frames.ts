@@ -7,7 +7,7 @@ import {
   shaped,
   type Check,
   type FrameOf,
-} from './frame-reader.js';
+} from './frames.js';
 
 const maybeBoolean = optional(isBoolean);
 const maybeCount = optional(isCount);

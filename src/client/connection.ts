@@ -3,7 +3,7 @@ import { createBackoff, type Backoff } from '../core/backoff.js';
 import { failure, type ActorwireError } from '../core/errors.js';
 import { checkPeriod } from '../core/options.js';
 import { now } from './clock.js';
-import { inflate, isDeflated } from './inflate.js';
+import { inflate } from './inflate.js';
 import type { ConnectOptions } from './options.js';
 import { closeError } from './refusals.js';
 import { openSocket, type ClientSocket } from './socket.js';
@@ -11,6 +11,8 @@ import { openSocket, type ClientSocket } from './socket.js';
 /** One dialect's side of a connection. */
 export interface Dialect {
   readonly protocols: string[];
+  /** Whether a binary message may be compressed. */
+  readonly compresses?: boolean;
   /** What may explain why an attempt to connect has failed. */
   readonly hint?: string;
   socketOpened(socket: ClientSocket): void;
@@ -177,9 +179,10 @@ export class Connection {
       this.#silentBeats = 0;
       this.#silentTicks &&= 0;
       this.#noticeSleep();
+      if (typeof data === 'string' || !dialect.compresses) return inOrder(data, receive);
       let message;
       try {
-        message = dialect.protocols.length > 0 && isDeflated(data) ? inflate(data) : data;
+        message = inflate(data as ArrayBuffer);
       } catch (cause) {
         return corrupt(cause);
       }

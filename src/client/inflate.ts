@@ -9,12 +9,9 @@ export function canInflate(): boolean {
   return !!zlib || typeof DecompressionStream === 'function';
 }
 
-export function isDeflated(data: unknown): data is ArrayBuffer {
-  return typeof data !== 'string' && new Uint8Array(data as ArrayBuffer)[0] === ZLIB_HEADER;
-}
-
-/** The text of a compressed message. It comes at once where the runtime allows that. */
-export function inflate(data: ArrayBuffer): Uint8Array | Promise<string> {
+/** The JSON of a binary message, which may be compressed. It comes at once where the runtime allows that. */
+export function inflate(data: ArrayBuffer): ArrayBuffer | Uint8Array | Promise<string> {
+  if (new Uint8Array(data)[0] !== ZLIB_HEADER) return data;
   return zlib ? zlib.inflateSync(data) : inflateAsStream(data);
 }
 

@@ -1,4 +1,5 @@
-import { isLargerThan, SEND_WINDOW } from '../channel/protocol.js';
+import { isLargerThan } from '../channel/frames.js';
+import { SEND_WINDOW } from '../channel/protocol.js';
 import { failure, type ActorwireError } from '../core/errors.js';
 import { microtask } from '../core/event-loop.js';
 import { checkCount, checkTimeout } from '../core/options.js';

@@ -1,4 +1,4 @@
-import { parseJson } from '../channel/json.js';
+import { parseJson } from '../channel/frames.js';
 import { CLOSE_NORMAL } from '../channel/protocol.js';
 import type { ActorwireError } from '../core/errors.js';
 import { microtask } from '../core/event-loop.js';

@@ -1,7 +1,7 @@
 import { Subject } from 'rxjs';
 import type { ClientFrame, Wanted } from '../channel/client-frames.js';
 import type { StreamContract } from '../channel/contract.js';
-import { isLargerThan } from '../channel/protocol.js';
+import { isLargerThan } from '../channel/frames.js';
 import type { Address, ServerFrameOf } from '../channel/server-frames.js';
 import { failure, type ActorwireError, type Report } from '../core/errors.js';
 import { macrotask } from '../core/event-loop.js';

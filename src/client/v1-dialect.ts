@@ -1,7 +1,6 @@
 import type { ClientFrame } from '../channel/client-frames.js';
-import { framesOf, readFrame } from '../channel/frame-reader.js';
-import { parseJson } from '../channel/json.js';
-import { batchFrames, isLargerThan, SUBPROTOCOL } from '../channel/protocol.js';
+import { batchFrames, framesOf, isLargerThan, readFrame } from '../channel/frames.js';
+import { SUBPROTOCOL } from '../channel/protocol.js';
 import { SERVER_FRAMES, type ServerFrame, type ServerFrameOf } from '../channel/server-frames.js';
 import { failure, type ActorwireError } from '../core/errors.js';
 import { microtask } from '../core/event-loop.js';
@@ -37,6 +36,7 @@ const REFUSALS = ['INVALID', 'TOO_LARGE', 'UNAUTHORIZED'];
 /** The client's side of actorwire.v1: the handshake, and which part of the client each frame is for. */
 export class V1Dialect implements Dialect {
   readonly protocols = [SUBPROTOCOL];
+  readonly compresses = true;
   #attempt: Attempt | undefined;
   #greetingTimer: ReturnType<typeof setTimeout> | undefined;
   #wasGreeted = false;
@@ -99,7 +99,7 @@ export class V1Dialect implements Dialect {
     };
     let frames: readonly unknown[] = [];
     try {
-      frames = framesOf(parseJson(data as string));
+      frames = framesOf(data as string);
     } catch (error) {
       fail(error);
     }

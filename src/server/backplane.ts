@@ -1,5 +1,5 @@
 import type { Report } from '../core/errors.js';
-import { toEntry, type Entry, type Publication } from './feed/entry.js';
+import type { Entry, Publication } from './feed/entry.js';
 import type { History } from './feed/journal.js';
 import type { ReplayLimits } from './feed/replay-log.js';
 import type { PresenceChange } from './presence.js';
@@ -56,18 +56,4 @@ export interface BackplaneLink {
   presenceChanged(change: PresenceChange): void;
   /** Gives what waits up to `timeout` to be published and to come back, and reports what did not. */
   close(timeout: number): Promise<void>;
-}
-
-/** The link of a node that has no backplane. It numbers each publication at once. */
-export function localLink(append: (entry: Entry) => void): BackplaneLink {
-  let seq = 0;
-  return {
-    publish: (publication) => append(toEntry(++seq, publication)),
-    isUp: true,
-    unflushed: 0,
-    changeAccess: () => Promise.resolve(),
-    flushed: () => Promise.resolve(),
-    presenceChanged: () => {},
-    close: () => Promise.resolve(),
-  };
 }

@@ -3,7 +3,7 @@ import type { Contract } from '../channel/contract.js';
 import { Deadlines } from '../core/deadlines.js';
 import { failure, type Report } from '../core/errors.js';
 import { Queue } from '../core/queue.js';
-import { localLink, type AccessChange, type Backplane, type BackplaneLink } from './backplane.js';
+import type { AccessChange, Backplane, BackplaneLink } from './backplane.js';
 import { sizeOf, toEntry, type Entry, type Publication } from './feed/entry.js';
 import { HistoryBudget } from './feed/event-history.js';
 import { Journal } from './feed/journal.js';
@@ -184,4 +184,18 @@ export class ChannelNode implements SourceHost {
       isShared,
     });
   }
+}
+
+/** The link of a node that has no backplane. It numbers each publication at once. */
+export function localLink(append: (entry: Entry) => void): BackplaneLink {
+  let seq = 0;
+  return {
+    publish: (publication) => append(toEntry(++seq, publication)),
+    isUp: true,
+    unflushed: 0,
+    changeAccess: () => Promise.resolve(),
+    flushed: () => Promise.resolve(),
+    presenceChanged: () => {},
+    close: () => Promise.resolve(),
+  };
 }

@@ -1,7 +1,7 @@
 // Turns what an application broadcasts into publications, for a server and for a publisher alike.
 import type { $ZodType } from 'zod/v4/core';
 import { streamOf, type Contract, type StreamContract } from '../channel/contract.js';
-import { parseJson } from '../channel/json.js';
+import { parseJson } from '../channel/frames.js';
 import { canonicalParams } from '../channel/params.js';
 import { checkTopic } from '../channel/protocol.js';
 import type { Sendable } from '../channel/sendable.js';

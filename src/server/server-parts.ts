@@ -1,10 +1,7 @@
-import type { Contract, MessageCodec } from '../channel/contract.js';
-import { isDeeperThan } from '../channel/json.js';
+import type { Contract } from '../channel/contract.js';
 import { SUBPROTOCOL } from '../channel/protocol.js';
 import { ErrorStream } from '../core/error-stream.js';
-import { ActorwireError } from '../core/errors.js';
 import { OrderedSubject } from '../core/ordered-subject.js';
-import { asInvalid, contextFor } from '../core/validate.js';
 import { Endpoint } from '../transport/endpoint.js';
 import { ChannelNode } from './channel-node.js';
 import { shakeHands, type HandshakeServices } from './connection/handshake.js';
@@ -13,7 +10,8 @@ import type { FeedCounters } from './feed/subscription.js';
 import { handlerCaller } from './handler-call.js';
 import { dispatcher } from './handlers.js';
 import { Inbox } from './inbox.js';
-import { channelLimits, type Limits, type StatusWsOptions } from './options.js';
+import { inputDecoder } from './input.js';
+import { channelLimits, type StatusWsOptions } from './options.js';
 import type { Peer, PeerEvent, Received } from './peer.js';
 import type { PresenceChange } from './presence.js';
 import { messageOf } from './publications.js';
@@ -33,7 +31,6 @@ export class ServerParts {
   readonly sources: Sources;
   readonly sessions: Sessions;
   readonly endpoint: Endpoint;
-  readonly #limits: Limits;
   readonly #refusals = noRefusals();
   readonly #counters: FeedCounters = { skipped: 0, replayed: 0, gaps: 0 };
   readonly #watchers: Map<string, number>;
@@ -44,8 +41,9 @@ export class ServerParts {
     readonly options: StatusWsOptions,
   ) {
     const { report } = this.errors;
-    const limits = (this.#limits = channelLimits(options));
+    const limits = channelLimits(options);
     const refusals = this.#refusals;
+    const decode = inputDecoder(limits.maxDepth, refusals);
     const callHandler = handlerCaller(limits.requestTimeout);
     const node = (this.node = new ChannelNode(
       contract,
@@ -64,23 +62,19 @@ export class ServerParts {
     });
     const { handshakeTimeout } = this.endpoint.limits;
     const services: SessionServices = {
-      commands: {
-        inbox: this.inbox,
-        refusals,
-        decode: (data) => this.#decode(contract.toServer, data),
-      },
+      commands: { codec: contract.toServer, inbox: this.inbox, refusals, decode },
       requests: {
         contracts: contract.requests,
         limits,
         refusals,
         dispatch: dispatcher(contract, options, callHandler),
-        decode: this.#decode,
+        decode,
         barrier: () => node.barrier(),
       },
       watches: {
         journal: node.journal,
         sources: this.sources,
-        rules: new StreamRules(contract, options, this.#decode, handshakeTimeout),
+        rules: new StreamRules(contract, options, decode, handshakeTimeout),
         maxTopics: limits.maxTopics,
         refusals,
       },
@@ -149,19 +143,4 @@ export class ServerParts {
     }
     this.node.changePresence(change);
   }
-
-  /** Validates what a client sent. Throws an `INVALID` that the client may see. */
-  readonly #decode = (codec: MessageCodec, data: unknown): unknown => {
-    const { maxDepth } = this.#limits;
-    try {
-      const parse = (): unknown => codec.decode(data, true, contextFor(data));
-      // Whatever a schema throws must become a refusal, or the sender would take it for accepted.
-      if (!isDeeperThan(data, maxDepth)) return asInvalid('input', parse);
-      const message = `The message nests deeper than the maxDepth of ${maxDepth}.`;
-      throw new ActorwireError('INVALID', message);
-    } catch (error) {
-      this.#refusals.invalid++;
-      throw error;
-    }
-  };
 }

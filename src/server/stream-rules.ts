@@ -1,10 +1,5 @@
 import type { Wanted } from '../channel/client-frames.js';
-import {
-  streamOf,
-  type Contract,
-  type MessageCodec,
-  type StreamContract,
-} from '../channel/contract.js';
+import { streamOf, type Contract, type StreamContract } from '../channel/contract.js';
 import { canonicalParams } from '../channel/params.js';
 import { detachedContext } from '../core/async-context.js';
 import { ActorwireError, failure } from '../core/errors.js';
@@ -12,6 +7,7 @@ import { exposed } from '../core/exposure.js';
 import { quote } from '../core/text.js';
 import type { CallContext } from '../core/to-reply.js';
 import type { Recipients } from './feed/entry.js';
+import type { DecodeInput } from './input.js';
 import type { StatusWsOptions } from './options.js';
 import type { Peer } from './peer.js';
 import { isTemporary } from './session/access.js';
@@ -47,7 +43,7 @@ export class StreamRules {
   constructor(
     private readonly contract: Contract,
     { streams = {}, allowTopic, authenticate }: StatusWsOptions,
-    private readonly decode: (codec: MessageCodec, data: unknown) => unknown,
+    private readonly decode: DecodeInput,
     private readonly timeout: number,
   ) {
     this.#byName.set(undefined, {

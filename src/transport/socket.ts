@@ -3,7 +3,6 @@ import { WebSocket } from 'ws';
 import { SILENT_BEATS } from '../channel/protocol.js';
 import { failure, type ActorwireError, type Report } from '../core/errors.js';
 import type { EndpointLimits } from './listen-options.js';
-import { RateMeter } from './rate-meter.js';
 import type { Frames } from './ws-frames.js';
 
 /** The protocol that is spoken over a socket. */
@@ -184,6 +183,30 @@ export class Socket {
     clearTimeout(this.#closeDeadline);
     this.#owner.release(this);
     this.listener?.closed(code, reason);
+  }
+}
+
+/** A token bucket that holds one second of messages. It reads the clock only when it runs dry. */
+class RateMeter {
+  readonly #perSecond: number;
+  #tokens: number;
+  #debt = 0;
+  #filledAt = performance.now();
+
+  constructor(perSecond: number) {
+    this.#tokens = this.#perSecond = perSecond;
+  }
+
+  /** Counts messages, and gives how long to wait before reading more. */
+  charge(messages: number): number {
+    this.#tokens -= messages;
+    if (this.#tokens >= 0) return 0;
+    const now = performance.now();
+    const earned = ((now - this.#filledAt) * this.#perSecond) / 1000;
+    this.#tokens += Math.min(earned, this.#debt + this.#perSecond);
+    this.#debt = Math.max(-this.#tokens, 0);
+    this.#filledAt = now;
+    return (this.#debt * 1000) / this.#perSecond;
   }
 }
 

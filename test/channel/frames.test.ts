@@ -2,9 +2,7 @@ import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { ActorwireError } from 'actorwire';
 import { CLIENT_FRAMES } from '../../src/channel/client-frames.js';
-import { framesOf, readFrame } from '../../src/channel/frame-reader.js';
-import { isDeeperThan, parseJson } from '../../src/channel/json.js';
-import { batchFrames } from '../../src/channel/protocol.js';
+import { batchFrames, framesOf, parseJson, readFrame } from '../../src/channel/frames.js';
 import { SERVER_FRAMES } from '../../src/channel/server-frames.js';
 import { almostFrames } from '../support/arbitrary-frames.js';
 
@@ -72,15 +70,8 @@ it('batches frames in order, and over the limit only for one frame alone', () =>
       given.map((frame) => JSON.stringify(frame)),
       limit,
     );
-    expect(messages.flatMap((text) => framesOf(JSON.parse(text)))).toEqual(given);
+    expect(messages.flatMap((text) => framesOf(text))).toEqual(given);
     expect(messages.filter((text) => text.length > limit && text.startsWith('['))).toEqual([]);
   });
   fc.assert(property, seeded);
-});
-
-it('measures depth without following it past the limit', () => {
-  const deep = JSON.parse('['.repeat(200_000) + ']'.repeat(200_000));
-  expect(isDeeperThan(deep, 64)).toBe(true);
-  expect(isDeeperThan({ a: [1] }, 2)).toBe(false);
-  expect(isDeeperThan({ a: [{}] }, 2)).toBe(true);
 });

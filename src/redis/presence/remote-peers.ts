@@ -1,4 +1,4 @@
-import { parseJson } from '../../channel/json.js';
+import { parseJson } from '../../channel/frames.js';
 import { failure } from '../../core/errors.js';
 import { quote } from '../../core/text.js';
 import type { BackplaneNode } from '../../server/backplane.js';

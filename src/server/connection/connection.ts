@@ -1,13 +1,12 @@
 import { CLOSE_EXPIRED } from '../../channel/protocol.js';
 import type { Address, ServerFrame } from '../../channel/server-frames.js';
 import type { ActorwireError } from '../../core/errors.js';
+import { MAX_DELAY } from '../../core/options.js';
 import type { Socket, SocketListener } from '../../transport/socket.js';
-import type { Batch } from '../feed/batch.js';
-import type { Entry } from '../feed/entry.js';
+import type { Batch, Entry } from '../feed/entry.js';
 import type { Notice } from '../feed/subscription.js';
 import type { Flushable, WriteScheduler } from '../feed/write-scheduler.js';
 import type { Session, SessionConnection } from '../session/session.js';
-import { Expiry } from './expiry.js';
 
 /** A close that waits until all that is owed has been sent. */
 interface GracefulClose {
@@ -113,5 +112,44 @@ export abstract class Connection implements SocketListener, SessionConnection, F
     this.expiry?.cancel();
     clearTimeout(this.#closing?.deadline);
     this.session.detach(this, mayResume);
+  }
+}
+
+// With less time left than this, a new token could not arrive.
+const MIN_RENEWAL_TIME = 100;
+
+/** The end of a connection's access. Each time that half of the rest has passed, it asks for a renewal. */
+class Expiry {
+  #expiresAt = Infinity;
+  #timer: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly askToRenew: () => void,
+    private readonly expire: () => void,
+  ) {}
+
+  /** @param expiresAt - As `Date.now()` counts. */
+  set(expiresAt: number): void {
+    this.cancel();
+    this.#expiresAt = expiresAt;
+    if (expiresAt === Infinity) return;
+    const left = expiresAt - Date.now();
+    const isLast = left <= MIN_RENEWAL_TIME;
+    const wake = (): void => {
+      if (isLast || Date.now() >= expiresAt) return this.expire();
+      this.set(expiresAt);
+      this.askToRenew();
+    };
+    this.#timer = setTimeout(wake, isLast ? Math.max(left, 0) : Math.min(left / 2, MAX_DELAY));
+  }
+
+  /** Timers stand still while a machine sleeps, so the date is also checked at each heartbeat. */
+  check(): void {
+    if (Date.now() >= this.#expiresAt) this.expire();
+  }
+
+  cancel(): void {
+    clearTimeout(this.#timer);
+    this.#expiresAt = Infinity;
   }
 }

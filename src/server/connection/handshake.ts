@@ -1,7 +1,6 @@
 import type { IncomingMessage } from 'node:http';
 import { CLIENT_FRAMES, type Hello, type Wanted } from '../../channel/client-frames.js';
-import { readFrame } from '../../channel/frame-reader.js';
-import { parseJson } from '../../channel/json.js';
+import { parseJson, readFrame } from '../../channel/frames.js';
 import { MAX_PARAMS_LENGTH } from '../../channel/params.js';
 import {
   CLOSE_DENIED,

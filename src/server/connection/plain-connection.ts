@@ -1,10 +1,9 @@
-import { parseJson } from '../../channel/json.js';
+import { parseJson } from '../../channel/frames.js';
 import { CLOSE_TRY_LATER } from '../../channel/protocol.js';
 import { failure, type ActorwireError } from '../../core/errors.js';
 import { HIGH_WATER } from '../../transport/socket.js';
 import { textFrames, type Frames } from '../../transport/ws-frames.js';
-import type { Batch } from '../feed/batch.js';
-import { isUnreadable, type Entry } from '../feed/entry.js';
+import { isUnreadable, type Batch, type Entry } from '../feed/entry.js';
 import type { Notice } from '../feed/subscription.js';
 import { Connection } from './connection.js';
 import { PLAIN_FORMAT } from './v1-encoder.js';

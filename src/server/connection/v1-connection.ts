@@ -1,12 +1,10 @@
 import { CLIENT_FRAMES, type ClientFrame, type Hello } from '../../channel/client-frames.js';
-import { framesOf, readFrame } from '../../channel/frame-reader.js';
-import { parseJson } from '../../channel/json.js';
+import { framesOf, readFrame } from '../../channel/frames.js';
 import { CLOSE_DENIED, CLOSE_NORMAL, MAX_BATCH_FRAMES } from '../../channel/protocol.js';
 import type { Address, ServerFrame, ServerFrameOf } from '../../channel/server-frames.js';
 import { failure, type ActorwireError } from '../../core/errors.js';
 import type { Socket } from '../../transport/socket.js';
-import type { Batch } from '../feed/batch.js';
-import { isUnreadable, type Entry } from '../feed/entry.js';
+import { isUnreadable, type Batch, type Entry } from '../feed/entry.js';
 import { MAX_LAG } from '../feed/feed.js';
 import type { Notice } from '../feed/subscription.js';
 import type { WriteScheduler } from '../feed/write-scheduler.js';
@@ -139,7 +137,7 @@ export class V1Connection extends Connection {
   message(data: Buffer): void {
     let frames: readonly unknown[] = [];
     try {
-      frames = framesOf(parseJson(data));
+      frames = framesOf(data);
     } catch (error) {
       this.#reject(error as ActorwireError);
     }

@@ -2,11 +2,10 @@
 // they are spliced in instead of being serialised again.
 import { changeBetween } from '../../channel/change.js';
 import type { Hello } from '../../channel/client-frames.js';
-import { batchFrames } from '../../channel/protocol.js';
+import { batchFrames } from '../../channel/frames.js';
 import type { Address, ServerFrame } from '../../channel/server-frames.js';
 import { deflatedFrames, textFrames, type Frames } from '../../transport/ws-frames.js';
-import type { Batch } from '../feed/batch.js';
-import { isUnreadable, type Entry } from '../feed/entry.js';
+import { isUnreadable, type Batch, type Entry } from '../feed/entry.js';
 import type { ReplyFrame } from '../session/replies.js';
 
 // This is well under the 1 MiB that many WebSocket libraries accept by default.

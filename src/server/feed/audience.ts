@@ -1,6 +1,5 @@
 import type { Address } from '../../channel/server-frames.js';
-import type { Batch } from './batch.js';
-import type { Recipients } from './entry.js';
+import type { Batch, Recipients } from './entry.js';
 import type { EventHistory } from './event-history.js';
 import type { StateStore } from './state-store.js';
 

@@ -11,8 +11,7 @@
  */
 import type { Address } from '../../channel/server-frames.js';
 import { newStreamAddress, type Audience } from './audience.js';
-import type { Batch } from './batch.js';
-import { EVERYONE, type Entry, type Publication, type Recipients } from './entry.js';
+import { EVERYONE, type Batch, type Entry, type Publication, type Recipients } from './entry.js';
 import type { Journal } from './journal.js';
 import {
   Subscription,

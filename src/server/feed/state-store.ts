@@ -1,7 +1,6 @@
 import type { Address } from '../../channel/server-frames.js';
 import { LinkedList, ListNode } from '../../core/linked-list.js';
-import { Batch } from './batch.js';
-import { isUnreadable, sizeOf, type Entry } from './entry.js';
+import { Batch, isUnreadable, sizeOf, type Entry } from './entry.js';
 
 const PAGE_KEYS = 128;
 const PAGE_BYTES = 32 * 1024;

@@ -1,7 +1,6 @@
 import type { Address, ServerFrameOf } from '../../channel/server-frames.js';
 import type { Audience, AudienceStatus, Member, MemberFeed } from './audience.js';
-import type { Batch } from './batch.js';
-import { isUnreadable, sizeOf, type Entry } from './entry.js';
+import { isUnreadable, sizeOf, type Batch, type Entry } from './entry.js';
 import type { Journal } from './journal.js';
 import { isRetirement, type Page, type Slot } from './state-store.js';
 

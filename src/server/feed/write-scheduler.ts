@@ -1,8 +1,7 @@
 import { detachedContext } from '../../core/async-context.js';
 import { macrotask } from '../../core/event-loop.js';
 import type { Audience } from './audience.js';
-import { Batch } from './batch.js';
-import { sizeOf, type Entry } from './entry.js';
+import { Batch, sizeOf, type Entry } from './entry.js';
 import type { Journal } from './journal.js';
 import type { ReplayLimits } from './replay-log.js';
 

@@ -1,16 +1,18 @@
+import type { MessageCodec } from '../../channel/contract.js';
 import { SEND_WINDOW } from '../../channel/protocol.js';
 import { ActorwireError } from '../../core/errors.js';
 import { Queue } from '../../core/queue.js';
 import type { Inbox } from '../inbox.js';
+import type { DecodeInput } from '../input.js';
 import type { Peer, Received } from '../peer.js';
 import type { Refusals } from '../stats.js';
 
 /** What the commands of all sessions share. */
 export interface CommandServices {
+  readonly codec: MessageCodec;
   readonly inbox: Inbox<Received<unknown, Peer>>;
   readonly refusals: Refusals;
-  /** Throws an `INVALID` that the client may see. */
-  decode(data: unknown): unknown;
+  readonly decode: DecodeInput;
 }
 
 // Keeping one command takes about this much memory beside its text.
@@ -43,8 +45,8 @@ export class Commands {
   accept(data: unknown, knownSize: number | undefined, id?: number): void {
     if (id !== undefined && id <= this.#lastId) return;
     this.#lastId = id ?? this.#lastId + 1;
-    const { inbox, refusals } = this.services;
-    const message = this.services.decode(data);
+    const { codec, decode, inbox, refusals } = this.services;
+    const message = decode(codec, data);
     const size = OVERHEAD + (knownSize ?? JSON.stringify(data ?? null).length);
     const isOverWindow = id !== undefined && this.#held.size >= SEND_WINDOW;
     if (isOverWindow || !inbox.fits(size)) {

@@ -1,11 +1,12 @@
 import type { RequestFrame } from '../../channel/client-frames.js';
-import type { MessageCodec, RequestContract } from '../../channel/contract.js';
+import type { RequestContract } from '../../channel/contract.js';
 import { ActorwireError, failure } from '../../core/errors.js';
 import { exposed } from '../../core/exposure.js';
 import type { Cancel, Sink } from '../../core/sink.js';
 import { quote, reasonOf } from '../../core/text.js';
 import { tracing, type Span } from '../../core/tracing.js';
 import type { Dispatch } from '../handlers.js';
+import type { DecodeInput } from '../input.js';
 import type { IncomingRequest, Limits } from '../options.js';
 import type { Peer } from '../peer.js';
 import type { Refusals } from '../stats.js';
@@ -17,8 +18,7 @@ export interface RequestServices {
   readonly limits: Pick<Limits, 'maxRequests' | 'maxReplyBytes'>;
   readonly refusals: Refusals;
   readonly dispatch: Dispatch;
-  /** Throws an `INVALID` that the client may see. */
-  decode(codec: MessageCodec, data: unknown): unknown;
+  readonly decode: DecodeInput;
   barrier(): Barrier | undefined;
 }
 

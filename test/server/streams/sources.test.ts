@@ -1,7 +1,8 @@
 import { concat, EMPTY, NEVER, Observable, of, Subject, throwError } from 'rxjs';
 import { describe, expect, it, vi } from 'vitest';
 import { ActorwireError } from 'actorwire';
-import { localLink, type BackplaneNode } from '../../../src/server/backplane.js';
+import { localLink } from '../../../src/server/channel-node.js';
+import type { BackplaneNode } from '../../../src/server/backplane.js';
 import { toEntry, type Entry, type Publication } from '../../../src/server/feed/entry.js';
 import {
   codes,

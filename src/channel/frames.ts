@@ -1,4 +1,9 @@
+/*
+ * A WebSocket message is JSON that holds one frame, or a list of them. Both ends read and join frames
+ * here. Which frames there are is in client-frames.ts and server-frames.ts.
+ */
 import { ActorwireError } from '../core/errors.js';
+import { oneLine } from '../core/text.js';
 
 export type Check<T> = (value: unknown) => value is T;
 type Shape = Record<string, Check<unknown>>;
@@ -37,8 +42,26 @@ export function shaped<Fields extends Shape>(shape: Fields): Check<Checked<Field
     isObject(value) && firstMisfit(shape, value) === undefined;
 }
 
+let utf8: InstanceType<typeof TextDecoder> | undefined;
+
+/** Reads a text or binary WebSocket message as JSON, with or without a byte-order mark. */
+export function parseJson(data: string | ArrayBuffer | Uint8Array): unknown {
+  try {
+    const text =
+      typeof data === 'string'
+        ? data
+        : (utf8 ??= new TextDecoder('utf-8', { fatal: true })).decode(data);
+    return JSON.parse(text.charCodeAt(0) === 0xfeff ? text.slice(1) : text);
+  } catch (cause) {
+    throw new ActorwireError('INVALID', oneLine(`Not JSON in UTF-8: ${(cause as Error).message}`), {
+      cause,
+    });
+  }
+}
+
 /** The frames of one WebSocket message, not yet checked. */
-export function framesOf(message: unknown): readonly unknown[] {
+export function framesOf(data: string | ArrayBuffer | Uint8Array): readonly unknown[] {
+  const message = parseJson(data);
   return Array.isArray(message) ? message : [message];
 }
 
@@ -54,6 +77,26 @@ export function readFrame<Shapes extends Record<string, Shape>>(
   const misfit = firstMisfit(shapes[frame.t] as Shape, frame);
   if (misfit === undefined) return frame as FrameOf<Shapes>;
   throw new ActorwireError('INVALID', `A "${frame.t}" frame has a bad or missing "${misfit}".`);
+}
+
+/** Joins frames into as few WebSocket messages as keeps each near or under `maxLength` characters. */
+export function batchFrames(frames: readonly string[], maxLength: number): string[] {
+  const messages = [];
+  for (let start = 0, end = 0; start < frames.length; start = end) {
+    let length = (frames[end++] as string).length + 2;
+    while (end < frames.length && (length += (frames[end] as string).length + 1) <= maxLength)
+      end++;
+    messages.push(
+      end - start === 1 ? (frames[start] as string) : `[${frames.slice(start, end).join()}]`,
+    );
+  }
+  return messages;
+}
+
+/** Whether a text takes more than `limit` bytes in UTF-8. */
+export function isLargerThan(text: string, limit: number): boolean {
+  // A character takes at most three bytes, so most texts need no encoding to be measured.
+  return text.length * 3 > limit && new Blob([text]).size > limit;
 }
 
 function isObject(value: unknown): value is Record<string, unknown> {

@@ -4,8 +4,7 @@ import * as z from 'zod';
 import * as mini from 'zod/mini';
 import { Codec } from '../../src/channel/codec.js';
 import { compile } from '../../src/channel/contract.js';
-import { exactFit } from '../../src/channel/exact-fit.js';
-import { QuickCodec } from '../../src/channel/quick-codec.js';
+import { exactFit, QuickCodec } from '../../src/channel/quick-codec.js';
 
 type Case = [string, z.core.$ZodType, string];
 
