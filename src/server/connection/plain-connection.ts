@@ -39,7 +39,7 @@ export class PlainConnection extends Connection {
 
   /** Closing is the only way to tell a plain peer that it missed events. States are simply sent anew. */
   notice({ t }: Notice): void {
-    if (t !== 'gap' || this.session.feed.main.isKeyed) return;
+    if (t !== 'gap' || this.session.feed.isKeyed) return;
     this.#giveUp(failure('OVERLOADED', 'It missed messages that can no longer be replayed.'));
   }
 

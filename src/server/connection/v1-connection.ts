@@ -210,7 +210,7 @@ export class V1Connection extends Connection {
   }
 
   #probe(now: number): void {
-    const n = this.#window.probe(now, this.session.feed.main.audience.members.size);
+    const n = this.#window.probe(now, this.session.feed.clientCount);
     if (n !== undefined) this.#write(encodeFrame({ t: 'ping', n }));
   }
 

@@ -43,6 +43,11 @@ export function isUnreadable(publication: Publication): boolean {
   return publication.unreadable !== undefined;
 }
 
+/** A backplane gives back copies, so a publication is recognised by its content. */
+export function isCopyOf(a: Publication, b: Publication): boolean {
+  return a.json === b.json && a.key === b.key && audienceIdOf(a) === audienceIdOf(b);
+}
+
 /** Whom a publication is for. */
 export type Recipients = Partial<Pick<Publication, 'stream' | 'topic' | 'to'>>;
 

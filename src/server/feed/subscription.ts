@@ -1,8 +1,7 @@
 import type { Address, ServerFrameOf } from '../../channel/server-frames.js';
 import type { Audience, AudienceStatus, Member, MemberFeed } from './audience.js';
-import { isUnreadable, sizeOf, type Batch, type Entry } from './entry.js';
+import { sizeOf, type Batch, type Entry } from './entry.js';
 import type { Journal } from './journal.js';
-import { isRetirement, type Page, type Slot } from './state-store.js';
 
 /** A frame about the feed itself. */
 export type Notice = ServerFrameOf<'at' | 'gap' | 'snapshot' | 'synced' | 'position' | 'status'>;
@@ -46,28 +45,26 @@ export interface SubscriptionOptions {
   /** The peer's direct sends, which belong to its subscription to `toClient` and share its keys. */
   readonly direct?: Audience;
   readonly address: Address;
-  readonly isKeyed: boolean;
   /** False if it can never follow the feed's cursor, such as when it is throttled. */
   readonly canFollow: boolean;
   readonly throttle: number;
 }
 
-// A smaller batch is not worth sharing, and cannot overfill a connection by much.
-const SMALL_BATCH = 4096;
-// A catch-up holds on to this much history, so that newer events do not evict what it is about to send.
-const HISTORY_READ_AHEAD = 64 * 1024;
+/** A smaller batch is not worth sharing, and cannot overfill a connection by much. */
+export const SMALL_BATCH = 4096;
 
 /**
  * One client's place in one audience. It either follows its feed's cursor, or is held at a position
- * of its own, from which `catchUp` brings it to the head of the journal.
+ * of its own. Events and states differ in how a held subscription catches up.
  */
-export class Subscription implements Member {
+export abstract class Subscription implements Member {
+  /** Whether its messages are states, of which only the latest of each key is owed. */
+  abstract readonly isKeyed: boolean;
   readonly feed: SubscriptionOwner;
   readonly journal: Journal;
   readonly audience: Audience;
   readonly direct: Audience | undefined;
   readonly address: Address;
-  readonly isKeyed: boolean;
   readonly canFollow: boolean;
   throttle: number;
   /** The position that it started from, where a client resumes that never heard of it. */
@@ -85,18 +82,12 @@ export class Subscription implements Member {
   owesGap = false;
   /** The status that the client was last told on this connection. */
   shownStatus: AudienceStatus | undefined;
-  /** The catch-up that is under way. Each step writes a little, and gives how many bytes. */
-  steps: Iterator<number> | undefined;
-  /** While this timer runs, a throttled subscription sends nothing. */
-  cooldown: NodeJS.Timeout | undefined;
-  /** How many states were offered and not sent, since the last catch-up began. */
+  /** How many entries were offered and not sent, since the last catch-up began. */
   unsent = 0;
-  /** Events up to here were published before it subscribed, and are owed only as history. */
-  #joinedAt = 0;
-  /** The client holds each broadcast state above this number just as the server has it. */
-  #basesAfter = Infinity;
-  /** The states that the last catch-up sent early, which the next one must not repeat. */
-  #sentEarly: Set<Entry> | undefined;
+  /** The catch-up that is under way. */
+  #steps: Iterator<number> | undefined;
+  /** While this timer runs, a throttled subscription sends nothing. */
+  #cooldown: NodeJS.Timeout | undefined;
 
   constructor(feed: SubscriptionOwner, options: SubscriptionOptions) {
     this.feed = feed;
@@ -104,7 +95,6 @@ export class Subscription implements Member {
     this.audience = options.audience;
     this.direct = options.direct;
     this.address = options.address;
-    this.isKeyed = options.isKeyed;
     this.canFollow = options.canFollow;
     this.throttle = options.throttle;
     this.audience.members.add(this);
@@ -116,62 +106,94 @@ export class Subscription implements Member {
     return Math.max(this.audience.evictedUpTo, this.direct?.evictedUpTo ?? 0);
   }
 
+  get mayCatchUp(): boolean {
+    return !this.isPaused && !this.#cooldown;
+  }
+
+  /** Whether a catch-up would send anything. */
+  get isOwedAnything(): boolean {
+    return !!this.#steps || !this.synced || this.hasNewsAfter(0);
+  }
+
   hasNewsAfter(seq: number): boolean {
     const lastSeq = Math.max(this.audience.lastSeq, this.direct?.lastSeq ?? 0);
     return lastSeq > Math.max(seq, this.handledUpTo);
   }
 
   /** Starts as a newcomer, who is owed a snapshot or the history, and whatever follows `seq`. */
-  startAt(seq: number): void {
-    const { history } = this.audience;
-    history?.expire(performance.now());
-    const [oldest] = history?.after(0, 0) ?? [];
-    this.#joinedAt = seq;
-    this.since = oldest ? Math.min(seq, oldest.seq - 1) : seq;
-    this.resumeAt(this.since, !this.isKeyed && !oldest);
-  }
+  abstract startAt(seq: number): void;
 
-  resumeAt(seq: number, synced: boolean): void {
-    this.handledUpTo = this.#basesAfter = seq;
-    this.synced = synced;
-    this.steps = this.#sentEarly = undefined;
-  }
-
-  /** Finds the states that were sent to this peer on another node. Gives false if some may be lost. */
-  recallDirectStates(): boolean {
-    if (!this.isKeyed || !this.direct) return true;
-    this.journal.recallStates(this.direct);
-    return this.direct.evictedUpTo <= this.handledUpTo;
+  /** Goes on from a position that the client has reached. */
+  resumeAt(seq: number, hasSnapshot: boolean): void {
+    this.handledUpTo = seq;
+    this.synced = hasSnapshot || !this.isKeyed;
+    this.abandonCatchUp();
   }
 
   /** Sends a batch as the bytes that its whole audience shares, if the connection has room. */
   sendBatch(output: FeedOutput, batch: Batch): boolean {
     if (batch.firstSeq <= this.handledUpTo || batch.lastSeq > this.until) return false;
     if (batch.excepted?.has(this.feed.peerId)) return this.#sendOneByOne(output, batch);
-    if (!output.take(batch, this.address, batch.oldestReplaced > this.#basesAfter)) return false;
-    if (this.direct && batch.entries[0]?.to !== undefined) this.#basesAfter = batch.lastSeq;
-    return true;
+    return this.share(output, batch);
   }
 
   /** Sends one entry, unless it leaves this peer out. Gives roughly how many bytes that took. */
   sendEntry(output: FeedOutput, entry: Entry, inOrder: boolean): number {
-    const isExcepted = entry.except === this.feed.peerId;
-    if (isExcepted || entry.to !== undefined) {
-      this.#basesAfter = Math.max(this.#basesAfter, entry.seq);
-    }
-    if (isExcepted) return 0;
+    if (entry.except === this.feed.peerId) return 0;
     output.entry(entry, this.address, inOrder);
     return sizeOf(entry);
   }
 
-  catchUp(output: FeedOutput): Iterator<number> {
-    return this.isKeyed ? this.#catchUpStates(output) : this.#catchUpEvents(output);
+  /** Takes one step towards the head. Gives roughly how many bytes it sent, or `undefined` at the end. */
+  catchUp(output: FeedOutput): number | undefined {
+    const step = (this.#steps ??= this.catchUpSteps(output)).next();
+    if (!step.done) return step.value;
+    this.#steps = undefined;
+    return undefined;
+  }
+
+  abandonCatchUp(): void {
+    this.#steps = undefined;
+  }
+
+  /** Sends nothing for as long as its throttle says, and then calls `onEnd`. */
+  coolDown(onEnd: () => void): void {
+    this.#cooldown = setTimeout(() => {
+      this.#cooldown = undefined;
+      onEnd();
+    }, this.throttle);
+  }
+
+  liftThrottle(): void {
+    this.#endCooldown();
+    this.throttle = 0;
+  }
+
+  pause(): void {
+    this.#endCooldown();
+    this.abandonCatchUp();
+    this.isPaused = true;
+  }
+
+  /** Tells the client whether it is live or stale, if that has changed. */
+  showStatus(output: FeedOutput | undefined): void {
+    const status = this.isPaused ? 'stale' : this.audience.status;
+    if (status === this.shownStatus || !output?.holdsPositions) return;
+    this.shownStatus = status;
+    if (status !== 'loading') output.notice({ t: 'status', ...this.address, status });
   }
 
   close(): void {
     for (const audience of [this.audience, this.direct]) {
       if (audience?.members.delete(this)) this.journal.release(audience);
     }
+  }
+
+  /** Each step writes a little, and gives how many bytes. */
+  protected abstract catchUpSteps(output: FeedOutput): Iterator<number>;
+
+  protected share(output: FeedOutput, batch: Batch): boolean {
+    return output.take(batch, this.address, false);
   }
 
   /** A peer that is left out of a small batch stays live, so that it keeps one order with its sources. */
@@ -182,120 +204,8 @@ export class Subscription implements Member {
     return true;
   }
 
-  /** It ends at the head that it began at, so that a busy stream on a slow link still becomes live. */
-  *#catchUpEvents(output: FeedOutput): Generator<number> {
-    const { head, log } = this.journal;
-    // What left the history before a newcomer had any of it is simply no longer history.
-    if (!this.synced && this.handledUpTo === this.since) {
-      const evicted = Math.min(this.audience.history?.evictedUpTo ?? 0, this.#joinedAt);
-      this.handledUpTo = Math.max(this.handledUpTo, evicted);
-    }
-    while (this.handledUpTo < head && this.hasNewsAfter(0)) {
-      const { id, history, evictedUpTo } = this.audience;
-      const historyFrom = history?.evictedUpTo ?? Infinity;
-      const lostUpTo = Math.min(evictedUpTo, historyFrom);
-      if (lostUpTo > this.handledUpTo) {
-        this.handledUpTo = lostUpTo;
-        output.notice({ t: 'gap', reason: 'expired', of: [this.address] });
-      }
-      const isInHistory = history && historyFrom <= this.handledUpTo;
-      const next = isInHistory
-        ? history.after(this.handledUpTo, HISTORY_READ_AHEAD)
-        : [log.nextFor(id, this.handledUpTo) ?? []].flat();
-      const owed = next.filter(({ seq }) => seq <= Math.min(head, this.until));
-      if (owed.length === 0) break;
-      for (const entry of owed) {
-        this.handledUpTo = entry.seq;
-        this.feed.counters.replayed++;
-        yield this.sendEntry(output, entry, true);
-      }
-    }
-    this.handledUpTo = Math.max(this.handledUpTo, head);
-    this.synced = true;
-  }
-
-  /** Each state is read when its turn comes, so it may be newer than the head that this began at. */
-  *#catchUpStates(output: FeedOutput): Generator<number> {
-    const { head } = this.journal;
-    const sentEarly = this.#sentEarly;
-    const needsSnapshot = !this.synced || this.audience.retirementsEvictedUpTo > this.handledUpTo;
-    let unsent = this.unsent;
-    this.unsent = 0;
-    this.#sentEarly = undefined;
-    if (needsSnapshot) {
-      yield* this.#snapshot(output, head);
-    } else {
-      for (const slot of this.#changedSlots()) {
-        const entry = this.#newest(slot.entry);
-        unsent--;
-        if (entry && !sentEarly?.has(entry) && this.#admit(entry, head)) {
-          yield this.sendEntry(output, entry, false);
-        }
-      }
-      this.feed.counters.skipped += Math.max(unsent, 0);
-    }
-    this.handledUpTo = needsSnapshot ? head : Math.max(this.handledUpTo, head);
-  }
-
-  *#snapshot(output: FeedOutput, head: number): Generator<number> {
-    const { address, audience, direct } = this;
-    this.synced = false;
-    this.#basesAfter = -1;
-    output.notice({ t: 'snapshot', ...address });
-    for (const page of [...(audience.states?.pages ?? []), ...(direct?.states?.pages ?? [])]) {
-      if (this.#sharePage(output, page, head)) {
-        yield page.size;
-        continue;
-      }
-      for (const slot of [...page.slots]) {
-        const { entry } = slot;
-        if (entry.json === undefined || this.#newest(entry) !== entry) continue;
-        if (!this.#admit(entry, head)) continue;
-        // A snapshot also holds the states that left this peer out, or the client would drop the key.
-        if (entry.to !== undefined) this.#basesAfter = Math.max(this.#basesAfter, entry.seq);
-        output.entry(entry, address, false);
-        yield sizeOf(entry);
-      }
-    }
-    output.notice({ t: 'synced', ...address });
-    this.synced = true;
-    // The gap follows `synced`, so that the client asks its next node for a snapshot again.
-    if (audience.states?.unreadable) output.notice({ t: 'gap', reason: 'invalid', of: [address] });
-  }
-
-  #sharePage(output: FeedOutput, page: Page, head: number): boolean {
-    const hasOwnStates = this.direct?.states?.isEmpty === false;
-    const isSameForAll =
-      this.audience.shares(this.address) && !hasOwnStates && this.until === Infinity;
-    if (!isSameForAll || page.size < SMALL_BATCH) return false;
-    const batch = page.batchFor(this.address);
-    if (!output.take(batch, this.address, false)) return false;
-    if (this.hasNewsAfter(head)) for (const entry of batch.entries) this.#admit(entry, head);
-    return true;
-  }
-
-  #changedSlots(): Slot[] {
-    const slots = this.audience.states?.changedAfter(this.handledUpTo) ?? [];
-    const own = this.direct?.states?.changedAfter(this.handledUpTo) ?? [];
-    if (own.length === 0) return slots;
-    const ownKeys = new Set(own.map(({ entry }) => entry.key));
-    return [...slots.filter(({ entry }) => !ownKeys.has(entry.key)), ...own];
-  }
-
-  /** The newer of a key's broadcast state and the one that was sent to this peer alone. */
-  #newest(entry: Entry): Entry | undefined {
-    const key = entry.key as string;
-    const broadcast = this.audience.states?.get(key);
-    const own = this.direct?.states?.get(key);
-    const newest = own && own.seq >= (broadcast?.seq ?? 0) ? own : broadcast;
-    // A retirement may have been evicted since the catch-up began, and must still be sent.
-    return newest ?? (isRetirement(entry) ? entry : undefined);
-  }
-
-  /** Whether a catch-up that began at `head` may send this state. If so, it counts as sent. */
-  #admit(entry: Entry, head: number): boolean {
-    if (entry.seq > this.until) return false;
-    if (entry.seq > head && !isUnreadable(entry)) (this.#sentEarly ??= new Set()).add(entry);
-    return true;
+  #endCooldown(): void {
+    clearTimeout(this.#cooldown);
+    this.#cooldown = undefined;
   }
 }

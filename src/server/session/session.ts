@@ -150,14 +150,8 @@ export class Session implements RequestOwner, WatchOwner, Detached {
 
   /** Goes on for a client whose own session was on another node, or has ended. Gives its gap, if any. */
   takeOver(resume: Resume): 'restart' | 'expired' | undefined {
-    const { feed } = this;
-    if (resume.epoch !== feed.position.epoch) {
-      feed.arriveFrom({ epoch: resume.epoch, seq: resume.seq });
-      return 'restart';
-    }
-    feed.rewind(resume, resume.mainSeq, resume.synced === true);
-    // Missed events show as the feed is read, but a lost state of this peer's own would not.
-    return feed.main.recallDirectStates() ? undefined : 'expired';
+    const { epoch, seq, mainSeq, synced } = resume;
+    return this.feed.takeOver({ epoch, seq }, mainSeq, synced === true);
   }
 
   attach(connection: SessionConnection, hello?: Hello, isResumed = false): void {
