@@ -5,6 +5,7 @@ import { kindOf } from '../core/answer.js';
 import { failure, type ActorwireError } from '../core/errors.js';
 import { discard } from '../core/host-streams.js';
 import { quote } from '../core/text.js';
+import { AsyncTurn } from './async-turn.js';
 import { CallMail } from './delivery.js';
 import { Entity, type AnyEntity } from './entity.js';
 import { isTransient } from './errors.js';
@@ -22,6 +23,8 @@ export class EntityCell extends Cell {
   /** Whether `started` has ever succeeded. */
   hasRun = false;
   readonly #onStopped: () => void;
+  /** The latest turn that did not end at once. */
+  #asyncTurn: AsyncTurn | undefined;
 
   constructor(
     parent: Cell,
@@ -56,8 +59,11 @@ export class EntityCell extends Cell {
   }
 
   override runSection<T>(instance: Instance, run: () => T): T {
-    // A section that a handler asks for while it holds the entity is part of that handler's turn.
-    return this.persistent?.isInTurn ? run() : (this.#transact(instance, undefined, run) as T);
+    if (!this.persistent?.isInTurn) return this.#transact(instance, undefined, run) as T;
+    // A section that begins while a handler holds the entity is part of that handler's turn.
+    const result = run();
+    if (kindOf(result) !== 'promise') return result;
+    return this.#asyncTurn?.join(result as PromiseLike<unknown>) as T;
   }
 
   override terminate(cause?: unknown): Promise<boolean> {
@@ -91,11 +97,12 @@ export class EntityCell extends Cell {
     }
     if (kindOf(answer) !== 'promise') return this.#commit(instance, mail, answer, false);
     // A stop that runs out of time ends the instance in the middle of its turn.
-    const turn = instance.newTask();
-    turn.add(() => instance.ended && this.persistent?.rollBack(true));
-    return Promise.resolve(answer).then(
-      (result) => (turn.unsubscribe(), this.#commit(instance, mail, result, true)),
-      (error: unknown) => (turn.unsubscribe(), this.#abort(instance, mail, error, true)),
+    const task = instance.newTask();
+    task.add(() => instance.ended && this.persistent?.rollBack(true));
+    return (this.#asyncTurn = new AsyncTurn()).finish(
+      answer as PromiseLike<unknown>,
+      (result) => (task.unsubscribe(), this.#commit(instance, mail, result, true)),
+      (error) => (task.unsubscribe(), this.#abort(instance, mail, error, true)),
     );
   }
 

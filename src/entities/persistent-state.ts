@@ -132,7 +132,7 @@ export class PersistentState implements Job<EntityWrite, boolean> {
   /** Whether all that the entity's code can see is saved, and is still this node's to show. */
   get isSaved(): boolean {
     const isClean = !this.#draft && !this.#unsaved && !this.#writing;
-    return isClean && this.#listener.holdsLease() && !this.#loss;
+    return this.#listener.holdsLease() && isClean && !this.#loss;
   }
 
   set(value: unknown): void {
@@ -184,10 +184,16 @@ export class PersistentState implements Job<EntityWrite, boolean> {
 
   /** Calls `waiter` once all that can be seen now is saved. Waiters are called in order. */
   whenSaved(waiter: Waiter): void {
+    if (this.#draft && !this.isAbandoned) this.#draft.waiters.push(waiter);
+    else this.whenCommitsSaved(waiter);
+  }
+
+  /** As `whenSaved`, for a waiter that cannot have seen the turn that is under way. */
+  whenCommitsSaved(waiter: Waiter): void {
     if (this.#loss) return waiter(this.#loss);
     // The write that is under way may succeed though another node has changed the entity since.
     if (this.isAbandoned) return void this.#batch().waiters.push(waiter);
-    const pending = this.#draft ?? this.#unsaved ?? this.#writing?.batch;
+    const pending = this.#unsaved ?? this.#writing?.batch;
     if (pending) pending.waiters.push(waiter);
     else waiter();
   }

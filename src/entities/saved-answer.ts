@@ -1,6 +1,6 @@
 import type { Mail } from '../actor/mailbox/mail.js';
 import type { Sink } from '../core/sink.js';
-import { undoneError, type PersistentState } from './persistent-state.js';
+import { undoneError, type PersistentState, type Waiter } from './persistent-state.js';
 
 /**
  * Stands between a handler and its asker. It holds back each value, and the end, until all the state
@@ -82,10 +82,13 @@ export class SavedAnswer implements Sink<unknown> {
 
   #hold<T>(pass: (this: this, value: T) => void, value: T): void {
     if (this.isOver) return;
-    this.#state?.whenSaved((error) => {
+    const waiter: Waiter = (error) => {
       if (error) this.mail.context.runInAsyncScope(this.#abort, this, error);
       else if (!this.isOver) this.mail.context.runInAsyncScope(pass, this, value);
-    });
+    };
+    // Any other answer was fixed when its turn ended, so a later turn that fails must not fail it.
+    if (this.isStream) this.#state?.whenSaved(waiter);
+    else this.#state?.whenCommitsSaved(waiter);
   }
 
   #last(value: unknown): void {

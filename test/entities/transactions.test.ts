@@ -1,7 +1,7 @@
 import { ActorwireError } from 'actorwire';
 import { defer, Subject } from 'rxjs';
 import { describe, expect, test } from 'vitest';
-import { Account } from './fixtures/account.js';
+import { Account, type Inside } from './fixtures/account.js';
 import {
   advance,
   collect,
@@ -313,5 +313,68 @@ describe('a handler that runs beside the mail', () => {
       yield self.deposit(1);
     });
     expect(await outcomes([call])).toEqual(['OUTCOME_UNKNOWN']);
+  });
+});
+
+describe('a critical section that an async handler does not await', () => {
+  /** The section reads the state, and writes it back with a note once `gate` has resolved. */
+  function noteLater(self: Inside, gate: Promise<void>) {
+    const section = self.ctx.criticalSection(async () => {
+      self.deposit(10);
+      const { state } = self;
+      await gate;
+      self.setState({ ...state, log: ['late'] });
+    });
+    section.catch(() => {});
+  }
+
+  test.each([
+    ['nothing', 'done', { balance: 11, log: ['late'] }],
+    ['the handler', 'handler', { balance: 0, log: [] }],
+    ['the section', 'section', { balance: 0, log: [] }],
+  ])('is part of its turn to the end, when %s fails', async (_name, outcome, state) => {
+    const { account, store } = open();
+    const gate = deferred();
+    const call = outcomes([
+      account.ask('run', async (self) => {
+        self.deposit(1);
+        noteLater(self, gate.promise);
+        await settle();
+        if (outcome === 'handler') throw outcome;
+        return 'done';
+      }),
+    ]);
+    await settle();
+    await settle();
+    expect(store.commits).toEqual([]);
+    if (outcome === 'section') gate.reject(outcome);
+    else gate.resolve();
+    expect(await call).toEqual([outcome]);
+    expect(await account.ask('read')).toEqual(state);
+  });
+
+  test('may await sections of its own', async () => {
+    const { account } = open();
+    await account.ask('run', async (self) => {
+      void self.ctx.criticalSection(async () => {
+        await settle();
+        await settle();
+        await self.ctx.criticalSection(() => self.deposit(1));
+      });
+      await settle();
+    });
+    expect(await account.ask('balance')).toBe(1);
+  });
+
+  test('cannot fail a message that was committed before it began', async () => {
+    const { account } = open();
+    const call = account.ask('run', async (self) => {
+      noteLater(
+        self,
+        settle().then(() => Promise.reject(new Error('no'))),
+      );
+      return self.deposit(1);
+    });
+    expect(await outcomes([call, account.ask('balance')])).toEqual([1, 1]);
   });
 });
