@@ -90,6 +90,8 @@ export class PersistentState implements Job<EntityWrite, boolean> {
   #saved: Snapshot;
   #current: Snapshot;
   #draft: Draft | undefined;
+  /** The state as this turn has read it. Where that is a copy, no other turn sees it. */
+  #read: unknown;
   #unsaved: Batch | undefined;
   #writing: Write | undefined;
   #loss: ActorwireError | undefined;
@@ -114,7 +116,9 @@ export class PersistentState implements Job<EntityWrite, boolean> {
   }
 
   get value(): unknown {
-    return this.#draft ? this.#draft.value : this.#current.state.value;
+    if (this.#draft) return this.#draft.value;
+    const { state } = this.#current;
+    return this.isInTurn ? (this.#read ??= state.value) : state.value;
   }
 
   get alarm(): number | undefined {
@@ -153,6 +157,9 @@ export class PersistentState implements Job<EntityWrite, boolean> {
    */
   commit(isCall: boolean, once?: OnceCall): void {
     const draft = this.#draft;
+    if (!draft && this.#read !== undefined) {
+      this.#settings.codec.checkUnchanged(this.#current.state, this.#read);
+    }
     const next = draft ? this.#snapshotOf(draft) : this.#current;
     if (once) {
       const record = this.records.create(once.key, once.message, once.outcome);
@@ -160,6 +167,7 @@ export class PersistentState implements Job<EntityWrite, boolean> {
       this.#batch().records.push(record);
     }
     this.isInTurn = false;
+    this.#read = undefined;
     if (!draft) return;
     this.#draft = undefined;
     this.#advanceTo(next, isCall);
@@ -170,7 +178,7 @@ export class PersistentState implements Job<EntityWrite, boolean> {
   rollBack(wasVisible: boolean): void {
     const draft = this.#draft;
     this.isInTurn = false;
-    this.#draft = undefined;
+    this.#draft = this.#read = undefined;
     if (!draft) return;
     if (wasVisible) this.undone++;
     // Even a turn that never paused can have waiters, since it can feed another call's stream.
@@ -248,8 +256,8 @@ export class PersistentState implements Job<EntityWrite, boolean> {
   }
 
   #edit(change: Partial<Draft>): void {
-    const { state, exists, alarm } = this.#current;
-    Object.assign((this.#draft ??= { value: state.value, exists, alarm, waiters: [] }), change);
+    const { exists, alarm } = this.#current;
+    Object.assign((this.#draft ??= { value: this.value, exists, alarm, waiters: [] }), change);
     if (this.isInTurn) return;
     // Code that runs beside the mail has no turn, so each of its changes stands alone.
     try {
@@ -262,7 +270,8 @@ export class PersistentState implements Job<EntityWrite, boolean> {
 
   #snapshotOf({ value, exists, alarm }: Draft): Snapshot {
     const { state } = this.#current;
-    const encoded = value === state.value ? state : this.#settings.codec.encode(value);
+    const isSame = state.isFrozen && value === state.value;
+    const encoded = isSame ? state : this.#settings.codec.encode(value);
     return { state: encoded.json === state.json ? state : encoded, exists, alarm };
   }
 

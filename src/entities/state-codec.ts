@@ -1,6 +1,7 @@
 import type { $ZodType } from 'zod/v4/core';
 import type { Codec } from '../channel/codec.js';
 import { QuickCodec } from '../channel/quick-codec.js';
+import { hasTrait, TRANSFORMS } from '../channel/schema-survey.js';
 import { failure } from '../core/errors.js';
 import { quote, reasonOf } from '../core/text.js';
 import type { StoredEntity } from './stores/store.js';
@@ -8,10 +9,12 @@ import type { StoredEntity } from './stores/store.js';
 /** The number of the stored layout, which covers an entity's once-records too. */
 const FORMAT = 1;
 
-/** A valid state. Its frozen `value` is read from its `json`, so a restart gives the same one. */
+/** A valid state. Its `value` is read from its `json`, so a restart gives the same one. */
 export interface EncodedState {
   readonly json: string;
+  /** If a part of it cannot be frozen, each read gives a new copy. */
   readonly value: unknown;
+  readonly isFrozen: boolean;
 }
 
 type Migrate = (saved: unknown, id: string) => unknown;
@@ -21,21 +24,45 @@ export class StateCodec {
   readonly #codec: Codec;
   readonly #name: string;
   readonly #migrate: Migrate | undefined;
+  readonly #hasTransforms: boolean;
 
   constructor(name: string, schema: $ZodType, migrate: Migrate | undefined) {
     this.#codec = new QuickCodec(schema, `state of ${quote(name)}`);
     this.#name = name;
     this.#migrate = migrate;
+    this.#hasTransforms = hasTrait(schema, TRANSFORMS);
   }
 
   /** Throws `INVALID` if the state does not fit the schema. */
   encode(state: unknown): EncodedState {
-    const { json } = this.#codec.encode(state);
-    return { json, value: this.decode(json) };
+    const encoded = this.decode(this.#jsonOf(state));
+    if (this.#hasTransforms) this.#checkStable(encoded);
+    return encoded;
   }
 
-  decode(json: string): unknown {
-    return freeze(this.#codec.decode(JSON.parse(json), false));
+  decode(json: string): EncodedState {
+    const value = this.#parse(json);
+    if (freeze(value)) return { json, value, isFrozen: true };
+    const parse = (): unknown => this.#parse(json);
+    return {
+      json,
+      get value() {
+        const copy = parse();
+        freeze(copy);
+        return copy;
+      },
+      isFrozen: false,
+    };
+  }
+
+  /** Throws `INVALID` if `copy`, which was read from `state`, has been changed since. */
+  checkUnchanged(state: EncodedState, copy: unknown): void {
+    if (state.isFrozen) return;
+    const json = this.#jsonOf(copy);
+    // A state that an earlier schema saved may be written otherwise today.
+    if (json === state.json || json === this.#jsonOf(state.value)) return;
+    const problem = `The state of ${quote(this.#name)} was changed in place, which is not saved.`;
+    throw failure('INVALID', `${problem} Give the changed state to setState.`);
   }
 
   /** The `data` of a stored entity. One that has only once-records has no state. */
@@ -71,7 +98,7 @@ export class StateCodec {
 
   #read(form: unknown, id: string): EncodedState {
     try {
-      return this.#fromForm(form);
+      return this.decode(JSON.stringify(form));
     } catch (misfit) {
       if (!this.#migrate) throw misfit;
     }
@@ -84,8 +111,20 @@ export class StateCodec {
     }
   }
 
-  #fromForm(form: unknown): EncodedState {
-    return { json: JSON.stringify(form), value: freeze(this.#codec.decode(form, false)) };
+  /** What a transform gives is its input at the next `setState`, so a second pass must change nothing. */
+  #checkStable({ json, value }: EncodedState): void {
+    const again = this.#jsonOf(value);
+    if (again === json || again === this.#jsonOf(this.#parse(again))) return;
+    const problem = `A transform would change the state of ${quote(this.#name)} anew with each save.`;
+    throw failure('INVALID', `${problem} Use z.codec(), which has a way back.`);
+  }
+
+  #jsonOf(state: unknown): string {
+    return this.#codec.encode(state).json;
+  }
+
+  #parse(json: string): unknown {
+    return this.#codec.decode(JSON.parse(json), false);
   }
 }
 
@@ -103,20 +142,29 @@ const MAP = refusalsOf(['set', 'delete', 'clear']);
 const SET = refusalsOf(['add', 'delete', 'clear']);
 const DATE = refusalsOf(Object.getOwnPropertyNames(Date.prototype).filter((n) => /^set/.test(n)));
 
-/** A schema with `readonly()` has frozen its value already, so that value takes no new methods. */
-function withRefusals<T>(value: T, refusals: PropertyDescriptorMap): T {
-  return Object.isFrozen(value) ? value : Object.defineProperties(value, refusals);
+/** Gives whether the value can no longer be changed, in any of its parts. */
+function freeze(value: unknown): boolean {
+  if (typeof value !== 'object' || value === null) return true;
+  if (Array.isArray(value)) return freezeWith(value, value);
+  if (Object.getPrototypeOf(value) === Object.prototype) {
+    return freezeWith(value, Object.values(value));
+  }
+  if (value instanceof Map) return freezeWith(value, [...value.keys(), ...value.values()], MAP);
+  if (value instanceof Set) return freezeWith(value, [...value], SET);
+  if (value instanceof Date) return freezeWith(value, [], DATE);
+  // An instance of a class, which a codec made, may rely on changing its own fields.
+  return false;
 }
 
-/** A change in place would be seen by later messages, though it is neither saved nor rolled back. */
-function freeze(value: unknown): unknown {
-  if (typeof value !== 'object' || value === null) return value;
-  if (Array.isArray(value)) value.forEach(freeze);
-  else if (Object.getPrototypeOf(value) === Object.prototype) Object.values(value).forEach(freeze);
-  else if (value instanceof Map) withRefusals(value, MAP).forEach(freeze);
-  else if (value instanceof Set) withRefusals(value, SET).forEach(freeze);
-  else if (value instanceof Date) withRefusals(value, DATE);
-  // An instance of a class, which a codec made, may rely on changing its own fields.
-  else return value;
-  return Object.freeze(value);
+function freezeWith(
+  value: object,
+  parts: readonly unknown[],
+  refusals?: PropertyDescriptorMap,
+): boolean {
+  // A schema with `readonly()` has frozen its value already, so that value takes no new methods.
+  let isFrozen = !refusals || !Object.isFrozen(value);
+  if (refusals && isFrozen) Object.defineProperties(value, refusals);
+  for (const part of parts) isFrozen = freeze(part) && isFrozen;
+  Object.freeze(value);
+  return isFrozen;
 }

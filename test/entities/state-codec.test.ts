@@ -1,12 +1,15 @@
 import { Entity, memoryStore, spawnEntities, type EntityOptions } from 'actorwire/entities';
 import { firstValueFrom } from 'rxjs';
-import { expect, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import * as z from 'zod';
 import { newSystem, savedState } from './support.js';
 
 class Box<State> extends Entity<Box<State>, State> {
   put(state: State) {
     this.setState(state);
+  }
+  run(handler: (state: Readonly<State>, put: (state: State) => void) => unknown) {
+    return handler(this.state, (state) => this.setState(state));
   }
   take() {
     return [this.state] as const;
@@ -62,6 +65,74 @@ test('what a read-only map or set holds is frozen too', async () => {
   const [{ map, set }] = await openBox({ state, initial }).ask('take');
   expect(() => map.get('k')?.push(2)).toThrow(TypeError);
   expect(() => [...set][0]?.push(2)).toThrow(TypeError);
+});
+
+class Cart {
+  constructor(readonly items: string[]) {}
+}
+
+describe.each([
+  unfreezable(
+    'an instance of a class',
+    z.codec(z.array(z.string()), z.instanceof(Cart), {
+      decode: (items) => new Cart([...items]),
+      encode: ({ items }) => items,
+    }),
+    () => new Cart([]),
+    (cart) => cart.items.push('x'),
+  ),
+  unfreezable(
+    'a read-only date',
+    z.date().readonly(),
+    () => new Date(0),
+    (date) => date.setTime(1),
+  ),
+])('$name, which cannot be frozen,', ({ schema, create, change }) => {
+  const open = () =>
+    openBox({ state: z.object({ part: schema }), initial: () => ({ part: create() }) });
+
+  test('keeps no change of a message that fails, or of a watcher', async () => {
+    const box = open();
+    const call = box.ask('run', ({ part }) => (change(part), Promise.reject(new Error('no'))));
+    await expect(call).rejects.toThrow('no');
+    change((await firstValueFrom(box.watch())).part);
+    expect(await box.ask('take')).toEqual([{ part: create() }]);
+  });
+
+  test('fails a message that changes it without setState', async () => {
+    await expect(open().ask('run', ({ part }) => change(part))).rejects.toThrow('changed in place');
+  });
+
+  test('is saved when it is changed and then given to setState', async () => {
+    const box = open();
+    const changed = create();
+    change(changed);
+    await box.ask('run', (state, put) => (change(state.part), put(state)));
+    expect(await firstValueFrom(box.watch())).toEqual({ part: changed });
+  });
+});
+
+function unfreezable<T>(
+  name: string,
+  schema: z.ZodType<T>,
+  create: () => T,
+  change: (value: T) => unknown,
+) {
+  return { name, schema: schema as z.ZodType, create, change: (v: unknown) => change(v as T) };
+}
+
+test('the keys of a map are frozen too', async () => {
+  const initial = () => new Map([[new Date(0), 1]]);
+  const [map] = await openBox({ state: z.map(z.date(), z.number()), initial }).ask('take');
+  expect(() => [...map.keys()][0]?.setTime(1)).toThrow('read-only');
+});
+
+test('a transform may tidy a state, but not change it anew with each save', async () => {
+  const state = z.object({ name: z.string().trim(), cents: z.number().transform((n) => n * 100) });
+  const box = openBox({ state, initial: () => ({ name: '', cents: 0 }) });
+  await box.ask('put', { name: ' Ada ', cents: 0 });
+  await expect(box.ask('put', { name: 'Bob', cents: 1 })).rejects.toThrow('z.codec()');
+  expect(await box.ask('take')).toEqual([{ name: 'Ada', cents: 0 }]);
 });
 
 test.each([0, '', false, null, undefined])('a state of %j is not taken for none', async (value) => {

@@ -189,7 +189,7 @@ class RoutedCall implements Caller {
     if (kind !== 'watch') return context.runInAsyncScope(sink.next, sink, value);
     let state: EncodedState;
     try {
-      state = { json: value as string, value: this.#route.router.codec.decode(value as string) };
+      state = this.#route.router.codec.decode(value as string);
     } catch (error) {
       return this.fail(error);
     }
