@@ -24,11 +24,19 @@ end
 return found
 `);
 
+// Redis keeps what a script wrote before it failed. So this one first plans its writes, and meets a
+// key of another type or a denied command while it does. If it still breaks off, it gives the reason.
 // Times to live are counted from the node's clock, by which the expiry times were set.
 const SAVE = /* @__PURE__ */ new Script(`
-local now, at, made = tonumber(ARGV[1]), 2, {}
+local now, at, made, taken, commands = tonumber(ARGV[1]), 2, {}, {}, {}
+local function plan(command, ...)
+  if redis.acl_check_cmd and not redis.acl_check_cmd(command, ...) then
+    error('NOPERM this user may not run ' .. command .. ' on the keys of entities')
+  end
+  commands[#commands + 1] = { command, ... }
+end
 local function expire(key, time)
-  redis.call('PEXPIRE', key, string.format('%d', math.max(tonumber(time) - now, 1)))
+  plan('PEXPIRE', key, string.format('%d', math.max(tonumber(time) - now, 1)))
 end
 for i = 1, #KEYS, 3 do
   local entity, records, alarms = KEYS[i], KEYS[i + 1], KEYS[i + 2]
@@ -36,31 +44,41 @@ for i = 1, #KEYS, 3 do
   local first = at + 7
   at = first + 2 * tonumber(count)
   local old = redis.call('HMGET', entity, 'version', 'alarm', 'expiresAt')
-  local matches = (old[1] or '') == expected
+  local matches = (old[1] or '') == expected and not taken[entity]
   made[#made + 1] = matches and 1 or 0
   if matches then
-    if version ~= '' then redis.call('HSET', entity, 'version', version, 'data', data) end
+    taken[entity] = true
+    if alarm ~= '' or old[2] then redis.call('ZCARD', alarms) end
+    if version ~= '' then plan('HSET', entity, 'version', version, 'data', data) end
     if alarm ~= '' then
-      redis.call('HSET', entity, 'alarm', alarm)
-      redis.call('ZADD', alarms, alarm, id)
+      plan('HSET', entity, 'alarm', alarm)
+      plan('ZADD', alarms, alarm, id)
     elseif old[2] then
-      redis.call('HDEL', entity, 'alarm')
-      redis.call('ZREM', alarms, id)
+      plan('HDEL', entity, 'alarm')
+      plan('ZREM', alarms, id)
     end
     if expiresAt ~= '' then
-      redis.call('HSET', entity, 'expiresAt', expiresAt)
+      plan('HSET', entity, 'expiresAt', expiresAt)
       expire(entity, expiresAt)
     elseif old[3] then
-      redis.call('HDEL', entity, 'expiresAt')
-      redis.call('PERSIST', entity)
+      plan('HDEL', entity, 'expiresAt')
+      plan('PERSIST', entity)
     end
-    if version == '' then redis.call('DEL', entity) end
+    if version == '' then plan('DEL', entity) end
     if at > first then
-      for r = first, at - 1, 2 do redis.call('ZADD', records, ARGV[r], ARGV[r + 1]) end
-      expire(records, redis.call('ZRANGE', records, -1, -1, 'WITHSCORES')[2])
-      redis.call('ZREMRANGEBYSCORE', records, '-inf', ARGV[1])
+      local last = tonumber(redis.call('ZRANGE', records, -1, -1, 'WITHSCORES')[2] or 0)
+      for r = first, at - 1, 2 do
+        plan('ZADD', records, ARGV[r], ARGV[r + 1])
+        last = math.max(last, tonumber(ARGV[r]))
+      end
+      expire(records, last)
+      plan('ZREMRANGEBYSCORE', records, '-inf', ARGV[1])
     end
   end
+end
+for i, command in ipairs(commands) do
+  local reply = redis.pcall(unpack(command))
+  if type(reply) == 'table' and reply.err then return i == 1 and reply or reply.err end
 end
 return made
 `);
@@ -87,10 +105,11 @@ export function redisStore(options: Omit<RedisConnectionOptions, 'backoff'>): En
       const keys = writes.flatMap((write) => [...keysOf(write), alarmsOf(write.name)]);
       const args = [String(Date.now()), ...writes.flatMap(argumentsOf)];
       const made = await redis.use(
-        (connection) => connection.run<number[]>(SAVE, keys, args),
+        (connection) => connection.run<number[] | string>(SAVE, keys, args),
         true,
       );
-      return made.map(Boolean);
+      if (typeof made !== 'string') return made.map(Boolean);
+      throw failure('OUTCOME_UNKNOWN', `Redis broke off a save part-way: ${made}`);
     },
     async alarms(name, until, limit) {
       const range = ['-inf', String(until), 'WITHSCORES', 'LIMIT', '0', String(limit)];

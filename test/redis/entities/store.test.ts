@@ -11,6 +11,14 @@ function connect(url: string, prefix?: string) {
   return store;
 }
 
+const writes = [undefined, 1].map((alarm, index) => ({
+  name: 'n',
+  id: `${index}`,
+  expected: undefined,
+  entity: { version: 'v', data: '{}', alarm, expiresAt: undefined },
+  records: [],
+}));
+
 describe.skipIf(!findRedis('The Redis store'))('redisStore', () => {
   storeSuite(async () => {
     const redis = await startRedis('--appendonly', 'yes', '--appendfsync', 'no');
@@ -45,6 +53,23 @@ describe.skipIf(!findRedis('The Redis store'))('redisStore', () => {
     expect(await outcomes([accounts.get('a').ask('deposit', 10)])).toEqual(['UNAVAILABLE']);
     await redis.command('CONFIG', 'SET', 'maxmemory', 0);
     expect(await accounts.get('a').ask('deposit', 100)).toBe(101);
+  });
+
+  test.each([
+    ['a key of another type', ['SET', '{actorwire}:alarms:"n"', 'text']],
+    ['a command that is denied', ['ACL', 'SETUSER', 'default', '-zadd']],
+  ])('writes nothing of a save that meets %s', async (_name, command) => {
+    const redis = await startRedis();
+    const store = connect(redis.url);
+    await redis.command(...command);
+    await expect(store.save(writes)).rejects.not.toMatchObject({ code: 'OUTCOME_UNKNOWN' });
+    expect(await store.load(writes)).toEqual(writes.map(() => ({ records: [] })));
+  });
+
+  test('does not take a save that broke off for one that was not made', async () => {
+    const store = connect((await startRedis()).url);
+    const broken = writes.map((write) => ({ ...write, records: [{ data: '', expiresAt: NaN }] }));
+    await expect(store.save(broken)).rejects.toMatchObject({ code: 'OUTCOME_UNKNOWN' });
   });
 
   test('keeps prefixes apart', async () => {
