@@ -6,9 +6,9 @@
 import { detachedContext } from '../core/async-context.js';
 import { createBackoff } from '../core/backoff.js';
 import { failure, type ActorwireError } from '../core/errors.js';
-import { startTimer } from '../core/event-loop.js';
 import type { Cancel } from '../core/sink.js';
 import { quote, reasonOf } from '../core/text.js';
+import { now, type Timers } from '../service/clock.js';
 import { Call } from './call.js';
 import { unavailable } from './errors.js';
 import type { Settings } from './options.js';
@@ -23,6 +23,7 @@ const backoff = /* @__PURE__ */ createBackoff({ random: () => 1 }, { initial: 10
 export interface AlarmHost {
   readonly settings: Settings;
   readonly store: StoreClient;
+  readonly timers: Timers;
   readonly router: { send(call: Call): void };
   report(error: ActorwireError): void;
   storeFailed(error: ActorwireError): void;
@@ -76,7 +77,8 @@ export class Alarms {
       .catch((error: ActorwireError) => this.#host.storeFailed(error))
       .then(() => {
         this.#polling = undefined;
-        if (!this.#isClosed) this.#cancelPoll = startTimer(POLL_PERIOD, () => this.#pollNow());
+        if (!this.#isClosed)
+          this.#cancelPoll = this.#host.timers.start(POLL_PERIOD, () => this.#pollNow());
       });
   }
 
@@ -89,7 +91,7 @@ export class Alarms {
       if (time < (this.#pending.get(id)?.time ?? Infinity)) this.expect(id, time);
     }
     this.#pollAgainAt = alarms.length === limit ? this.#pending.size - POLL_BATCH / 2 : -1;
-    if (!this.#isClosed && performance.now() >= this.#pruneAt) void this.#prune();
+    if (!this.#isClosed && now() >= this.#pruneAt) void this.#prune();
   }
 
   async #prune(): Promise<void> {
@@ -99,11 +101,13 @@ export class Alarms {
     } catch (cause) {
       if (!this.#isClosed) this.#host.storeFailed(unavailable(cause));
     }
-    this.#pruneAt = performance.now() + PRUNE_PERIOD;
+    this.#pruneAt = now() + PRUNE_PERIOD;
   }
 
   #wait(id: string, pending: Pending, delay: number): void {
-    pending.cancelTimer = startTimer(Math.max(delay, 0), () => this.#ring(id, pending));
+    pending.cancelTimer = this.#host.timers.start(Math.max(delay, 0), () =>
+      this.#ring(id, pending),
+    );
   }
 
   #ring(id: string, pending: Pending): void {

@@ -1,10 +1,11 @@
 import type { Cell } from '../actor/cell/cell.js';
 import { detachedContext } from '../core/async-context.js';
 import { failure, type ActorwireError } from '../core/errors.js';
-import { microtask, startTimer } from '../core/event-loop.js';
+import { microtask } from '../core/event-loop.js';
 import { LinkedList } from '../core/linked-list.js';
 import type { Cancel } from '../core/sink.js';
 import { quote, reasonOf } from '../core/text.js';
+import { now, Timers } from '../service/clock.js';
 import { Activation, type ActivationHost } from './activation.js';
 import { Alarms } from './alarms.js';
 import type { Call } from './call.js';
@@ -34,6 +35,8 @@ export class Host implements ActivationHost {
   readonly store: StoreClient;
   readonly router: Router;
   readonly alarms: Alarms;
+  /** Each call moves these to the current clock, so that they outlast a test's fake one. */
+  readonly timers = new Timers();
   readonly #live = new Map<string, Activation>();
   /** The longest idle first. */
   readonly #idle = new LinkedList<Activation>();
@@ -58,6 +61,7 @@ export class Host implements ActivationHost {
   /** Hands a call to its entity on this node, which starts if it is not running. */
   deliver(call: Call): void {
     if (call.hasEnded) return;
+    this.timers.followClock();
     let activation = this.#live.get(call.id);
     try {
       if (call.kind === 'watch' && !activation?.isWatched) this.#checkRoomToWatch();
@@ -97,9 +101,8 @@ export class Host implements ActivationHost {
   }
 
   storeFailed({ cause }: ActorwireError): void {
-    const now = performance.now();
-    if (now - this.#outageReportedAt < OUTAGE_REPORT_PERIOD) return;
-    this.#outageReportedAt = now;
+    if (now() - this.#outageReportedAt < OUTAGE_REPORT_PERIOD) return;
+    this.#outageReportedAt = now();
     const message = `The store of ${quote(this.settings.name)} failed: ${reasonOf(cause)}`;
     this.report(failure('UNAVAILABLE', message, cause));
   }
@@ -113,7 +116,7 @@ export class Host implements ActivationHost {
     else if (this.#watched.size > 0) this.#watched.delete(activation);
     if (activation.isInUse || this.#onEmpty) return;
     if (this.#stopping.size > 0 && this.#stopping.has(activation)) return;
-    activation.idleSince = performance.now();
+    activation.idleSince = now();
     this.#idle.remove(activation);
     this.#idle.push(activation);
     if (!this.#cancelIdleTimer) this.#startIdleTimer(this.settings.idleTimeout);
@@ -156,15 +159,15 @@ export class Host implements ActivationHost {
 
   #startIdleTimer(delay: number): void {
     if (delay === Infinity) return;
-    const start = (): Cancel => startTimer(delay, () => this.#stopIdle());
+    const start = (): Cancel => this.timers.start(delay, () => this.#stopIdle());
     this.#cancelIdleTimer = detachedContext().runInAsyncScope(start);
   }
 
   #stopIdle(): void {
-    const now = performance.now();
+    const time = now();
     this.#cancelIdleTimer = undefined;
     for (let next; (next = this.#idle.first);) {
-      const left = next.idleSince + this.settings.idleTimeout - now;
+      const left = next.idleSince + this.settings.idleTimeout - time;
       if (left > 0) return this.#startIdleTimer(Math.ceil(left));
       this.#stop(next, true);
     }

@@ -114,3 +114,17 @@ test.each([NaN, Infinity, new Date(NaN), '12:00'])('%s is no time for an alarm',
     .ask('remindAt', time as number);
   await expect(call).rejects.toThrow('time must be a date or milliseconds');
 });
+
+test('alarms and idle stops go on after the clock that they began on is removed', async () => {
+  const store = memoryStore();
+  const { accounts, running } = openAccounts({ store, idleTimeout: 1000 });
+  await accounts.get('a').ask('read');
+  await settle();
+  vi.useRealTimers();
+  vi.useFakeTimers();
+  await accounts.get('a').ask('remindAt', Date.now() + 5000);
+  await advance(2000);
+  expect(running()).toEqual([]);
+  await advance(3000);
+  expect((await savedState(store, 'a')).log).toEqual(['alarm']);
+});
