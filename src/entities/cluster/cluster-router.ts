@@ -70,9 +70,9 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
   // Routing
 
   send(call: Call): void {
-    if (this.#owned.has(call.id)) {
-      // After a freeze, the entity must be abandoned before it gets the call.
-      this.holdsLease();
+    // Finding the lease lost abandons a running entity, which gives its calls back in order. One that
+    // started afterwards would never be abandoned, so its call must wait for an owner.
+    if (this.#owned.has(call.id) && (this.holdsLease() || this.#host.isRunning(call.id))) {
       this.#host.deliver(call);
     } else if (this.#calls >= MAX_CALLS) {
       call.fail(failure('OVERLOADED', `${MAX_CALLS} calls are waiting for other nodes already.`));
