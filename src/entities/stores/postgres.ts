@@ -171,12 +171,13 @@ async function save(query: Query, writes: readonly EntityWrite[]): Promise<boole
 
 /** Runs `work` on one connection, within the timeout. Dropping the connection rolls a failure back. */
 async function withClient<T>(pool: PostgresPool, work: (query: Query) => Promise<T>): Promise<T> {
+  // This throws at once for a bad connection string, so it comes before the timer is set.
+  const connecting = pool.connect();
   let timer;
   const timeUp = new Promise<never>((_, reject) => {
     const fail = (): void => reject(new Error(`No answer came within ${DATABASE_TIMEOUT} ms.`));
     timer = setTimeout(fail, DATABASE_TIMEOUT);
   });
-  const connecting = pool.connect();
   let hasFailed = true;
   try {
     const client = await Promise.race([connecting, timeUp]);

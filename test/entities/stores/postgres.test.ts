@@ -1,8 +1,8 @@
 import { postgresStore } from 'actorwire/entities';
 import pg from 'pg';
-import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { findPostgres, startPostgres, type TestPostgres } from '../../support/postgres.js';
-import { eventually, openAccounts, outcomes, upTo } from '../support.js';
+import { eventually, openAccounts, outcomes, upTo, useFakeClock } from '../support.js';
 import { storeSuite } from './suite.js';
 
 const programs = findPostgres('The Postgres store');
@@ -84,4 +84,11 @@ describe.skipIf(!programs)('postgresStore', () => {
   test('refuses a client that is no pool', () => {
     expect(() => postgresStore(new pg.Client() as never)).toThrow('must be a Pool');
   });
+});
+
+test('a connection string that cannot be read fails the call, and leaves no timer to reject later', async () => {
+  useFakeClock();
+  const store = postgresStore(new pg.Pool({ connectionString: 'postgres://me:a/b@127.0.0.1/db' }));
+  await expect(store.load([{ name: 'n', id: 'a' }])).rejects.toThrow('Invalid URL');
+  expect(vi.getTimerCount()).toBe(0);
 });
