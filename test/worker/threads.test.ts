@@ -122,6 +122,15 @@ describe('values', () => {
     expect(await addr.ask('echoBeside', Buffer.from('b'))).toStrictEqual(Buffer.from('b'));
   });
 
+  test('keep the errors of an AggregateError that is passed and not thrown', async () => {
+    const { addr } = setUp();
+    const inner = new AggregateError([Buffer.from('a')], 'inner');
+    const reason = new AggregateError([new RangeError('far'), inner], 'outer');
+    const echoed = await addr.ask('echo', [{ reason }]);
+    expect(echoed).toStrictEqual([{ reason }]);
+    expect(echoed).toMatchObject([{ reason: { name: 'AggregateError', errors: reason.errors } }]);
+  });
+
   test.each([false, true])('are moved both ways by transfer (as a stream: %s)', async (beside) => {
     const { addr } = setUp();
     const bytes = Buffer.alloc(3, 7);

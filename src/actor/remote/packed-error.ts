@@ -4,6 +4,7 @@
  */
 import { ActorwireError } from '../../core/errors.js';
 import { reasonOf } from '../../core/text.js';
+import { canClone } from './values.js';
 
 const MAX_DEPTH = 8;
 const BUILT_IN = [TypeError, RangeError, SyntaxError, ReferenceError, URIError, EvalError];
@@ -72,13 +73,4 @@ export function unpackError(packed: PackedError): unknown {
     Object.defineProperty(error, key, { value, enumerable: true, writable: true });
   }
   return error;
-}
-
-export function canClone(value: unknown): boolean {
-  try {
-    structuredClone(value);
-    return true;
-  } catch {
-    return false;
-  }
 }

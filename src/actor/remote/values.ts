@@ -1,8 +1,9 @@
 /*
  * How values cross between threads. `structuredClone` does the copying, but it turns a Buffer into a
- * plain Uint8Array, and moves only what it is given a list of. So each value is first searched for
- * Buffers and for the marks of `transfer`. The list of Buffers travels with the value: cloning keeps
- * identity, so the other side gets a list of the very arrays that it must turn back.
+ * plain Uint8Array and an AggregateError into an Error without its `errors`, and moves only what it
+ * is given a list of. So each value is first searched for those two and for the marks of `transfer`.
+ * The list of repairs travels with the value: cloning keeps identity, so the other side gets a list
+ * of the very objects that it must turn back.
  */
 import { sharedAcrossBuilds } from '../../core/shared.js';
 import type { Port } from './frames.js';
@@ -10,6 +11,9 @@ import type { Port } from './frames.js';
 interface Host {
   readonly Buffer?: { readonly prototype: object; isBuffer(value: unknown): boolean };
 }
+
+/** A Buffer, or an AggregateError with its errors. */
+type Repair = readonly [target: object, errors?: unknown];
 
 const marks = /* @__PURE__ */ sharedAcrossBuilds(
   'transfers',
@@ -40,8 +44,17 @@ export function snapshot<T>(value: T): T {
   if (!isObject(value)) return value;
   const parts = { value, ...search(value) };
   const copy = structuredClone(parts, { transfer: parts.transferables as Transferable[] });
-  restoreBuffers(copy.buffers);
+  copy.repairs.forEach(repair);
   return copy.transferables.length > 0 ? transfer(copy.value, copy.transferables) : copy.value;
+}
+
+export function canClone(value: unknown): boolean {
+  try {
+    structuredClone([value, search([value]).repairs]);
+    return true;
+  } catch {
+    return false;
+  }
 }
 
 /** A port over `postMessage`, which keeps Buffers and moves what is marked. */
@@ -51,13 +64,13 @@ export function threadPort(
 ): Port {
   return {
     post: (data) => {
-      const { buffers, transferables } = search(data);
-      post(buffers.length > 0 ? { ...data, buffers } : data, transferables);
+      const { repairs, transferables } = search(data);
+      post(repairs.length > 0 ? { ...data, repairs } : data, transferables);
     },
     listen: (onData) =>
       listen((data) => {
         const isOurs = isObject(data) && 'actorwire' in data;
-        if (isOurs && 'buffers' in data) restoreBuffers(data.buffers as object[]);
+        if (isOurs && 'repairs' in data) (data.repairs as Repair[]).forEach(repair);
         onData(data);
       }),
   };
@@ -67,30 +80,34 @@ export function isObject(value: unknown): value is object {
   return typeof value === 'object' && value !== null;
 }
 
-function search(root: object): { buffers: object[]; transferables: object[] } {
+function search(root: object): { repairs: Repair[]; transferables: object[] } {
   const { Buffer: NodeBuffer } = globalThis as Host;
-  const buffers: object[] = [];
+  const repairs: Repair[] = [];
   const transferables = new Set<object>();
   // Iterating a Set also visits what is added on the way, and visits nothing twice.
   const found = new Set([root]);
   for (const value of found) {
     for (const marked of marks.get(value) ?? []) transferables.add(marked);
-    if (NodeBuffer?.isBuffer(value)) buffers.push(value);
+    if (NodeBuffer?.isBuffer(value)) repairs.push([value]);
+    if (value instanceof AggregateError) repairs.push([value, value.errors ?? []]);
     for (const member of membersOf(value)) if (isObject(member)) found.add(member);
   }
   // Node 20 would post a buffer that was moved before, as a message that cannot be read. Making a view
   // of such a buffer throws.
   for (const moved of transferables) if (moved instanceof ArrayBuffer) new DataView(moved);
-  return { buffers, transferables: [...transferables] };
+  return { repairs, transferables: [...transferables] };
 }
 
 function membersOf(value: object): Iterable<unknown> {
   if (ArrayBuffer.isView(value)) return [];
+  if (value instanceof AggregateError) return [value.errors];
   if (value instanceof Map) return [...value.keys(), ...value.values()];
   return value instanceof Set ? value : Object.values(value);
 }
 
-function restoreBuffers(arrays: readonly object[]): void {
-  const { Buffer: NodeBuffer } = globalThis as Host;
-  if (NodeBuffer) for (const array of arrays) Object.setPrototypeOf(array, NodeBuffer.prototype);
+function repair([target, errors]: Repair): void {
+  const type = errors ? AggregateError : (globalThis as Host).Buffer;
+  if (type) Object.setPrototypeOf(target, type.prototype);
+  if (errors)
+    Object.defineProperty(target, 'errors', { value: errors, writable: true, configurable: true });
 }

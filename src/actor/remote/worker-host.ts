@@ -16,7 +16,8 @@ import {
   type Request,
   type ToWorker,
 } from './frames.js';
-import { canClone, packError } from './packed-error.js';
+import { packError } from './packed-error.js';
+import { canClone } from './values.js';
 
 let isServing = false;
 
