@@ -10,8 +10,7 @@ import { checkPeriod, checkTimeout } from '../core/options.js';
 import type { Addr, MessageArgs, MessageName, MessageTaking } from './addr.js';
 import { Cell } from './cell/cell.js';
 import { PoolCell } from './cell/pool.js';
-import { dispatch, HOST } from './instance/dispatch.js';
-import type { Instance } from './instance/instance.js';
+import { HOST, type Instance } from './instance/instance.js';
 import { feedStream, type StreamHandler } from './instance/stream-feed.js';
 import { notify, runInterval, runLater } from './instance/timers.js';
 import { spawnWork, waitForWork, type ActorWork } from './instance/work.js';
@@ -98,7 +97,7 @@ export class ActorContext<Self> {
     message: Name,
     ...args: MessageArgs<Self, Name>
   ): Subscription {
-    const run = (): unknown => dispatch(this.#instance.actor, message, args);
+    const run = (): unknown => this.#instance.dispatch(message, args);
     return runLater(this.#instance, delay, message, run, args);
   }
 
@@ -133,7 +132,7 @@ export class ActorContext<Self> {
    */
   criticalSection<T>(run: () => T): Promise<Awaited<T>> {
     const instance = this.#instance;
-    return instance.lock.section('criticalSection', () => instance.cell.runSection(instance, run));
+    return instance.lock.section('criticalSection', () => instance.runSection(run));
   }
 
   /** Spawns an actor that stops when this one stops or restarts. */

@@ -6,8 +6,7 @@ import { checkCount, checkTimeout } from '../core/options.js';
 import { Reply } from '../core/reply.js';
 import { quote, reasonOf } from '../core/text.js';
 import type { Service } from '../service/service.js';
-import { Mail } from './mailbox/mail.js';
-import type { Mailbox } from './mailbox/mailbox.js';
+import { Mail, type Mailbox } from './mailbox/mailbox.js';
 import { STOP_TIMEOUT, type StopOptions } from './options.js';
 import type { ActorState, Status } from './status.js';
 

@@ -1,4 +1,4 @@
-import { Mail } from '../actor/mailbox/mail.js';
+import { Mail } from '../actor/mailbox/mailbox.js';
 import type { LinkedList, ListNode } from '../core/linked-list.js';
 import type { Call } from './call.js';
 import type { PersistentState } from './persistent-state.js';

@@ -1,4 +1,4 @@
-import type { Mail } from '../actor/mailbox/mail.js';
+import type { Mail } from '../actor/mailbox/mailbox.js';
 import type { Sink } from '../core/sink.js';
 import { undoneError, type PersistentState, type Waiter } from './persistent-state.js';
 

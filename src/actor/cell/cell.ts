@@ -2,11 +2,9 @@ import { failure, type ActorwireError, type Report } from '../../core/errors.js'
 import { checkCount, checkTimeout } from '../../core/options.js';
 import { quote } from '../../core/text.js';
 import { Addr, type AddrTarget } from '../addr.js';
-import { dispatch, HOST, type ActorObject } from '../instance/dispatch.js';
-import { Instance, type InstanceOwner } from '../instance/instance.js';
+import { HOST, Instance, type ActorObject, type InstanceOwner } from '../instance/instance.js';
 import type { DeadLetters } from '../mailbox/dead-letters.js';
-import { SystemMessage, type Mail } from '../mailbox/mail.js';
-import { Mailbox, type MailboxOwner } from '../mailbox/mailbox.js';
+import { Mailbox, SystemMessage, type Mail, type MailboxOwner } from '../mailbox/mailbox.js';
 import { STOP_TIMEOUT, type SpawnOptions } from '../options.js';
 import { Status } from '../status.js';
 import { Lifecycle, type LifecycleOwner } from './lifecycle.js';
@@ -43,12 +41,11 @@ export class Cell
   /** The name of the actor's class. Unlike the actor's own name, it never holds an id. */
   kind: string;
   children: Set<Cell> | undefined;
-  readonly #factory: () => ActorObject;
 
   constructor(
     readonly runtime: CellRuntime,
     readonly parent: Cell | undefined,
-    factory: () => ActorObject,
+    protected readonly factory: () => ActorObject,
     options: CellOptions,
   ) {
     super();
@@ -56,7 +53,6 @@ export class Cell
     this.status = new Status(runtime.errors.report);
     this.mailbox = new Mailbox(this, checkCount('capacity', options.capacity ?? 1024));
     const supervisor = options.supervision && new Supervisor(options.supervision);
-    this.#factory = factory;
     const instance = this.createInstance();
     this.lifecycle = new Lifecycle(this, instance, supervisor);
     this.kind = instance.actor.constructor.name;
@@ -68,7 +64,7 @@ export class Cell
   // Taking turns
 
   step(): boolean {
-    this.lifecycle.checkBackoff();
+    if (!this.lifecycle.instance) this.lifecycle.checkBackoff();
     const { instance, isChangeDue } = this.lifecycle;
     if (!instance || (isChangeDue ? instance.isMidTurn : instance.holder !== undefined)) {
       this.mailbox.startDeadlines();
@@ -86,16 +82,6 @@ export class Cell
     return mail !== undefined;
   }
 
-  /** Runs the actor's code for one turn. The cell of an entity makes each turn a transaction. */
-  runTurn({ actor }: Instance, mail: Mail): unknown {
-    return mail instanceof SystemMessage ? mail.work() : dispatch(actor, mail.message, mail.args);
-  }
-
-  /** Runs the function of a critical section, which an entity makes a transaction too. */
-  runSection<T>(_instance: Instance, run: () => T): T {
-    return run();
-  }
-
   /** Whether mail given now would be handled next. */
   get isIdle(): boolean {
     const { instance, isSteady } = this.lifecycle;
@@ -109,7 +95,7 @@ export class Cell
   }
 
   createInstance(): Instance {
-    return new Instance(this, this.#factory());
+    return new Instance(this, this.factory());
   }
 
   createContext(instance: Instance): unknown {

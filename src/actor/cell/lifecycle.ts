@@ -14,10 +14,8 @@ import { startTimer } from '../../core/event-loop.js';
 import type { Cancel } from '../../core/sink.js';
 import { quote } from '../../core/text.js';
 import { tracing } from '../../core/tracing.js';
-import { callHook } from '../instance/dispatch.js';
 import type { Instance } from '../instance/instance.js';
-import { SystemMessage } from '../mailbox/mail.js';
-import type { Mailbox } from '../mailbox/mailbox.js';
+import { SystemMessage, type Mailbox } from '../mailbox/mailbox.js';
 import { STOP_TIMEOUT, type SupervisionDirective } from '../options.js';
 import type { Status } from '../status.js';
 import type { Supervisor } from './supervisor.js';
@@ -43,6 +41,8 @@ export class Lifecycle {
   readonly #supervisor: Supervisor | undefined;
   /** There is none during a restart, nor from the moment that a stop is certain. */
   instance: Instance | undefined;
+  /** Whether `advance` must be called before the actor takes more mail. */
+  isChangeDue = true;
   #due: 'start' | 'restart' | 'fail' | undefined = 'start';
   #stop: StopRequest | undefined;
   /** Resolves when the last instance's children and `stopped` hook are done. */
@@ -55,11 +55,6 @@ export class Lifecycle {
     this.#cell = cell;
     this.instance = instance;
     this.#supervisor = supervisor;
-  }
-
-  /** Whether `advance` must be called before the actor takes more mail. */
-  get isChangeDue(): boolean {
-    return this.#due !== undefined || this.#stop?.isDue === true;
   }
 
   /** Whether no start, restart or stop lies ahead, not even after a drain. */
@@ -80,6 +75,7 @@ export class Lifecycle {
   advance(instance: Instance): void {
     const change = this.#due;
     this.#due = undefined;
+    this.isChangeDue = this.#stop?.isDue ?? false;
     detachedContext().runInAsyncScope(() => {
       if (change === 'start') this.#start(instance);
       else if (change === 'restart') this.#restart();
@@ -102,7 +98,7 @@ export class Lifecycle {
     const makeDue = (): void => {
       // The stop may have been refused while the mail drained.
       if (this.#stop !== stop) return;
-      stop.isDue = true;
+      stop.isDue = this.isChangeDue = true;
       // Between two instances there is no `stopping` hook to ask.
       if (!this.instance) this.end();
       this.#cell.wake();
@@ -124,6 +120,7 @@ export class Lifecycle {
   obey(directive: SupervisionDirective, error: unknown): void {
     this.#cell.status.lastFailure = error;
     if (this.#due !== 'fail') this.#due = directive === 'restart' ? 'restart' : 'fail';
+    this.isChangeDue = true;
     if (directive === 'escalate') this.#cell.escalate(error);
     this.#cell.wake();
   }
@@ -154,7 +151,7 @@ export class Lifecycle {
 
   #start(instance: Instance): void {
     instance.hasStarted = true;
-    const started = (): unknown => callHook(instance.actor, 'started');
+    const started = (): unknown => instance.callHook('started');
     const onStarted = (): void => {
       if (!instance.ended && !this.#due) this.#cell.status.set('running');
     };
@@ -169,11 +166,12 @@ export class Lifecycle {
 
   #askToStop(instance: Instance, stop: StopRequest): void {
     const { status } = this.#cell;
-    const stopping = (): unknown => callHook(instance.actor, 'stopping');
+    const stopping = (): unknown => instance.callHook('stopping');
     const decide = (verdict: unknown): void => {
       if (instance.ended) return;
       if (verdict !== false || !stop.mayRefuse) return this.end();
       this.#stop = undefined;
+      this.isChangeDue = this.#due !== undefined;
       status.set('running');
       stop.settle(false);
     };
@@ -222,6 +220,7 @@ export class Lifecycle {
       return this.#restart();
     }
     this.#due = 'start';
+    this.isChangeDue = true;
     status.lastFailure = undefined;
     status.set('starting');
     this.#cell.wake();
@@ -251,7 +250,7 @@ export class Lifecycle {
       };
       const cancelTimer = mailbox.refusal ? undefined : startTimer(STOP_TIMEOUT, giveUp);
       this.#cancelRestartTimer = cancelTimer;
-      void new Promise((settle) => settle(callHook(instance.actor, 'stopped')))
+      void new Promise((settle) => settle(instance.callHook('stopped')))
         .catch((error: unknown) => status.reportThrown('stopped', error))
         .then(() => resolve(cancelTimer?.()));
     });

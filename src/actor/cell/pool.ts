@@ -1,8 +1,7 @@
 import { checkOption } from '../../core/options.js';
 import { quote } from '../../core/text.js';
-import { HOST, type ActorObject } from '../instance/dispatch.js';
-import type { Instance } from '../instance/instance.js';
-import { SystemMessage } from '../mailbox/mail.js';
+import { HOST, type ActorObject, type Instance } from '../instance/instance.js';
+import { SystemMessage } from '../mailbox/mailbox.js';
 import { Cell, type CellOptions, type CellRuntime } from './cell.js';
 
 /** The pool's own actor. It has no messages, and its hooks do nothing. */

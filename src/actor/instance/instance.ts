@@ -5,10 +5,24 @@ import { discard } from '../../core/host-streams.js';
 import { isAbortError, LazySignal } from '../../core/lazy-signal.js';
 import type { Sink } from '../../core/sink.js';
 import { quote } from '../../core/text.js';
-import { SystemMessage, type Mail } from '../mailbox/mail.js';
+import { SystemMessage, type Mail } from '../mailbox/mailbox.js';
 import type { Status } from '../status.js';
-import { FORWARD, HOST, type ActorObject } from './dispatch.js';
 import { Lock, type LockOwner, type Section } from './lock.js';
+
+// These symbols are registered, so that an actor from the CJS build runs in a system from the ESM build.
+/** @internal The key under which an actor object holds its `Instance`. */
+export const HOST = /* @__PURE__ */ Symbol.for('actorwire.host');
+/** @internal The key of a method that takes any message without a method of its own, as a worker's proxy does. */
+export const FORWARD = /* @__PURE__ */ Symbol.for('actorwire.forward');
+
+// Testing with `in` also finds the methods that every object inherits, which are no messages either.
+const HOOKS = { started: true, stopping: true, stopped: true };
+
+/** An object of a subclass of `Actor`, as the code that runs it sees it. */
+export interface ActorObject {
+  /** @internal */
+  [HOST]: { readonly context: unknown } | undefined;
+}
 
 /** What an instance needs of its cell. */
 export interface InstanceOwner extends LockOwner {
@@ -16,7 +30,6 @@ export interface InstanceOwner extends LockOwner {
   readonly mailbox: { next(mail: Mail): void };
   /** Builds the actor's `this.ctx`. */
   createContext(instance: Instance): unknown;
-  runTurn(instance: Instance, mail: Mail): unknown;
   supervise(error: unknown, whileStarting?: boolean): void;
 }
 
@@ -100,6 +113,27 @@ export class Instance<Owner extends InstanceOwner = InstanceOwner> {
     mail.context.runInAsyncScope(mail.trace ? this.#takeTracedTurn : this.#takeTurn, this, mail);
   }
 
+  /** Calls the method that handles `message`. */
+  dispatch(message: string, args: readonly unknown[]): unknown {
+    const { actor } = this;
+    const members = actor as unknown as Record<string | symbol, unknown>;
+    const handler = members[message];
+    if (typeof handler === 'function' && !(message in HOOKS)) return handler.apply(actor, args);
+    const forward = members[FORWARD];
+    if (typeof forward === 'function') return forward.call(actor, message, args);
+    throw failure('INVALID', `${actor.constructor.name} has no message ${quote(message)}.`);
+  }
+
+  /** Calls a hook, which is protected and so is missing from the actor's type. */
+  callHook(hook: keyof typeof HOOKS): unknown {
+    return (this.actor as unknown as Record<typeof hook, () => unknown>)[hook]();
+  }
+
+  /** Runs the function of a critical section. An entity makes that a transaction. */
+  runSection<T>(run: () => T): T {
+    return run();
+  }
+
   /** Ends timers, streams and sections, and gives up on a promise that still runs. */
   end(): void {
     if (this.ended) return;
@@ -110,6 +144,11 @@ export class Instance<Owner extends InstanceOwner = InstanceOwner> {
     this.#lifetime?.abort();
   }
 
+  /** Runs the actor's code for one turn. An entity makes that a transaction. */
+  protected runTurn(mail: Mail): unknown {
+    return mail instanceof SystemMessage ? mail.work() : this.dispatch(mail.message, mail.args);
+  }
+
   #takeTracedTurn(mail: Mail): void {
     mail.trace?.handle(() => this.#takeTurn(mail));
   }
@@ -118,7 +157,7 @@ export class Instance<Owner extends InstanceOwner = InstanceOwner> {
     this.#current = mail;
     const earlier = this.#lock?.lastWaiting;
     try {
-      const answer = this.cell.runTurn(this, mail);
+      const answer = this.runTurn(mail);
       if (kindOf(answer) !== 'promise') this.#answer(mail, answer);
       else return this.#hold(mail, answer as PromiseLike<unknown>, earlier);
     } catch (error) {

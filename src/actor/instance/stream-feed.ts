@@ -4,7 +4,7 @@ import { captureContext, type AsyncContext } from '../../core/async-context.js';
 import { failure } from '../../core/errors.js';
 import { discard } from '../../core/host-streams.js';
 import { checkCount } from '../../core/options.js';
-import { SystemMessage } from '../mailbox/mail.js';
+import { SystemMessage } from '../mailbox/mailbox.js';
 import type { Instance } from './instance.js';
 
 /** What an actor does with a stream. Each hook takes a turn, as a message does. */

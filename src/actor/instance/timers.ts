@@ -3,13 +3,12 @@ import type { Subscription } from 'rxjs';
 import { captureContext, detachedContext } from '../../core/async-context.js';
 import { startTimer } from '../../core/event-loop.js';
 import { checkOption, checkPeriod, MAX_DELAY } from '../../core/options.js';
-import { SystemMessage, type SystemMessageOptions } from '../mailbox/mail.js';
-import { dispatch } from './dispatch.js';
+import { SystemMessage, type SystemMessageOptions } from '../mailbox/mailbox.js';
 import type { Instance } from './instance.js';
 
 export function notify(instance: Instance, message: string, args: unknown[]): Subscription {
   const task = instance.newTask();
-  const run = (): unknown => dispatch(instance.actor, message, args);
+  const run = (): unknown => instance.dispatch(message, args);
   queueTurn(instance, task, message, run, { args, context: captureContext() });
   return task;
 }

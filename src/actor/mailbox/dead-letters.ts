@@ -1,7 +1,7 @@
 import { Subject } from 'rxjs';
 import { logError, type ActorwireError } from '../../core/errors.js';
 import { quote } from '../../core/text.js';
-import { SystemMessage, type Mail } from './mail.js';
+import { SystemMessage, type Mail } from './mailbox.js';
 
 /** A message that was never handled. */
 export interface DeadLetter {

@@ -5,7 +5,7 @@ import type { Cancel, Sink } from '../../core/sink.js';
 import { tracing } from '../../core/tracing.js';
 import { ActorSystem, type AnyActor } from '../actor.js';
 import { instanceOf, type Cell } from '../cell/cell.js';
-import { Mail } from '../mailbox/mail.js';
+import { Mail } from '../mailbox/mailbox.js';
 import type { SupervisionDirective } from '../options.js';
 import { IncomingCall } from './calls.js';
 import {

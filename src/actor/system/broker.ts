@@ -5,7 +5,7 @@ import { Guarded } from '../../core/guarded.js';
 import { OrderedSubject } from '../../core/ordered-subject.js';
 import type { Sink } from '../../core/sink.js';
 import type { AddrTarget } from '../addr.js';
-import { Mail } from '../mailbox/mail.js';
+import { Mail } from '../mailbox/mailbox.js';
 
 /** A typed event that actors and plain code publish. Events are compared by identity. */
 export interface ActorEvent<T> {

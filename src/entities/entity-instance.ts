@@ -1,0 +1,125 @@
+import { Instance, type InstanceOwner } from '../actor/instance/instance.js';
+import type { Mail } from '../actor/mailbox/mailbox.js';
+import { kindOf } from '../core/answer.js';
+import { failure, type ActorwireError } from '../core/errors.js';
+import { discard } from '../core/host-streams.js';
+import { quote } from '../core/text.js';
+import { AsyncTurn } from './async-turn.js';
+import { CallMail } from './delivery.js';
+import { Entity, type AnyEntity } from './entity.js';
+import { isTransient } from './errors.js';
+import { isAnswer, type Outcome } from './once-records.js';
+import type { OnceCall, PersistentState } from './persistent-state.js';
+import { SavedAnswer } from './saved-answer.js';
+
+// These are methods at run time, but no messages.
+const RESERVED = new Set(Object.getOwnPropertyNames(Entity.prototype));
+
+interface StateOwner extends InstanceOwner {
+  readonly persistent: PersistentState | undefined;
+}
+
+/** One entity object. Each of its turns, and each critical section, is a transaction on the state. */
+export class EntityInstance extends Instance<StateOwner> {
+  /** The latest turn that did not end at once. */
+  #asyncTurn: AsyncTurn | undefined;
+
+  /** The cell gives no turn before the state is loaded. */
+  get #state(): PersistentState {
+    return this.cell.persistent as PersistentState;
+  }
+
+  protected override runTurn(mail: Mail): unknown {
+    const state = this.#state;
+    // An answer to `ctx.self.ask` may be passed on to anyone, so it waits for the store too.
+    if (mail.asker && !(mail instanceof CallMail) && mail.isAsk) {
+      mail.asker = new SavedAnswer(mail, mail.asker);
+    }
+    if (mail.asker instanceof SavedAnswer) mail.asker.begin(state);
+    const key = mail instanceof CallMail ? mail.call.key : undefined;
+    const known = key === undefined ? undefined : state.records.find(key, mail.message);
+    if (!known) return this.#transact(mail, undefined);
+    // Failing the mail, instead of throwing, keeps a repeated error away from supervision.
+    return 'error' in known ? void mail.fail(known.error) : known.value;
+  }
+
+  override runSection<T>(run: () => T): T {
+    if (!this.#state.isInTurn) return this.#transact(undefined, run) as T;
+    // A section that begins while a handler holds the entity is part of that handler's turn.
+    const result = run();
+    if (kindOf(result) !== 'promise') return result;
+    return this.#asyncTurn?.join(result as PromiseLike<unknown>) as T;
+  }
+
+  /** Runs the handler of `mail`, or else `section`, and commits when that returns or resolves. */
+  #transact(mail: Mail | undefined, section: (() => unknown) | undefined): unknown {
+    this.#state.isInTurn = true;
+    let answer;
+    try {
+      answer = mail ? this.#handle(mail) : section?.();
+    } catch (error) {
+      return this.#abort(mail, error, false);
+    }
+    if (kindOf(answer) !== 'promise') return this.#commit(mail, answer, false);
+    // A stop that runs out of time ends the instance in the middle of its turn.
+    const task = this.newTask();
+    task.add(() => this.ended && this.#state.rollBack(true));
+    return (this.#asyncTurn = new AsyncTurn()).finish(
+      answer as PromiseLike<unknown>,
+      (result) => (task.unsubscribe(), this.#commit(mail, result, true)),
+      (error) => (task.unsubscribe(), this.#abort(mail, error, true)),
+    );
+  }
+
+  #handle(mail: Mail): unknown {
+    if (mail instanceof CallMail && mail.call.kind === 'alarm') {
+      return this.#ring(this.actor as AnyEntity);
+    }
+    if (!RESERVED.has(mail.message)) return super.runTurn(mail);
+    throw failure('INVALID', `An entity has no message ${quote(mail.message)}.`);
+  }
+
+  #ring(entity: AnyEntity): unknown {
+    const state = this.#state;
+    // The store showed an alarm. Either it has just run, or another process has set it.
+    if ((state.alarm ?? Infinity) > Date.now()) return state.verify();
+    state.setAlarm(undefined);
+    return entity['alarm']();
+  }
+
+  #commit(mail: Mail | undefined, answer: unknown, wasAsync: boolean): unknown {
+    if (this.ended) return answer;
+    const once = onceOf(mail, { value: answer });
+    const isStream = kindOf(answer) !== 'value';
+    try {
+      if (once && isStream) throw streamedOnce(once.message);
+      this.#state.commit(mail instanceof CallMail, once);
+    } catch (error) {
+      this.#state.rollBack(wasAsync);
+      discard(answer);
+      throw error;
+    }
+    if (isStream && mail?.asker instanceof SavedAnswer) mail.asker.beginStream();
+    return answer;
+  }
+
+  #abort(mail: Mail | undefined, error: unknown, wasAsync: boolean): undefined {
+    // An abandoned handler fails at its next setState. Its caller has been seen to, so that is no news.
+    if (this.ended && mail instanceof CallMail && isTransient(error)) return undefined;
+    if (this.ended) throw error;
+    this.#state.rollBack(wasAsync);
+    const once = isAnswer(error) ? onceOf(mail, { error }) : undefined;
+    if (once) this.#state.commit(true, once);
+    throw error;
+  }
+}
+
+function onceOf(mail: Mail | undefined, outcome: Outcome): OnceCall | undefined {
+  if (!(mail instanceof CallMail) || mail.call.key === undefined) return undefined;
+  return { key: mail.call.key, message: mail.message, outcome };
+}
+
+function streamedOnce(message: string): ActorwireError {
+  const problem = `${quote(message)} answers with a stream, which once cannot save with the state.`;
+  return failure('INVALID', `${problem} Return a value or a promise from it.`);
+}
