@@ -3,7 +3,7 @@ import type { Duplex } from 'node:stream';
 import { failure } from '../core/errors.js';
 import { quote } from '../core/text.js';
 import { pathOf, type Refusals } from './refusals.js';
-import { protocolsOf, refuseUpgrade } from './upgrade.js';
+import { ignoreErrors, protocolsOf, refuseUpgrade } from './upgrade.js';
 
 /** An endpoint, as the router of its HTTP server sees it. */
 export interface Route {
@@ -87,6 +87,8 @@ class Router {
   };
 
   #watchStray(request: IncomingMessage, stream: Claimable): void {
+    // It may be that no other listener takes the stream either.
+    ignoreErrors(stream);
     if (this.#strayTimer || this.#routesSpeakingTo(request).length === 0) return;
     this.#strayTimer = setTimeout(() => {
       this.#strayTimer = undefined;

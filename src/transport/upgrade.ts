@@ -52,6 +52,7 @@ export class Upgrade {
     const stream = this.#stream;
     if (!wasClosedHere(stream) && bytesWrittenTo(stream) === this.#bytesBefore) return true;
     this.#stopWaiting();
+    ignoreErrors(stream);
     this.#owner.decided(this, undefined);
     this.#refusals.clashed(this.request);
     return false;
@@ -123,8 +124,13 @@ export function refuseUpgrade(stream: Duplex, status: number, message: string): 
     'X-Content-Type-Options: nosniff',
     `Content-Length: ${Buffer.byteLength(message)}`,
   ];
-  stream.on('error', () => {});
+  ignoreErrors(stream);
   stream.end(`${headers.join('\r\n')}\r\n\r\n${message}`, () => stream.destroy());
+}
+
+/** Node leaves an upgraded stream with no `error` listener, so a reset would end the process. */
+export function ignoreErrors(stream: Duplex): void {
+  stream.on('error', () => {});
 }
 
 /** Node's HTTP server notes itself on each of its connections, as `server`. */

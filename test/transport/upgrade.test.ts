@@ -1,5 +1,7 @@
 import { once } from 'node:events';
 import { Agent, get, type Server } from 'node:http';
+import { connect } from 'node:net';
+import type { Duplex } from 'node:stream';
 import fastifyWebsocket from '@fastify/websocket';
 import Fastify from 'fastify';
 import { describe, expect, it, onTestFinished } from 'vitest';
@@ -83,6 +85,24 @@ it('an upgrade that a ws server has taken is left to it', async () => {
   socket.send('still here');
   await until(() => texts.length);
   expect(errors).toMatchObject([CLASH]);
+});
+
+it.each<[string, string, (socket: Duplex) => unknown]>([
+  ['that every listener ignores', '/elsewhere', () => {}],
+  ['that another listener answers and leaves open', '/live', (socket) => socket.write('HTTP/1.1')],
+])('a client may reset an upgrade %s', async (_name, path, rival) => {
+  const { http, port } = await httpServer();
+  http.on('upgrade', (_request, socket) => rival(socket));
+  await serve(events, { server: http, path: '/live' });
+  const client = connect(port, '127.0.0.1');
+  client.write(
+    `GET ${path} HTTP/1.1\r\nHost: a\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n`,
+  );
+  const [, socket] = await once(http, 'upgrade');
+  await nextTurn();
+  expect(socket.listenerCount('error')).toBeGreaterThan(0);
+  client.resetAndDestroy();
+  await until(() => socket.destroyed);
 });
 
 it('an upgrade that is handed over twice is served once', async () => {
