@@ -17,10 +17,12 @@ interface Waiter {
 
 /** The publications that Redis has not confirmed, in order and within limits. It holds no socket. */
 export class Outbox {
-  readonly #batches = new Queue<Batch>();
+  #batches = new Queue<Batch>();
   readonly #waiters = new Queue<Waiter>();
   #write: Write | undefined;
   #writes = 0;
+  /** It is lowered for a Redis that is short of memory, until nothing waits any more. */
+  #batchesPerWrite = MAX_BATCHES_PER_WRITE;
   #added = 0;
   #settled = 0;
   #bytes = 0;
@@ -54,7 +56,7 @@ export class Outbox {
   /** The oldest publications. It is the same write, with the same number, until `settle`. */
   next(): Write | undefined {
     if (this.#write || this.#batches.size === 0) return this.#write;
-    const length = Math.min(this.#batches.size, MAX_BATCHES_PER_WRITE);
+    const length = Math.min(this.#batches.size, this.#batchesPerWrite);
     const batches = Array.from({ length }, () => this.#batches.shift() as Batch);
     this.#taken = { count: 0, length: 0 };
     for (const batch of batches) {
@@ -73,12 +75,29 @@ export class Outbox {
     return all.length - states.length;
   }
 
+  /** Leaves the first half of the present write as a new one. Redis must have none of it. */
+  halveWrite(): void {
+    const batches = this.#write?.batches ?? [];
+    if (batches.length < 2) return;
+    const half = (this.#batchesPerWrite = Math.ceil(batches.length / 2));
+    const waiting = new Queue<Batch>();
+    for (const batch of batches.slice(half)) {
+      waiting.push(batch);
+      this.#taken.count -= batch.publications.length;
+      this.#taken.length -= batch.length;
+    }
+    while (this.#batches.size > 0) waiting.push(this.#batches.shift() as Batch);
+    this.#batches = waiting;
+    this.#write = { number: ++this.#writes, batches: batches.slice(0, half) };
+  }
+
   /** Ends the write that `next` gave. Gives how many publications it began with. */
   settle(error?: ActorwireError): number {
     const { count, length } = this.#taken;
     this.#settled += count;
     this.#bytes -= length;
     this.#write = undefined;
+    if (this.size === 0) this.#batchesPerWrite = MAX_BATCHES_PER_WRITE;
     const waiters = this.#waiters;
     for (let index = 0, waiter; error && (waiter = waiters.at(index)); index++) {
       waiter.error ??= error;

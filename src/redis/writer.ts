@@ -120,6 +120,8 @@ export class Writer {
   }
 
   async #makeRoom(store: Store): Promise<void> {
+    // Redis counts a command towards its memory, so a large write may not fit even an empty one.
+    if (this.#doubtedSince === undefined) this.#outbox.halveWrite();
     const count = await makeRoom(store, this.position.epoch);
     if (count === 0) return;
     const text = `Redis is out of memory, so the oldest ${count} messages of replay and history were dropped. Lower replay and maxHistoryBytes, or give Redis more memory.`;

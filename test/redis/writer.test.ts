@@ -82,6 +82,14 @@ describe.skipIf(!hasRedis)('a Redis that the channel has filled', () => {
     expect(errors.find(({ code }) => code === 'OVERLOADED')?.message).toMatch(/out of memory/);
   });
 
+  it('takes a backlog that is larger than its memory, each message once', async () => {
+    const redis = await startRedis('--maxmemory', '3mb');
+    const { link, publish, entries } = await openLink(redis);
+    void publish(...upTo(300).map((n) => ({ json: JSON.stringify([n, pad]) })));
+    await until(() => link.unflushed === 0);
+    expect(entries.map((entry) => JSON.parse(entry.json!)[0])).toEqual(upTo(300));
+  });
+
   it('with states takes their retirement', async () => {
     const redis = await startRedis();
     const first = await startPublisher(redis, states);
