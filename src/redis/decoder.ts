@@ -1,3 +1,4 @@
+import { canonicalParams } from '../channel/params.js';
 import { ActorwireError, failure } from '../core/errors.js';
 import { quote } from '../core/text.js';
 import type { BackplaneNode } from '../server/backplane.js';
@@ -153,14 +154,21 @@ export class Decoder {
       this.node.check(publication);
       return toEntry(seq, publication);
     } catch (error) {
-      const { key, stream, topic } = publication;
-      let place = topic === undefined ? '' : ` in ${quote(topic)}`;
-      if (stream !== undefined) place += ` of the stream ${quote(stream)}`;
+      const { key, stream } = publication;
+      const place = placeOf(publication);
       if (key !== undefined && this.#unreadableKeys.size <= MAX_KEYS_NAMED) {
-        this.#unreadableKeys.add(`the key ${quote(key)}${place}`);
+        const isOnlyState = stream !== undefined && key === '';
+        this.#unreadableKeys.add(`the ${isOnlyState ? 'state' : `key ${quote(key)}`}${place}`);
       }
       this.fault(`message ${seq}${place}`, error);
       return toEntry(seq, unreadable(publication));
     }
   }
+}
+
+/** Names the topic of a publication, or its stream with the params if that has any. */
+function placeOf({ stream, topic }: Publication): string {
+  const inTopic = topic === undefined ? '' : ` in ${quote(topic)}`;
+  if (stream === undefined) return inTopic;
+  return `${topic === canonicalParams(undefined) ? '' : inTopic} of the stream ${quote(stream)}`;
 }

@@ -1,6 +1,7 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { ActorwireError } from 'actorwire';
+import { canonicalParams } from '../../src/channel/params.js';
 import { codes, events, until, upTo } from '../support/channel.js';
 import { findRedis, startRedis } from '../support/redis.js';
 import { openLink, published, type Publication } from './link.js';
@@ -165,6 +166,15 @@ describe.skipIf(!hasRedis)('a state that a node cannot read', () => {
   const check = ({ json }: Publication) => {
     if (json === '2') throw new ActorwireError('INVALID', 'Too new.');
   };
+
+  it('is named by its stream alone, if that has no params and one state', async () => {
+    const redis = await startRedis();
+    const { errors } = await openLink(redis, { check });
+    const writer = await openLink(redis);
+    await writer.publish({ stream: 's', topic: canonicalParams(undefined), key: '', json: '2' });
+    await until(() => errors.length);
+    expect(errors[0]?.message).toContain('no value for the state of the stream "s".');
+  });
 
   it('reaches it as unreadable, is named, and is put back as it was', async () => {
     const redis = await startRedis();
