@@ -145,16 +145,16 @@ export function compile(channel: AnyChannel): Contract {
   };
 }
 
-/** Throws an `INVALID` that a client may see, if the channel has no such stream. */
+/** Throws `INVALID` if the channel has no such stream. */
 export function streamOf(contract: Contract, name: string): StreamContract {
   const stream = contract.streams.get(name);
   if (stream) return stream;
-  throw new ActorwireError('INVALID', `The channel has no stream ${quote(String(name))}.`);
+  throw failure('INVALID', `The channel has no stream ${quote(String(name))}.`);
 }
 
 function optionalCodec(schema: $ZodType | undefined, name: string): MessageCodec {
-  const refuse = (): never => {
-    throw new ActorwireError('INVALID', `The channel has no ${name}.`);
+  const refuse = (_value: unknown, expose = false): never => {
+    throw new ActorwireError('INVALID', `The channel has no ${name}.`, { expose });
   };
   return schema === undefined ? { encode: refuse, decode: refuse } : new QuickCodec(schema, name);
 }

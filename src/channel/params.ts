@@ -1,4 +1,4 @@
-import { ActorwireError } from '../core/errors.js';
+import { failure } from '../core/errors.js';
 
 /** The longest that a stream's params may be, in characters of JSON and of their canonical text. */
 export const MAX_PARAMS_LENGTH = 2048;
@@ -13,7 +13,7 @@ export function canonicalParams(params: unknown): string {
 
 export function checkParamsLength(text: string): string {
   if (text.length <= MAX_PARAMS_LENGTH) return text;
-  throw new ActorwireError('TOO_LARGE', `Params are over ${MAX_PARAMS_LENGTH} characters.`);
+  throw failure('TOO_LARGE', `Params are over ${MAX_PARAMS_LENGTH} characters.`);
 }
 
 function canonical(value: unknown): string {
@@ -28,7 +28,7 @@ function canonical(value: unknown): string {
   // An instance may differ from another only in private fields, and two tenants would share a stream.
   const prototype: unknown = Object.getPrototypeOf(value);
   if (prototype && Object.getPrototypeOf(prototype)) {
-    throw new ActorwireError('INVALID', 'Params must be plain data, or have a toJSON method.');
+    throw failure('INVALID', 'Params must be plain data, or have a toJSON method.');
   }
   const fields = Object.entries(value).filter(([, field]) => field !== undefined);
   return `{${fields

@@ -54,13 +54,6 @@ export function survey(root: $ZodType, name: string): number {
     if (seen.has(schema)) return surveyed.get(schema) ?? EVERY_TRAIT;
     if (depth > MAX_DEPTH || seen.size > MAX_PARTS) return (found = EVERY_TRAIT);
     seen.add(schema);
-    const unfit = describeUnfit(schema);
-    if (unfit) {
-      throw failure(
-        'INVALID',
-        `${oneLine(path)} is ${unfit}, which cannot cross JSON. Use z.codec().`,
-      );
-    }
     const def = definitionOf(schema);
     const isList = /array|tuple|set/.test(def.type);
     const step = isList ? '[]' : /object|map|record/.test(def.type) ? '.*' : '';
@@ -71,6 +64,13 @@ export function survey(root: $ZodType, name: string): number {
     }
     for (const part of [...partsOf(schema), wrappedBy(schema)])
       if (part) traits |= visit(part, path + step, depth + 1);
+    const unfit = describeUnfit(schema);
+    if (unfit) {
+      throw failure(
+        'INVALID',
+        `${oneLine(path)} is ${unfit}, which cannot cross JSON. Use z.codec().`,
+      );
+    }
     // JSON writes null for undefined in a list.
     const own = ownTraits(schema) | (isList && partsOf(schema).some(mayBeAbsent) ? CONVERTS : 0);
     found |= own;

@@ -201,7 +201,7 @@ export class Client<
       if (request && !error) return sendRequest(this.#outbox, this.#post, request, json, sink);
       sink.error(errorOf({ name }, error as ActorwireError));
       return undefined;
-    });
+    }, name);
   }
 
   /** Cancels requests, gives waiting commands two seconds to arrive, and completes every stream. */

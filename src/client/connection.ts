@@ -11,8 +11,8 @@ import { openSocket, type ClientSocket } from './socket.js';
 /** One dialect's side of a connection. */
 export interface Dialect {
   readonly protocols: string[];
-  /** Whether a binary message may be compressed. */
-  readonly compresses?: boolean;
+  /** Its server sends nothing compressed, and refuses a client by the status of the upgrade. */
+  readonly isPlain?: boolean;
   /** What may explain why an attempt to connect has failed. */
   readonly hint?: string;
   socketOpened(socket: ClientSocket): void;
@@ -179,7 +179,7 @@ export class Connection {
       this.#silentBeats = 0;
       this.#silentTicks &&= 0;
       this.#noticeSleep();
-      if (typeof data === 'string' || !dialect.compresses) return inOrder(data, receive);
+      if (typeof data === 'string' || dialect.isPlain) return inOrder(data, receive);
       let message;
       try {
         message = inflate(data as ArrayBuffer);
@@ -194,7 +194,7 @@ export class Connection {
     );
     socket.addEventListener('close', ({ code, reason }) =>
       inOrder(code, () => {
-        const why = closeError(code, reason, detail, dialect.hint);
+        const why = closeError(code, reason, detail, dialect);
         if (why.code === 'UNAVAILABLE' || why.code === 'TOO_LARGE') this.drop(why);
         else this.refuse(why);
       }),

@@ -37,7 +37,7 @@ const WINDOW_LENGTH = 2 ** 20;
 // An idempotent request is sent again for this long. A server's records of it must last longer.
 const REPEAT_PERIOD = 300_000;
 
-/** What the client has to deliver, kept until the server settles it. It holds no socket or timer. */
+/** What the client has to deliver, kept until the server settles it. It holds no socket. */
 export class Outbox {
   readonly #unsettled = new Map<number, Outgoing>();
   readonly #maxQueued: number;
@@ -51,6 +51,8 @@ export class Outbox {
   readonly #held = new Set<Outgoing>();
   readonly #unacknowledged = new Set<Outgoing>();
   #unacknowledgedLength = 0;
+  /** While the client is offline, this waits for the next item to reach `offlineTimeout`. */
+  #timer: ReturnType<typeof setTimeout> | undefined;
 
   constructor(
     { maxQueued = 16_384, maxQueuedBytes = 2 ** 25, offlineTimeout = 120_000 }: ConnectOptions,
@@ -99,6 +101,7 @@ export class Outbox {
     this.#unsettled.set(id, item);
     this.#length += text.length;
     if (this.#uplink) this.#offer(item);
+    else if (!this.#timer) this.#startTimer();
   }
 
   /** Takes an item out, for the caller to settle. */
@@ -132,6 +135,7 @@ export class Outbox {
       item.wasRepeated = isInTime && repeat.peer === uplink.peer && isRepeatable(item, uplink);
       return !item.wasRepeated;
     });
+    this.#stopTimer();
     this.#uplink = uplink;
     for (const item of [...this.#unsettled.values()]) this.#offer(item);
   }
@@ -148,7 +152,7 @@ export class Outbox {
     this.#held.clear();
     this.#unacknowledged.clear();
     this.#unacknowledgedLength = 0;
-    this.#expire(() => true);
+    this.#expireOffline();
   }
 
   /** The process has slept since then. Even if its connection still works, old commands must not leave. */
@@ -164,6 +168,25 @@ export class Outbox {
 
   close(reason: ActorwireError): void {
     this.#failWhere(() => true, reason);
+    this.#stopTimer();
+  }
+
+  readonly #expireOffline = (): void => {
+    this.#expire(() => true);
+    this.#startTimer();
+  };
+
+  #startTimer(): void {
+    this.#stopTimer();
+    // Items wait in the order in which they were queued, so the first is the next to expire.
+    const [first] = this.#unsettled.values();
+    const left = (first?.waitingSince ?? Infinity) + this.#offlineTimeout - this.#now();
+    if (left < Infinity) this.#timer = setTimeout(this.#expireOffline, left);
+  }
+
+  #stopTimer(): void {
+    clearTimeout(this.#timer);
+    this.#timer = undefined;
   }
 
   #expire(test: (item: Outgoing) => boolean): void {

@@ -14,6 +14,7 @@ const DRAIN_POLL = 20;
 /** Bare JSON in both directions. A command counts as delivered once the socket has room for it. */
 export class PlainDialect implements Dialect {
   readonly protocols = [];
+  readonly isPlain = true;
   #socket: ClientSocket | undefined;
   #wasOpen = false;
   #lastSent = 0;

@@ -28,11 +28,13 @@ export function closeError(
   code: number,
   reason: string,
   detail: string,
-  hint = '',
+  { hint = '', isPlain }: { readonly hint?: string; readonly isPlain?: boolean },
 ): ActorwireError {
   if (detail.includes('subprotocol')) return foreignServer();
+  // A StatusWs refuses other clients by a close frame, so their 401 or 403 comes from a proxy.
+  const isDenied = isPlain && /response: 40[13]/.test(detail);
   return failure(
-    /response: 40[13]/.test(detail) ? 'UNAUTHORIZED' : (CODE_BY_CLOSE[code] ?? 'UNAVAILABLE'),
+    isDenied ? 'UNAUTHORIZED' : (CODE_BY_CLOSE[code] ?? 'UNAVAILABLE'),
     oneLine(`The connection closed: ${reason || detail} (${code})`) +
       (detail || !hint ? '' : `.${hint}`),
   );

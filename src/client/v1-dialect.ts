@@ -36,7 +36,6 @@ const REFUSALS = ['INVALID', 'TOO_LARGE', 'UNAUTHORIZED'];
 /** The client's side of actorwire.v1: the handshake, and which part of the client each frame is for. */
 export class V1Dialect implements Dialect {
   readonly protocols = [SUBPROTOCOL];
-  readonly compresses = true;
   #attempt: Attempt | undefined;
   #greetingTimer: ReturnType<typeof setTimeout> | undefined;
   #wasGreeted = false;

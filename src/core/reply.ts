@@ -24,16 +24,21 @@ export interface ReplyOptions {
 export class Reply<T> extends Guarded<T> implements Promise<T> {
   /** @internal Sends the request without the cost of a subscription. */
   readonly start: Producer<T>;
+  readonly #request: string | undefined;
   #outcome: Promise<T> | undefined;
 
-  private constructor(start: Producer<T>) {
+  private constructor(start: Producer<T>, request: string | undefined) {
     super(start);
     this.start = start;
+    this.#request = request;
   }
 
-  /** @internal */
-  static from<T>(start: Producer<T>): Reply<T> {
-    return new Reply(start);
+  /**
+   * @internal
+   * @param request - The name of the channel's request, which the reply's own errors then carry.
+   */
+  static from<T>(start: Producer<T>, request?: string): Reply<T> {
+    return new Reply(start, request);
   }
 
   /** Lets a reply stand wherever a `Promise` is asked for. */
@@ -45,7 +50,8 @@ export class Reply<T> extends Guarded<T> implements Promise<T> {
   with({ signal, timeout = Infinity }: ReplyOptions): Reply<T> {
     checkTimeout('timeout', timeout);
     checkOption('signal', signal, !signal || !!signal.addEventListener, 'an AbortSignal');
-    return new Reply((sink) => startLimited(this.start, sink, signal, timeout));
+    const request = this.#request;
+    return new Reply((sink) => startLimited(this.start, sink, signal, timeout, request), request);
   }
 
   /** Sends the request if it was not awaited before. Rejects with `EMPTY` if no value comes. */
@@ -54,7 +60,7 @@ export class Reply<T> extends Guarded<T> implements Promise<T> {
     onError?: ((error: unknown) => Recovered | PromiseLike<Recovered>) | null,
   ): Promise<Value | Recovered> {
     this.#outcome ??= new Promise<T>((resolve, reject) => {
-      this.start(new LastValue(resolve, reject));
+      this.start(new LastValue(resolve, reject, this.#request));
     });
     return this.#outcome.then(onValue, onError);
   }
@@ -78,6 +84,7 @@ function startLimited<T>(
   sink: Sink<T>,
   signal: AbortSignal | undefined,
   timeout: number,
+  request: string | undefined,
 ): Cancel | undefined {
   if (signal?.aborted) return void sink.error(signal.reason);
   const context = captureContext();
@@ -96,7 +103,8 @@ function startLimited<T>(
     sink.error(error);
   };
   const onAbort = (): void => context.runInAsyncScope(giveUp, undefined, signal?.reason);
-  const onTimeout = (): void => giveUp(failure('TIMEOUT', `No answer came within ${timeout} ms.`));
+  const onTimeout = (): void =>
+    giveUp(failureOf(request, 'TIMEOUT', `No answer came within ${timeout} ms.`));
 
   const cancelTimer = timeout < Infinity ? startTimer(timeout, onTimeout) : undefined;
   signal?.addEventListener('abort', onAbort);
@@ -120,6 +128,10 @@ function startLimited<T>(
   return cancel;
 }
 
+function failureOf(request: string | undefined, code: string, message: string): Error {
+  return Object.assign(failure(code, message), request !== undefined && { request });
+}
+
 class LastValue<T> implements Sink<T> {
   #hasValue = false;
   #value: T | undefined;
@@ -127,6 +139,7 @@ class LastValue<T> implements Sink<T> {
   constructor(
     private readonly resolve: (value: T) => void,
     readonly error: (error: unknown) => void,
+    private readonly request: string | undefined,
   ) {}
 
   get isAwaited(): boolean {
@@ -140,6 +153,6 @@ class LastValue<T> implements Sink<T> {
 
   complete(): void {
     if (this.#hasValue) this.resolve(this.#value as T);
-    else this.error(failure('EMPTY', 'The reply had no value. Subscribe instead.'));
+    else this.error(failureOf(this.request, 'EMPTY', 'The reply had no value. Subscribe instead.'));
   }
 }

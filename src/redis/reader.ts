@@ -77,8 +77,7 @@ export class Reader {
     const outcome = hasLostData ? await putBack(store, epoch, before, node.states()) : 'done';
     const snapshot = outcome && (await loadSnapshot(store, this.decoder, epoch));
     if (!snapshot) return false;
-    // A node that is starting has no peers whose access could have changed.
-    if (before === NOWHERE) this.followers.access.cursor = snapshot.lastAccess;
+    if (before === NOWHERE) await this.followers.access.start(snapshot);
     else await this.#applyMissedAccess(store);
     const hadStates = [...node.states()].length > 0;
     node.restore(snapshot);

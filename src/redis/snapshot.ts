@@ -10,6 +10,7 @@ type Replies = [
   streamStates: string[],
   log: StreamEntry[],
   history: string[],
+  accessChanges: StreamEntry[],
   time: [seconds: string, microseconds: string],
 ];
 
@@ -19,6 +20,10 @@ export interface Snapshot extends History {
   readonly cursor: string;
   /** The id of the last change of access. */
   readonly lastAccess: string;
+  /** The changes of access that Redis still keeps. */
+  readonly accessChanges: readonly StreamEntry[];
+  /** Redis's own time. */
+  readonly now: number;
 }
 
 /** Gives `undefined` if `epoch` is over. */
@@ -33,10 +38,12 @@ export async function loadSnapshot(
     ['HGETALL', keys.streamStates],
     ['XREVRANGE', keys.log, '+', '-'],
     ['ZRANGE', keys.history, '0', '-1'],
+    ['XRANGE', keys.access, '-', '+'],
     ['TIME'],
   ]);
-  const [meta, states, streamStates, log, history, [seconds, microseconds]] = replies as Replies;
+  const [meta, states, streamStates, log, history, accessChanges, time] = replies as Replies;
   if (meta[0] !== epoch) return undefined;
+  const [seconds, microseconds] = time;
   const now = Number(seconds) * 1000 + Math.floor(Number(microseconds) / 1000);
   const head = toCount(meta[1]);
   if (Number.isNaN(head)) throw new Error(`${keys.meta} is damaged. Delete it to start afresh`);
@@ -58,6 +65,8 @@ export async function loadSnapshot(
     retained: decoder.retained(history, head, now),
     cursor: log[0]?.[0] ?? '0-0',
     lastAccess: meta[2] ?? '0-0',
+    accessChanges,
+    now,
   };
 }
 

@@ -39,6 +39,8 @@ export interface BackplaneNode {
 export interface AccessChange {
   readonly type: 'recheck' | 'revoke';
   readonly identityKey: string;
+  /** How many milliseconds ago it was made, if that was before this node started. */
+  readonly age?: number;
 }
 
 /** A backplane, as one node sees it. */

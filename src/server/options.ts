@@ -33,8 +33,9 @@ export interface RequestContext<From, Errors = Record<never, never>> extends Cal
   /** Makes one of the request's `errors`, for the handler to throw. */
   readonly error: <Code extends keyof Errors & string>(
     code: Code,
-    data: Sendable<Errors[Code]>,
-    message?: string,
+    ...details: undefined extends Sendable<Errors[Code]>
+      ? [data?: Sendable<Errors[Code]>, message?: string]
+      : [data: Sendable<Errors[Code]>, message?: string]
   ) => ActorwireError;
 }
 

@@ -113,7 +113,7 @@ export class ServerParts {
       lag: Math.round((connection ?? feed).lag(now)),
     }));
     const connected = peers.filter((peer) => peer.isConnected).length;
-    const { origin, maxConnections, handshakeTimeout } = this.endpoint.refusals;
+    const { path, headers, clash, ...atEndpoint } = this.endpoint.refusals;
     const kind = this.options.backplane?.kind;
     return {
       connected,
@@ -130,7 +130,7 @@ export class ServerParts {
         keys: journal.keyCount + sourceJournal.keyCount,
         sources: this.sources.size,
       },
-      refusals: { ...this.#refusals, origin, maxConnections, handshakeTimeout },
+      refusals: { ...this.#refusals, ...atEndpoint, upgrade: path + headers + clash },
       watchers: Object.fromEntries(this.#watchers),
       backplane: kind ? { kind, isUp: backplane.isUp, queued: backplane.unflushed } : undefined,
     };

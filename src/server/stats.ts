@@ -6,6 +6,8 @@ export interface Refusals {
   maxConnections: number;
   /** Clients that were not let in within `handshakeTimeout`. */
   handshakeTimeout: number;
+  /** Upgrades at a wrong path, without their headers, or that another listener answered too. */
+  upgrade: number;
   /** Tokens and requests that `authenticate` did not accept. */
   authenticate: number;
   /** Topics and streams that `allowTopic` or `allow` denied. */
@@ -85,6 +87,7 @@ export function noRefusals(): Refusals {
     origin: 0,
     maxConnections: 0,
     handshakeTimeout: 0,
+    upgrade: 0,
     authenticate: 0,
     allow: 0,
     invalid: 0,

@@ -74,6 +74,8 @@ export class StatusWs<
     options: StatusWsOptions<NoInfer<Send>, NoInfer<Requests>, Identity, NoInfer<Streams>> &
       GuardedStreams<NoInfer<Streams>> & { readonly authenticate: object },
   ): Promise<StatusWs<Send, Receive, Identity, Streams>>;
+  // A generic wrapper around a handler sees its context only once the identity is known. With no
+  // `authenticate` to infer that from, the names of the given options show that there is none.
   /** Serves a channel on a port of its own, or at a path of an existing server. */
   static listen<
     Send extends $ZodType,
@@ -81,10 +83,16 @@ export class StatusWs<
     Requests extends RequestSchemas,
     Identity = undefined,
     Streams extends StreamSchemas = Record<never, never>,
+    Given extends keyof StatusWsOptions = keyof StatusWsOptions,
   >(
     channel: Channel<Send, Receive, Requests, Streams>,
-    options?: StatusWsOptions<NoInfer<Send>, NoInfer<Requests>, Identity, NoInfer<Streams>> &
-      GuardedStreams<NoInfer<Streams>>,
+    options?: StatusWsOptions<
+      NoInfer<Send>,
+      NoInfer<Requests>,
+      'authenticate' extends Given ? Identity : undefined,
+      NoInfer<Streams>
+    > &
+      GuardedStreams<NoInfer<Streams>> & { readonly [Name in Given]?: unknown },
   ): Promise<StatusWs<Send, Receive, Identity, Streams>>;
   static async listen(channel: Channel, options: StatusWsOptions = {}): Promise<StatusWs> {
     const parts = new ServerParts(compile(channel), options);

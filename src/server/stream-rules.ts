@@ -70,7 +70,8 @@ export class StreamRules {
     if ((topic === undefined) === (name === undefined)) {
       throw new ActorwireError('INVALID', 'A subscription needs either a "topic" or a "stream".');
     }
-    const stream = name === undefined ? this.contract.toClient : streamOf(this.contract, name);
+    const stream =
+      name === undefined ? this.contract.toClient : exposing(() => streamOf(this.contract, name));
     const isKeyed = stream.kind !== 'events';
     if (throttle && (!isKeyed || name === undefined)) {
       throw new ActorwireError('INVALID', 'Only a named stream of states can be throttled.');
@@ -80,7 +81,7 @@ export class StreamRules {
     return {
       stream,
       params,
-      recipients: { stream: name, topic: topic ?? canonicalParams(params) },
+      recipients: { stream: name, topic: topic ?? exposing(() => canonicalParams(params)) },
       isKeyed,
       description: name === undefined ? `topic ${quote(topic ?? '')}` : `stream ${quote(name)}`,
       allow,
@@ -123,6 +124,15 @@ export class StreamRules {
     void Promise.resolve(answer)
       .then(verdictOf, (cause: unknown) => verdictOfThrow(target, cause))
       .then(settle);
+  }
+}
+
+/** These errors are hidden when a handler causes them. Here the client has, and so is told. */
+function exposing<T>(work: () => T): T {
+  try {
+    return work();
+  } catch (error) {
+    throw error instanceof ActorwireError ? new ActorwireError(error.code, error.message) : error;
   }
 }
 

@@ -19,6 +19,7 @@ import {
   until,
   upTo,
 } from '../support/channel.js';
+import { httpServer } from '../transport/support.js';
 
 /** Notes the fake time of each attempt. */
 function attemptLog() {
@@ -225,6 +226,19 @@ describe('heartbeats', () => {
     expect(states).toEqual(['connecting', 'open']);
     expect(server.peers).toHaveLength(1);
   });
+});
+
+it("a proxy's 403 is not the server's own refusal, so a v1 client goes on trying", async () => {
+  const { http, url } = await httpServer();
+  let attempts = 0;
+  http.on('upgrade', (_request, socket) => {
+    attempts++;
+    socket.on('error', () => {}).end('HTTP/1.1 403 Forbidden\r\nContent-Length: 0\r\n\r\n');
+  });
+  const { client, errors } = dial(url, events, { backoff: { initial: 1, max: 1 } });
+  await until(() => attempts > 2);
+  expect(client.state).toBe('connecting');
+  expect(errors[0]).toMatchObject({ code: 'UNAVAILABLE', message: expect.stringContaining('403') });
 });
 
 describe('some other WebSocket server', () => {

@@ -1,7 +1,7 @@
-import { expect, it } from 'vitest';
+import { expect, it, vi } from 'vitest';
 import * as z from 'zod';
-import { defineChannel } from 'actorwire';
-import { join, serve } from '../support/channel.js';
+import { defineChannel, type ActorwireError } from 'actorwire';
+import { fakeClock, join, nextTurn, proxyTo, serve } from '../support/channel.js';
 
 const version = (results: [string, ...string[]]) =>
   defineChannel({
@@ -28,4 +28,32 @@ it('an answer that the client cannot read has no code that says "did not run"', 
     message: expect.stringContaining('The request ran'),
     request: 'dose',
   });
+});
+
+it('each request fails at its own offlineTimeout, however long the next attempt takes', async () => {
+  fakeClock();
+  const channel = version(['1']);
+  const proxy = await proxyTo((await serve(channel)).server.url);
+  const backoff = { initial: 1e9, max: 1e9, random: () => 1 };
+  const { client, reaches } = await join(proxy.url, channel, { offlineTimeout: 1000, backoff });
+  proxy.goOffline();
+  await reaches('reconnecting');
+  const codes: string[] = [];
+  const ask = () =>
+    void client
+      .request('dose', { mg: 1 })
+      .catch((error) => codes.push((error as ActorwireError).code));
+  const after = async (time: number) => (
+    vi.advanceTimersByTime(time),
+    await nextTurn(),
+    codes.length
+  );
+
+  ask();
+  expect(await after(400)).toBe(0);
+  ask();
+  expect([await after(599), await after(1), await after(399), await after(1)]).toEqual([
+    0, 1, 1, 2,
+  ]);
+  expect(codes).toEqual(['TIMEOUT', 'TIMEOUT']);
 });

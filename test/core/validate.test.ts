@@ -156,6 +156,13 @@ describe.each([
     'a zod 3 item',
     z.object({ event_name: z.literal('a'), list: z.array(z3.string() as never) }) as never,
   ],
+  [
+    'a zod 3 member of a union',
+    z.object({
+      event_name: z.literal('a'),
+      list: z.union([z3.string() as never, z.number()]),
+    }) as never,
+  ],
 ])('%s gets one message', (_name, schema) => {
   const value = { event_name: 'a', list: ['a'] };
   const echo = (builder: { serviceFn(fn: (v: never) => unknown): { call(v: never): unknown } }) =>

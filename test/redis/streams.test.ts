@@ -324,6 +324,23 @@ describe.skipIf(!hasRedis)('recheck and revoke on another node', () => {
     return { a, way, rights, client, errors, alarms, notices, publish };
   }
 
+  it('a node that starts after a revoke refuses a client that was away, but not a later login', async () => {
+    const redis = await startRedis();
+    const options = { authenticate: () => 'bob', identityKey: () => 'bob', streams: allOpen };
+    const { server: old } = await startNode(redis, fleet, options);
+    const revoked = await roaming(old.url);
+    await revoked.leave();
+    await until(() => old.peers.length === 0);
+    await old.revoke('bob');
+    const { server: fresh } = await startNode(redis, fleet, options);
+    const later = await roaming(old.url);
+    await later.leave();
+    for (const tab of [revoked, later]) tab.moveTo(fresh);
+
+    await until(() => revoked.client.state === 'closed' && later.client.state === 'open');
+    expect(revoked.client.closeReason).toMatchObject({ code: 'UNAUTHORIZED' });
+  });
+
   it('revoke ends the client, which gets nothing that is published later', async () => {
     const { a, client, errors, alarms, notices, publish } = await setUp();
     await a.revoke('bob');

@@ -1,4 +1,4 @@
-import { NEVER, Observable } from 'rxjs';
+import { EMPTY, NEVER, Observable } from 'rxjs';
 import { describe, expect, expectTypeOf, it, vi } from 'vitest';
 import * as z from 'zod';
 import {
@@ -128,6 +128,18 @@ it("an ordinary generic wrapper keeps a handler's types", async () => {
   });
   const { client } = await join(server.url, names, { token: () => 'ann' });
   expect(await client.request('read', 1)).toBe('ann 1 false');
+
+  await using open = await StatusWs.listen(names, {
+    requests: { rename: () => 'same', read: logged((_n, { requestId }) => requestId) },
+  });
+  await using inline = await StatusWs.listen(names, {
+    authenticate: ({ token }) => ({ user: token ?? '' }),
+    identityKey: ({ user }) => user,
+    streams,
+    requests: { rename: () => 'same', read: logged((_n, { peer }) => peer.identity.user) },
+  });
+  expectTypeOf(open.peers[0]?.identity).toEqualTypeOf<undefined>();
+  expectTypeOf(inline.peers[0]?.identity).toEqualTypeOf<{ user: string } | undefined>();
 });
 
 it('rules and middleware that are declared elsewhere fit beside an inline authenticate', async () => {
@@ -327,4 +339,61 @@ it('an answer follows its own broadcasts, even when they are more than the send 
     expect(shown).toBe(count);
   }
   expect(codes(errors)).toEqual([]);
+});
+
+describe("the library's own errors", () => {
+  const notes = defineChannel({
+    streams: { notes: defineStream({ params: z.string(), event: z.string() }) },
+    requests: {
+      save: {
+        input: z.string(),
+        output: z.void(),
+        errors: { TIMEOUT: z.object({ step: z.string() }), GONE: z.void() },
+      },
+    },
+  });
+
+  type Server = { stream(name: string, params?: string): unknown; broadcast(n: number): void };
+  it.each<[string, (server: Server, text: string) => void]>([
+    ['params that are too long', (server, text) => server.stream('notes', text)],
+    ['a stream that the channel lacks', (server) => server.stream('other')],
+    ['a broadcast with no toClient', (server) => server.broadcast(1)],
+  ])('do not say that a handler never ran, which has failed on %s', async (_what, misuse) => {
+    const { server } = await serve(notes, {
+      requests: { save: (text): void => misuse(server as never, text) },
+    });
+    const { client } = await join(server.url, notes);
+    expect((await failureOf(client.request('save', 'x'.repeat(3000)))).code).toBe('REMOTE');
+  });
+
+  it('keep their code where a request lists it with data', async () => {
+    fakeClock();
+    const { server } = await serve(notes, {
+      requestTimeout: 100,
+      requests: {
+        save: (text, { error }) =>
+          text ? Promise.reject(error('GONE')) : new Promise<void>(() => {}),
+      },
+    });
+    const { client } = await join(server.url, notes);
+    expect(isRequestError(await failureOf(client.request('save', 'x')), notes, 'save')).toBe(true);
+    const outcome = failureOf(client.request('save', ''));
+    await until(() => server.stats().queues.requests);
+    vi.advanceTimersByTime(100);
+
+    expect((await outcome).code).toBe('TIMEOUT');
+    expect(isRequestError(await outcome, notes, 'save')).toBe(false);
+  });
+
+  it.each([
+    ['EMPTY', EMPTY],
+    ['TIMEOUT', NEVER],
+  ])("name their request, also a reply's %s", async (code, answer) => {
+    fakeClock();
+    const { server } = await serve(notes, { requests: { save: () => answer } });
+    const { client } = await join(server.url, notes);
+    const outcome = failureOf(client.request('save', '').with({ timeout: 100 }));
+    if (code === 'TIMEOUT') vi.advanceTimersByTime(100);
+    expect(await outcome).toMatchObject({ code, request: 'save' });
+  });
 });

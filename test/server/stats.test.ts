@@ -81,7 +81,9 @@ it('counts refusals by cause', async () => {
     maxTopics: 1,
     maxKeys: 1,
     origins: [],
+    path: '/live',
   });
+  await bareSocket(`${server.url}/other`).catch(() => {});
   await dial(server.url, channel).reaches('closed');
   await bareSocket(server.url, [], { origin: 'https://other.example' }).catch(() => {});
   const { client } = await join(server.url, channel, { token: () => 'ann' });
@@ -97,6 +99,7 @@ it('counts refusals by cause', async () => {
   const counted = Object.entries(server.stats().refusals).filter(([, count]) => count > 0);
   expect(Object.fromEntries(counted)).toEqual({
     origin: 1,
+    upgrade: 1,
     authenticate: 1,
     allow: 1,
     invalid: 2,

@@ -4,6 +4,7 @@ import type { AccessChange, BackplaneNode } from '../../server/backplane.js';
 import { fromColumn } from '../batch.js';
 import { toCount, toMap, type Decoder, type StreamEntry } from '../decoder.js';
 import { addAnswer, MAX_ACCESS_CHANGES } from '../scripts/nodes.js';
+import type { Snapshot } from '../snapshot.js';
 import type { Store } from '../store.js';
 import { within } from '../connection.js';
 
@@ -25,6 +26,16 @@ export class AccessReceiver {
   attach(store: Store): void {
     this.#store = store;
     for (const { node, text } of this.#unsent.splice(0)) this.#answer(node, text);
+  }
+
+  /** A node that starts has no peers to check again, but a client that was revoked while away may come. */
+  async start({ accessChanges, lastAccess, now }: Snapshot): Promise<void> {
+    this.cursor = lastAccess;
+    for (const [id, fields] of accessChanges) {
+      const change = this.#read(id, toMap(fields));
+      const age = now - parseInt(id);
+      if (change?.type === 'revoke') await this.node.changeAccess({ ...change, age });
+    }
   }
 
   /**

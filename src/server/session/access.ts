@@ -3,6 +3,7 @@ import { inspect } from 'node:util';
 import { CLOSE_DENIED, CLOSE_EXPIRED, CLOSE_TRY_LATER } from '../../channel/protocol.js';
 import { ActorwireError, failure } from '../../core/errors.js';
 import { exposed } from '../../core/exposure.js';
+import { checkOption } from '../../core/options.js';
 import { oneLine } from '../../core/text.js';
 import type { StatusWsOptions } from '../options.js';
 import type { Refusals } from '../stats.js';
@@ -69,7 +70,9 @@ export function authenticator(
         return deny(CLOSE_DENIED, 'A token with no time counts as expired.');
       // The client's clock may be behind, so it is asked for a token again instead of being refused.
       if (expiresAt <= Date.now()) return deny(CLOSE_EXPIRED, 'The token has expired.');
-      return { identity, key: identityKey(identity), expiresAt };
+      const key = identityKey(identity);
+      checkOption('What identityKey gives', key, typeof key === 'string', 'a string');
+      return { identity, key, expiresAt };
     } catch (cause) {
       if (isTemporary(cause)) return deny(CLOSE_TRY_LATER, 'Try again later.', cause);
       return deny(CLOSE_DENIED, DENIED, cause);

@@ -199,7 +199,13 @@ function errorJson({ errors }: RequestContract, error: unknown): string | undefi
   const { expose, data } = error as ActorwireError;
   const codec = expose ? errors.get(visible.code) : undefined;
   if (!codec) return JSON.stringify(visible);
-  return JSON.stringify({ ...visible, data: JSON.parse(codec.encode(data).json) as unknown });
+  try {
+    return JSON.stringify({ ...visible, data: JSON.parse(codec.encode(data).json) as unknown });
+  } catch (invalidData) {
+    // The library's own errors have no data, and a request may list one of their codes.
+    if (data === undefined) return JSON.stringify(visible);
+    throw invalidData;
+  }
 }
 
 /** One request, from its start until its answer has ended. */

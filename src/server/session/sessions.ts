@@ -102,13 +102,13 @@ export class Sessions implements SessionOwner {
   }
 
   /** Applies a `recheck` or a `revoke` to this node's sessions. */
-  async changeAccess({ type, identityKey }: AccessChange): Promise<void> {
+  async changeAccess({ type, identityKey, age = 0 }: AccessChange): Promise<void> {
     const sessions = this.all.filter((session) => session.identityKey === identityKey);
     if (type === 'recheck') {
       await Promise.all(sessions.map((session) => session.recheck()));
       return;
     }
-    remember(this.#revocations, identityKey, { time: Date.now(), attempt: this.#attempts });
+    remember(this.#revocations, identityKey, { time: Date.now() - age, attempt: this.#attempts });
     for (const session of sessions) session.refuse(REVOKED.code, REVOKED.reason);
   }
 

@@ -73,6 +73,8 @@ export class Watches {
   readonly #restoring = new Set<Watch>();
   /** The deadlines of checks that have not answered, whether or not a watch still waits for them. */
   readonly #pending = new Set<NodeJS.Timeout>();
+  /** The same for rechecks, which the client did not cause, and which so count against no limit of its own. */
+  readonly #pendingRechecks = new Set<NodeJS.Timeout>();
   #hasReportedOutage = false;
 
   constructor(services: WatchServices, session: WatchOwner) {
@@ -117,7 +119,7 @@ export class Watches {
         (watch) =>
           new Promise<void>((resolve) => {
             watch.onChecked.push(resolve);
-            this.#check(watch);
+            this.#check(watch, this.#pendingRechecks);
           }),
       ),
     );
@@ -130,8 +132,10 @@ export class Watches {
       this.#endCheck(watch);
       this.#unconfirm(watch, mayResume);
     }
-    this.#pending.forEach(clearTimeout);
-    this.#pending.clear();
+    for (const pending of [this.#pending, this.#pendingRechecks]) {
+      pending.forEach(clearTimeout);
+      pending.clear();
+    }
   }
 
   #add(wanted: Wanted): Watch | undefined {
@@ -191,14 +195,14 @@ export class Watches {
   }
 
   /** A rule that answers at once is obeyed at once, so the frames after a `subscribe` find it done. */
-  #check(watch: Watch): void {
+  #check(watch: Watch, pending = this.#pending): void {
     if (this.#session.isOver || this.#watches.get(watch.key) !== watch)
       return this.#endCheck(watch);
     watch.uncheckedSince ??= performance.now();
     watch.stopCheck?.();
     let isWanted = true;
     watch.stopCheck = (): void => void (isWanted = false);
-    this.#services.rules.check(watch.target, this.#session.peer, this.#pending, (verdict) => {
+    this.#services.rules.check(watch.target, this.#session.peer, pending, (verdict) => {
       if (isWanted) this.#decide(watch, verdict);
     });
   }

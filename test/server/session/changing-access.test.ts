@@ -194,7 +194,33 @@ describe('peer.close', () => {
   });
 });
 
+it.each([42, undefined])('an identityKey of %s refuses the client, and says why', async (id) => {
+  const { server, errors } = await serve(events, {
+    authenticate: () => JSON.parse(JSON.stringify({ id })),
+    identityKey: (claims) => claims.id,
+  });
+  await dial(server.url, events).reaches('closed');
+  expect(errors).toMatchObject([{ cause: { message: expect.stringContaining('identityKey') } }]);
+});
+
 describe('recheck', () => {
+  it("does not use up a peer's maxTopics", async () => {
+    let isSlow = false;
+    const { server } = await serve(events, {
+      authenticate: () => 'bob',
+      identityKey: (user) => user,
+      maxTopics: 3,
+      allowTopic: () => !isSlow || new Promise<boolean>(() => {}),
+    });
+    const { client } = await join(server.url, events);
+    for (const name of 'ab') await watchLive(client.topic(name));
+    isSlow = true;
+    void server.recheck('bob');
+    void server.recheck('bob');
+    isSlow = false;
+    expect((await watchLive(client.topic('c'))).statuses).toEqual(['loading', 'live']);
+  });
+
   it('fails just what is no longer allowed, and nothing published after it gets there', async () => {
     const { server, rights, as } = await guarded('ann news', 'ann acme', 'bob acme');
     const [ann, bob] = [await as('ann'), await as('bob')];
