@@ -1,7 +1,8 @@
 import { parentPort, type MessagePort, type Worker } from 'node:worker_threads';
 import type { ActorSystem, AnyActor } from '../actor/actor.js';
 import type { Addr } from '../actor/addr.js';
-import type { Port, Thread } from '../actor/remote/frames.js';
+import type { Thread } from '../actor/remote/frames.js';
+import type { Port } from '../actor/remote/port.js';
 import { spawnProxies, type WorkerActorOptions } from '../actor/remote/proxy.js';
 import { threadPort } from '../actor/remote/values.js';
 import { serve } from '../actor/remote/worker-host.js';

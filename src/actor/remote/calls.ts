@@ -1,7 +1,8 @@
 /* The two ends of an answer that crosses between threads, with its back-pressure and cancellation. */
 import { microtask } from '../../core/event-loop.js';
 import type { Cancel, Producer, Sink } from '../../core/sink.js';
-import { BATCH, send, uncloneable, type Answering, type Port, type Request } from './frames.js';
+import { BATCH, send, uncloneable, type Answering, type Request } from './frames.js';
+import type { Port } from './port.js';
 import { packError, unpackError } from './packed-error.js';
 import { snapshot } from './values.js';
 

@@ -1,6 +1,7 @@
 /* The protocol between a proxy and its worker. */
 import { failure, type ActorwireError } from '../../core/errors.js';
 import type { PackedError } from './packed-error.js';
+import type { Port } from './port.js';
 
 interface Message {
   readonly message: string;
@@ -45,13 +46,6 @@ export type FromWorker = Answering | WorkerEvent;
 
 /** An iterable in a worker runs at most two batches ahead of its consumer. */
 export const BATCH = 8;
-
-/** One end of the connection between two threads. The application may use it for its own messages too. */
-export interface Port {
-  /** Throws if `data` cannot be cloned. */
-  post(data: object): void;
-  listen(onData: (data: unknown) => void): void;
-}
 
 /** A worker, from the side that started it. */
 export interface Thread extends Port {

@@ -6,7 +6,7 @@
  * of the very objects that it must turn back.
  */
 import { sharedAcrossBuilds } from '../../core/shared.js';
-import type { Port } from './frames.js';
+import type { Port } from './port.js';
 
 interface Host {
   readonly Buffer?: { readonly prototype: object; isBuffer(value: unknown): boolean };

@@ -1,6 +1,7 @@
 import type { ActorSystem, AnyActor } from '../actor.js';
 import type { Addr } from '../addr.js';
-import type { Port, Thread } from './frames.js';
+import type { Thread } from './frames.js';
+import type { Port } from './port.js';
 import { spawnProxies, type WorkerActorOptions } from './proxy.js';
 import { threadPort } from './values.js';
 import { serve } from './worker-host.js';

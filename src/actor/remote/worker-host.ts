@@ -8,14 +8,8 @@ import { instanceOf, type Cell } from '../cell/cell.js';
 import { Mail } from '../mailbox/mailbox.js';
 import type { SupervisionDirective } from '../options.js';
 import { IncomingCall } from './calls.js';
-import {
-  receive,
-  send,
-  type WorkerEvent,
-  type Port,
-  type Request,
-  type ToWorker,
-} from './frames.js';
+import { receive, send, type WorkerEvent, type Request, type ToWorker } from './frames.js';
+import type { Port } from './port.js';
 import { packError } from './packed-error.js';
 import { canClone } from './values.js';
 

@@ -3,7 +3,8 @@
  * back-pressure and cancellation, in tagged JSON. A tell is answered too, so that none is lost unseen.
  */
 import { IncomingCall, OutgoingCalls } from '../../actor/remote/calls.js';
-import type { Answering, Port } from '../../actor/remote/frames.js';
+import type { Answering } from '../../actor/remote/frames.js';
+import type { Port } from '../../actor/remote/port.js';
 import type { PackedError } from '../../actor/remote/packed-error.js';
 import { detachedContext } from '../../core/async-context.js';
 import type { Cancel, Sink } from '../../core/sink.js';
