@@ -1,5 +1,5 @@
 import { useMemo } from 'react';
-import type { Observable, Unsubscribable } from 'rxjs';
+import type { Observable } from 'rxjs';
 import type { $ZodType, output } from 'zod/v4/core';
 import type { RequestSchemas } from '../channel/contract.js';
 import type { Sendable } from '../channel/sendable.js';
@@ -27,7 +27,7 @@ const LOADING: RequestResult<never> = { ...IDLE, status: 'loading' };
  * One of the channel's requests, with the result of the latest time that it was sent. `send` resolves
  * with its own result, and never rejects.
  * @param options - With an `input`, the request is sent on mounting and for each unequal input, and
- * is cancelled on unmounting.
+ * is cancelled by the next one and on unmounting. That also holds for what `send` then sends.
  */
 export function useRequest<
   ToClient extends $ZodType,
@@ -63,7 +63,8 @@ class Sender<Output> implements Source<RequestResult<Output>> {
   readonly #request: ((input: unknown) => Observable<Output>) | undefined;
   /** The request to send on starting, if there is one. */
   readonly #first: { readonly input: unknown } | undefined;
-  #automatic: Unsubscribable | undefined;
+  /** Cancels the latest request of a hook that has an `input`. */
+  #cancel: Cancel | undefined;
   #sent = 0;
   #result: RequestResult<Output>;
   #onChange: (() => void) | undefined;
@@ -83,22 +84,16 @@ class Sender<Output> implements Source<RequestResult<Output>> {
 
   start(onChange: () => void): Cancel {
     this.#onChange = onChange;
-    if (this.#first && this.#request) this.#automatic = this.#run(this.#first.input);
-    return () => this.#automatic?.unsubscribe();
+    if (this.#first && this.#request) this.#run(this.#first.input);
+    return () => this.#cancel?.();
   }
 
-  /** What this sends is never cancelled, since a user who leaves the page still wants it done. */
   readonly send = (input: unknown): Promise<RequestResult<Output>> =>
-    new Promise((resolve) => {
-      this.#automatic?.unsubscribe();
-      this.#run(input, resolve);
-    });
+    new Promise((resolve) => this.#run(input, resolve));
 
-  #run(
-    input: unknown,
-    onEnd?: (result: RequestResult<Output>) => void,
-  ): Unsubscribable | undefined {
+  #run(input: unknown, onEnd?: (result: RequestResult<Output>) => void): void {
     const number = ++this.#sent;
+    this.#cancel?.();
     let result: RequestResult<Output> = LOADING;
     const update = (change: Partial<RequestResult<Output>>): void => {
       result = { ...result, ...change };
@@ -108,12 +103,19 @@ class Sender<Output> implements Source<RequestResult<Output>> {
       this.#onChange?.();
     };
     const fail = (error: ActorwireError): void => update({ status: 'failed', error });
-    if (!this.#request) return void fail(failure('UNAVAILABLE', 'There is no client to send it.'));
+    if (!this.#request) return fail(failure('UNAVAILABLE', 'There is no client to send it.'));
     update(LOADING);
-    return this.#request(input).subscribe({
+    const answer = this.#request(input).subscribe({
       next: (data) => update({ data }),
       error: fail,
       complete: () => update({ status: 'done' }),
     });
+    // A hook with no `input` changes something, which a user who leaves the page still wants done.
+    if (!this.#first) return;
+    this.#cancel = () => {
+      if (answer.closed) return;
+      answer.unsubscribe();
+      fail(failure('CLOSED', 'The request was replaced, or its component has unmounted.'));
+    };
   }
 }

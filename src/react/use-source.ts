@@ -1,7 +1,7 @@
 /*
  * How every hook follows something outside React. A render only reads. The first effect starts the
  * source, which then runs until the component unmounts, through StrictMode's second run of effects
- * and while an Activity hides the component.
+ * and while an Activity hides the component. A source that replaces it there starts too.
  */
 import * as React from 'react';
 import { microtask } from '../core/event-loop.js';
@@ -41,7 +41,13 @@ export function useSource<Snapshot extends object>(
     () => new Store(source ?? { read: () => fallback, start: () => () => {} }),
     [source, fallback],
   );
-  useEffectUntilUnmount(store.hold, [store]);
+  const wasShown = React.useRef(false);
+  React.useEffect(() => void (wasShown.current = true), []);
+  useEffectUntilUnmount(() => {
+    // React does not subscribe for a hidden component, and an insertion effect may not cause updates.
+    if (wasShown.current) microtask(store.start);
+    return store.hold();
+  }, [store]);
   return React.useSyncExternalStore(store.subscribe, store.read, () => fallback);
 }
 
@@ -78,10 +84,14 @@ class Store<Snapshot extends object> {
     };
   };
 
+  readonly start = (): void => {
+    if (this.#holds > 0) this.#stop ??= this.#source.start(this.#onChange);
+  };
+
   readonly subscribe = (listener: () => void): Cancel => {
     const release = this.hold();
     this.#listener = listener;
-    this.#stop ??= this.#source.start(this.#onChange);
+    this.start();
     // The source may have changed while the component was hidden.
     listener();
     return () => {

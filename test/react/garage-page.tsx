@@ -23,6 +23,8 @@ export interface Scene {
   /** Each is a panel's name and, after a space, its argument. */
   panels: string[];
   isHidden?: boolean;
+  /** The argument of the panels that name none. A change remounts nothing. */
+  arg?: string;
   /** A change remounts every panel. */
   page?: number;
 }
@@ -69,7 +71,9 @@ const panels: Record<string, (props: Props) => string> = {
     return textOf(chart, chart.data, chart.gap);
   },
   report({ url, tenant }) {
-    const { status, data, error } = useRequest(useGarage(url), 'report', { input: { tenant } });
+    const input = { tenant };
+    const { status, data, error, send } = useRequest(useGarage(url), 'report', { input });
+    app.refresh = () => send(input);
     return [status, error?.code, data].filter(Boolean).join(' ');
   },
   rename({ url }) {
@@ -119,13 +123,14 @@ const app = {
   mock,
   version: React.version,
   retry: () => {},
+  refresh: undefined as (() => Promise<RequestResult<string>>) | undefined,
   rename: undefined as ((name: string) => Promise<RequestResult<string>>) | undefined,
 
   /** A panel whose name starts with `+` is never hidden. With `force`, panels with equal props render too. */
-  render({ panels, isHidden, page, ...props }: Scene, force = false) {
+  render({ panels, isHidden, page, arg: sharedArg = '', ...props }: Scene, force = false) {
     if (force) renders++;
     const children = panels.map((panel) => {
-      const [name = '', arg = ''] = panel.replace('+', '').split(' ');
+      const [name = '', arg = sharedArg] = panel.replace('+', '').split(' ');
       const mode = isHidden && !panel.startsWith('+') ? 'hidden' : 'visible';
       return (
         <Activity key={`${page} ${panel}`} mode={mode}>

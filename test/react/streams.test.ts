@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { Subject } from 'rxjs';
+import { filter, firstValueFrom, Subject } from 'rxjs';
 import { beforeAll, describe, expect, it } from 'vitest';
 import { installInto, scratchFolder, SLOW } from '../package/project.js';
 import { proxyTo, serve, upTo } from '../support/channel.js';
@@ -231,6 +231,21 @@ describe.skipIf(!chromium).each([19, 18])('React %i in StrictMode', (version) =>
       expect((await traffic()).sort()).toEqual(['cancel', 'hello', 'request', 'request']);
     });
 
+    it('with an input is also cancelled when send has refreshed it', async () => {
+      const { reports, page, render, shows } = await open();
+      await render({ panels: ['client', 'report'], tenant: 'live' });
+      await shows('open;loading;');
+      await until(() => reports.observed, true);
+      await page.evaluate(
+        'codes = [1, 2].map(() => garage.refresh().then((r) => r.error.code)); 0',
+      );
+      expect(await page.evaluate('codes[0]')).toBe('CLOSED');
+      expect(await render({}, true)).toBe('open;loading;');
+      await render({ panels: ['client'] });
+      expect(await page.evaluate('codes[1]')).toBe('CLOSED');
+      await until(() => reports.observed, false);
+    });
+
     it('gives a typed error, and the result of the latest send', async () => {
       const { renames, page, render, shows, problems } = await open();
       await render({ panels: ['client', 'rename'] });
@@ -355,6 +370,37 @@ describe.skipIf(!chromium).each([19, 18])('React %i in StrictMode', (version) =>
         await until(left, 4);
         await render({ panels: [] });
         await until(() => server.peers.length, 0);
+      });
+
+      it('keeps its stream when its key or count changes while it is hidden', async () => {
+        const { cars, speed, page, render, shows, receives, traffic, problems } = await open();
+        await render({ panels: ['car', 'chart'], arg: '1' });
+        await shows('live;live;');
+        const before = await traffic();
+        await render({ isHidden: true });
+        // React renders what is hidden later. The new panel's node shows that it has.
+        await render({ panels: ['car', 'chart', 'client'], arg: '7' });
+        await until(() => page.evaluate('document.querySelector("main").childNodes.length'), 3);
+        upTo(12).forEach((n) => speed.broadcast(n));
+        cars.broadcast({ id: '7', name: 'Gnu' });
+        await receives('Gnu');
+        await render({ isHidden: false });
+        await shows(`live Gnu;live ${upTo(7, 5)};open;`);
+        expect([await traffic(), problems]).toEqual([before, []]);
+      });
+
+      it('keeps the events of params that it got while it was hidden', async () => {
+        const { server, render, shows, receives, heard } = await open();
+        await render({ panels: ['events'] });
+        await shows('live;');
+        await render({ isHidden: true });
+        await render({ tenant: 'b' });
+        const alarms = server.stream('alarms', { tenant: 'b' });
+        await firstValueFrom(alarms.presence().pipe(filter(({ length }) => length > 0)));
+        alarms.broadcast(777);
+        await receives('777');
+        await render({ isHidden: false });
+        await until(heard, ['b777']);
       });
 
       it('keeps the last 10,000 events, and tells of a gap', async () => {
