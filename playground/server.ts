@@ -2,6 +2,7 @@
 import { fileURLToPath } from 'node:url';
 import { startPlayground } from './backstage/playground.js';
 
+const shell = process.ppid;
 const port = Number(process.env.PORT || 4400);
 if (!Number.isInteger(port) || port < 0 || port > 65_535) {
   console.error('PORT must be a whole number from 0 to 65535.');
@@ -15,6 +16,15 @@ const playground = await startPlayground(port, database).catch((error: Error) =>
   process.exit(1);
 });
 for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => void playground.close());
+
+// npm passes a signal only to the shell that runs this file, so the shell's end stands for the signal.
+if (process.env.npm_lifecycle_event === 'start') {
+  const parentCheck = setInterval(() => {
+    if (process.ppid === shell) return;
+    clearInterval(parentCheck);
+    void playground.close();
+  }, 250).unref();
+}
 
 if (port !== 0 && playground.port !== port) console.log(`Port ${port} is taken.`);
 console.log(`The settings are kept in ${database}. Delete it to start afresh.`);

@@ -22,8 +22,9 @@ function newDatabase() {
 }
 
 /** Runs the playground in a process group of its own, as a terminal does. */
-function start(PORT: string, PLAYGROUND_DB = newDatabase()) {
-  const child = spawn(process.execPath, ['--import', 'tsx', 'playground/server.ts'], {
+function start(PORT: string, PLAYGROUND_DB = newDatabase(), withNpm = false) {
+  const args = withNpm ? ['start'] : ['--import', 'tsx', 'playground/server.ts'];
+  const child = spawn(withNpm ? 'npm' : process.execPath, args, {
     cwd: fileURLToPath(new URL('../..', import.meta.url)),
     env: { ...process.env, PORT, PLAYGROUND_DB },
     detached: true,
@@ -94,6 +95,14 @@ describe("the playground's server", { timeout: 90_000 }, () => {
     process.kill(-run.child.pid!, 'SIGINT');
     expect(await run.closed).toEqual([0, null]);
     expect(() => process.kill(pid, 0)).toThrow('ESRCH');
+  });
+
+  test('ends whole when npm alone gets SIGTERM', async () => {
+    const run = start('0', newDatabase(), true);
+    const url = await run.url();
+    run.child.kill('SIGTERM');
+    await run.closed;
+    await expect(fetch(url)).rejects.toThrow();
   });
 
   test('leaves no plant behind when it is killed itself', async () => {
