@@ -5,6 +5,8 @@ import { h } from './dom.js';
 const SECONDS_SHOWN = HISTORY / 1000;
 const MAX_POINTS = 100;
 const REDRAW_PERIOD = 100;
+/** A chart out of view is drawn this many times less often, so that it is not empty when it scrolls in. */
+const OUT_OF_VIEW_FACTOR = 10;
 
 interface ChartOptions {
   /** What the chart shows, for screen readers. */
@@ -75,8 +77,10 @@ export class Chart {
     new IntersectionObserver((changes) => (isInView = !!changes.at(-1)?.isIntersecting)).observe(
       frame,
     );
+    let ticks = 0;
     setInterval(() => {
-      if (isInView && !document.hidden) plot.setData(this.#columns(lines.length));
+      const isDue = ticks++ % OUT_OF_VIEW_FACTOR === 0 || isInView;
+      if (isDue && !document.hidden) plot.setData(this.#columns(lines.length));
     }, REDRAW_PERIOD);
   }
 
