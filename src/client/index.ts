@@ -5,6 +5,7 @@ export type {
   ClientStream,
   EventStream,
   Gap,
+  KeyedStream,
   StateStream,
   StreamOptions,
   StreamStatus,

@@ -38,19 +38,22 @@ export interface StateStream<T> extends EventStream<T> {
   readonly latest$: Observable<T | undefined>;
 }
 
-/** A topic, or a stream of states by key. A late subscriber gets the latest of each key first. */
-export interface Topic<T> extends EventStream<T> {
+/** A stream of states by key. A late subscriber gets the latest of each key first. */
+export interface KeyedStream<T> extends EventStream<T> {
   /** The latest message of each key, now and after each change. It is never a half-loaded map. */
   readonly latest$: Observable<ReadonlyMap<string, T>>;
   /** The latest message of one key, or `undefined`, now and after each change. */
   latestOf(key: string | number): Observable<T | undefined>;
 }
 
+/** What is broadcast to one topic. Its states are there only if the channel has a `key`. */
+export type Topic<T> = KeyedStream<T>;
+
 /** What `client.stream` gives for a stream of the contract. */
 export type ClientStream<Stream extends StreamSchema> = {
   events: EventStream<output<Stream['message']>>;
   state: StateStream<output<Stream['message']>>;
-  states: Topic<output<Stream['message']>>;
+  states: KeyedStream<output<Stream['message']>>;
 }[Stream['kind']];
 
 /** How to watch a stream of states. */
@@ -154,6 +157,8 @@ export class Subscription {
 
   /** The client has closed. */
   end(refusal: ActorwireError | undefined): void {
+    // It is off the wire, so losing its observers must not reset its last status and states.
+    this.id = 0;
     if (refusal) {
       this.error = refusal;
       this.setStatus('failed');

@@ -30,8 +30,15 @@ const EARLY_FLUSH = 32;
 const MAX_DELAY_RISE = 100;
 // The greeting travels with the answer to the upgrade, so even a slow link brings it this soon.
 const GREETING_TIME = 3000;
-// These codes say that a request did not run.
-const REFUSALS = ['INVALID', 'TOO_LARGE', 'UNAUTHORIZED'];
+// These codes suggest that a request took no effect, which a second session cannot know of the first.
+const REFUSALS = [
+  'INVALID',
+  'TOO_LARGE',
+  'UNAUTHORIZED',
+  'UNAVAILABLE',
+  'OVERLOADED',
+  'MAILBOX_FULL',
+];
 
 /** The client's side of actorwire.v1: the handshake, and which part of the client each frame is for. */
 export class V1Dialect implements Dialect {

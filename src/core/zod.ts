@@ -176,7 +176,9 @@ function leavesOf(schema: $ZodType, value: unknown): $ZodType[] {
   if (def.type === 'union') return optionsFor(def, value).flatMap((part) => leavesOf(part, value));
   if (def.type === 'intersection')
     return [def.left, def.right].flatMap((part) => leavesOf(part, value));
-  const inner = innerOf(schema);
+  // A function that preprocesses a whole query is taken to keep its fields. One for a field may split a text.
+  const isPreprocessed = value && def.type === 'pipe' && definitionOf(def.in).type === 'transform';
+  const inner = isPreprocessed ? def.out : innerOf(schema);
   return inner ? leavesOf(inner, value) : [schema];
 }
 

@@ -6,7 +6,7 @@ import { quote, reasonOf } from '../core/text.js';
 import type { Call } from './call.js';
 import { ClusterRouter } from './cluster/cluster-router.js';
 import { EntityRef, type Outbox } from './entity-ref.js';
-import type { AnyEntity, StateOf } from './entity.js';
+import type { AnyEntity, EntityState } from './entity.js';
 import { closed, unavailable } from './errors.js';
 import { Host, singleNode, type Router } from './host.js';
 import { settingsOf, type EntityOptions, type Settings } from './options.js';
@@ -20,7 +20,7 @@ export function spawnEntities<A extends AnyEntity>(
   system: ActorSystem,
   name: string,
   factory: () => A,
-  options: NoInfer<EntityOptions<StateOf<A>>>,
+  options: NoInfer<EntityOptions<EntityState<A>>>,
 ): Entities<A> {
   checkOption('factory', factory, typeof factory === 'function', 'a function');
   return new Entities(system, factory, settingsOf(name, options));

@@ -1,6 +1,6 @@
 import { Cell } from '../actor/cell/cell.js';
 import type { Instance } from '../actor/instance/instance.js';
-import type { Mail } from '../actor/mailbox/mailbox.js';
+import { SystemMessage, type Mail } from '../actor/mailbox/mailbox.js';
 import type { ActorwireError } from '../core/errors.js';
 import { CallMail } from './delivery.js';
 import { EntityInstance } from './entity-instance.js';
@@ -42,10 +42,14 @@ export class EntityCell extends Cell {
     return super.terminate(cause);
   }
 
-  /** A call that a stop leaves in the mailbox is not lost: it goes to the entity's next start. */
   override deadLetter(mail: Mail, error: ActorwireError): void {
-    if (mail instanceof CallMail && this.mailbox.refusal) mail.trace?.end();
-    else super.deadLetter(mail, error);
+    // A call that a stop leaves in the mailbox is not lost: it goes to the entity's next start.
+    if (mail instanceof CallMail && this.mailbox.refusal) return mail.trace?.end();
+    super.deadLetter(mail, error);
+    if (!(mail instanceof SystemMessage && mail.isMessage)) return;
+    // An entity does not choose when it stops, so it is told of a message to itself that this cost.
+    const letter = { actor: this.status.name, message: mail.message, args: mail.args, error };
+    this.runtime.deadLetters.announce(this.status, letter, false);
   }
 
   override leaveParent(): void {

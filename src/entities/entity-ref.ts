@@ -6,7 +6,7 @@ import { checkOption } from '../core/options.js';
 import { Reply } from '../core/reply.js';
 import type { Cancel, Sink } from '../core/sink.js';
 import { Call, type CallKind } from './call.js';
-import type { StateOf } from './entity.js';
+import type { EntityState } from './entity.js';
 import type { EncodedState } from './state-codec.js';
 
 /** @internal Where an address sends its calls. */
@@ -61,7 +61,7 @@ export class EntityRef<A> {
   }
 
   /** The saved state, now and after each change. It goes on through restarts, moves and outages. */
-  watch(): Observable<StateOf<A>> {
+  watch(): Observable<EntityState<A>> {
     const states = new Guarded<EncodedState>(
       (subscriber) => this.#send('watch', 'watch', [], subscriber),
       this.#outbox.report,
@@ -69,7 +69,7 @@ export class EntityRef<A> {
     // Each start of the entity shows its state anew, changed or not.
     return states.pipe(
       distinctUntilChanged<EncodedState>((a, b) => a.json === b.json),
-      map(({ value }) => value as StateOf<A>),
+      map(({ value }) => value as EntityState<A>),
     );
   }
 

@@ -58,7 +58,7 @@ export abstract class Entity<Self, State> extends Actor<Self> {
 export type AnyEntity = Entity<any, NonNullable<unknown> | null | undefined>;
 
 /** The type of an entity's state. */
-export type StateOf<A> = A extends { readonly '~state'?: [infer State] } ? State : never;
+export type EntityState<A> = A extends { readonly '~state'?: [infer State] } ? State : never;
 
 function stateOf(entity: AnyEntity): PersistentState {
   // The instance is missing while the constructor runs.

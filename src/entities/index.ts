@@ -1,7 +1,7 @@
 export type { EntityPlacement } from './cluster/placement.js';
 export { spawnEntities, type Entities } from './entities.js';
 export type { EntityRef } from './entity-ref.js';
-export { Entity, type AnyEntity, type StateOf } from './entity.js';
+export { Entity, type AnyEntity, type EntityState } from './entity.js';
 export type { OnceOptions } from './once-records.js';
 export type { EntityOptions } from './options.js';
 export { memoryStore } from './stores/memory.js';

@@ -1,6 +1,6 @@
 import { useMemo, useState } from 'react';
 import type { Observable } from 'rxjs';
-import type { StateStream, Topic } from '../client/stream.js';
+import type { KeyedStream, StateStream } from '../client/stream.js';
 import { subscriptionOf } from '../client/subscriptions.js';
 import { useSource, type Source } from './use-source.js';
 import { NO_STREAM, watchOf, type StreamResult } from './watch.js';
@@ -13,7 +13,7 @@ const NO_VALUE: { readonly data: unknown } = { data: undefined };
 
 /** The latest state of each key of a stream or a topic. The map is empty until it has loaded. */
 export function useStates<State>(
-  stream: Topic<State> | undefined,
+  stream: KeyedStream<State> | undefined,
 ): StreamResult & { readonly data: ReadonlyMap<string, State> } {
   const watch = watchOf(stream);
   const source = useMemo(
@@ -33,7 +33,7 @@ export function useStateOf<State>(
 ): StreamResult & { readonly data: State | undefined };
 /** The latest state of one key, or `undefined`. No other key makes the component render. */
 export function useStateOf<State>(
-  stream: Topic<State> | undefined,
+  stream: KeyedStream<State> | undefined,
   key: string | number,
 ): StreamResult & { readonly data: State | undefined };
 export function useStateOf(

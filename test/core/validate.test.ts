@@ -160,7 +160,7 @@ describe.each([
     'a zod 3 member of a union',
     z.object({
       event_name: z.literal('a'),
-      list: z.union([z3.string() as never, z.number()]),
+      list: z.union([z.number(), z3.string() as never]),
     }) as never,
   ],
 ])('%s gets one message', (_name, schema) => {

@@ -14,6 +14,7 @@ describe('expectsArray', () => {
   it.each(
     Object.entries({
       'an object': lists,
+      'an object to preprocess': z.preprocess((query) => query, lists),
       'a wrapped object': lists.readonly().transform(({ tag }) => tag),
       'a lazy object': z.lazy(() => lists),
       'an intersection': z.strictObject({}).and(lists),

@@ -37,6 +37,15 @@ class Hooked extends Account {
 }
 
 describe('starting and stopping', () => {
+  test('a message that an entity sends itself during a stop for maxLive is a dead letter', async () => {
+    const { accounts, deadLetters } = openAccounts({ maxLive: 1 });
+    collect(accounts.get('watched').watch());
+    await accounts.get('a').ask('run', (self) => {
+      self.ctx.notify('run', async () => (await settle(), void self.ctx.notify('deposit', 1)));
+    });
+    await eventually(() => expect(deadLetters).toMatchObject([{ message: 'deposit', args: [1] }]));
+  });
+
   test('an entity starts on its first message, stops when idle, and comes back with its state', async () => {
     useFakeClock();
     const events: string[] = [];

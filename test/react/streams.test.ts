@@ -152,6 +152,15 @@ describe.skipIf(!chromium).each([19, 18])('React %i in StrictMode', (version) =>
       await shows('failed UNAUTHORIZED;'.repeat(2));
     });
 
+    it('still show that refusal in a later render', async () => {
+      const { server, page, render, shows } = await open();
+      await render({ panels: ['client', 'cars'] });
+      await shows('open;live;');
+      await server.revoke('ada');
+      await until(() => page.textContent('main'), expect.stringContaining('closed;'));
+      expect(await render({}, true)).toBe('closed;failed UNAUTHORIZED;');
+    });
+
     it('of a mock are followed, even if it is new in each render', async () => {
       const { page, render, shows, problems } = await open();
       await render({ panels: ['mock'] });

@@ -54,7 +54,7 @@ describe.skipIf(!findRedis('Changes of access over Redis'))('a change of access'
     const slow = slowChange();
     const a = await openLink(redis, {}, { timeout: 20_000 });
     await (await openLink(redis)).link.close(1000);
-    await a.link.changeAccess(revoke());
+    await a.link.changeAccess({ type: 'recheck', identityKey: 'bob' });
     const closing = await openLink(redis, { changeAccess: slow.changeAccess });
     const done = a.link.changeAccess(revoke());
     await until(() => slow.calls.length);

@@ -223,7 +223,7 @@ describe("a request's errors", () => {
 
 describe('an idempotent request whose session is lost', () => {
   /** Two servers that share nothing, of which the first never answers. */
-  async function twoServers(second: typeof names = names) {
+  async function twoServers(second: typeof names = names, refusal?: string) {
     const ids: string[] = [];
     const hang = (_input: unknown, { requestId }: { requestId: string }) => (
       ids.push(requestId),
@@ -233,7 +233,13 @@ describe('an idempotent request whose session is lost', () => {
     const first = await serve(names, { ...options, requests: { rename: hang, read: hang } });
     const { server } = await serve(second, {
       ...options,
-      requests: { rename: (_name, { requestId }) => (ids.push(requestId), 'done'), read: String },
+      requests: {
+        rename: (_name, { requestId }) => {
+          if (refusal) throw new ActorwireError(refusal, 'It took no effect here.');
+          return (ids.push(requestId), 'done');
+        },
+        read: String,
+      },
     });
     const proxy = await proxyTo(first.server.url);
     const login = { user: 'ann' };
@@ -260,6 +266,17 @@ describe('an idempotent request whose session is lost', () => {
 
       expect([await renamed, (await read).code]).toEqual(['done', 'OUTCOME_UNKNOWN']);
       expect([ids[2], new Set(ids).size]).toEqual([ids[0], 2]);
+    },
+  );
+
+  it.each(['INVALID', 'UNAUTHORIZED', 'UNAVAILABLE', 'OVERLOADED'])(
+    'is of unknown outcome if the new server says %s, since the first may have saved it',
+    async (code) => {
+      const { ids, client, move } = await twoServers(names, code);
+      const outcome = failureOf(client.request('rename', 'x'));
+      await until(() => ids.length);
+      move();
+      expect(await outcome).toMatchObject({ code: 'OUTCOME_UNKNOWN', cause: { code } });
     },
   );
 
