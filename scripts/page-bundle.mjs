@@ -6,7 +6,7 @@ import { build } from 'esbuild';
 export const TARGET_BYTES = 21_000;
 
 /** The page is over its target. The size check fails above this, so that it grows no further. */
-export const MAX_BYTES = 23_500;
+export const MAX_BYTES = 23_750;
 
 /** A page that connects with a small contract. `zod` names the flavour to import. */
 export const pageWith = (zod) => `

@@ -25,9 +25,9 @@ export interface Encoded {
   readonly extra: string;
 }
 
-/** The publications that become one entry of the log. */
+/** The publications that become one entry of the log. It keeps only their text, which spares the collector. */
 export class Batch {
-  readonly publications: Publication[] = [];
+  count = 0;
   lines = '';
   /** Empty if no publication has an extra. Otherwise it has a line for each. */
   extras = '';
@@ -37,16 +37,22 @@ export class Batch {
   length = 0;
 
   get isFull(): boolean {
-    return this.publications.length >= MAX_BATCH_SIZE || this.length >= MAX_BATCH_LENGTH;
+    return this.count >= MAX_BATCH_SIZE || this.length >= MAX_BATCH_LENGTH;
   }
 
   add(publication: Publication, { line, extra } = encode(publication)): void {
     if (this.extras !== '') this.extras += `${extra}\n`;
-    else if (extra !== '') this.extras = `${'\n'.repeat(this.publications.length)}${extra}\n`;
+    else if (extra !== '') this.extras = `${'\n'.repeat(this.count)}${extra}\n`;
     this.lines += `${line}\n`;
     this.length += line.length + extra.length;
     this.outlivesLog ||= publication.key !== undefined || publication.history !== undefined;
-    this.publications.push(publication);
+    this.count++;
+  }
+
+  publications(): Publication[] {
+    const extras = this.extras.split('\n');
+    const lines = this.lines.split('\n', this.count);
+    return lines.map((line, index) => decode({ line, extra: extras[index] ?? '' }));
   }
 }
 

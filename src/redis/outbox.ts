@@ -60,7 +60,7 @@ export class Outbox {
     const batches = Array.from({ length }, () => this.#batches.shift() as Batch);
     this.#taken = { count: 0, length: 0 };
     for (const batch of batches) {
-      this.#taken.count += batch.publications.length;
+      this.#taken.count += batch.count;
       this.#taken.length += batch.length;
     }
     return (this.#write = { number: ++this.#writes, batches });
@@ -68,7 +68,7 @@ export class Outbox {
 
   /** Takes the events out of the present write, and leaves its states as a new one. Gives how many. */
   dropEvents(): number {
-    const all = this.#write?.batches.flatMap((batch) => batch.publications) ?? [];
+    const all = this.#write?.batches.flatMap((batch) => batch.publications()) ?? [];
     const states = all.filter(({ key }) => key !== undefined);
     if (states.length < all.length)
       this.#write = { number: ++this.#writes, batches: toBatches(states) };
@@ -83,7 +83,7 @@ export class Outbox {
     const waiting = new Queue<Batch>();
     for (const batch of batches.slice(half)) {
       waiting.push(batch);
-      this.#taken.count -= batch.publications.length;
+      this.#taken.count -= batch.count;
       this.#taken.length -= batch.length;
     }
     while (this.#batches.size > 0) waiting.push(this.#batches.shift() as Batch);

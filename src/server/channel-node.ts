@@ -4,7 +4,7 @@ import { Deadlines } from '../core/deadlines.js';
 import { failure, type Report } from '../core/errors.js';
 import { Queue } from '../core/queue.js';
 import type { AccessChange, Backplane, BackplaneLink } from './backplane.js';
-import { sizeOf, toEntry, type Entry, type Publication } from './feed/entry.js';
+import { contentOf, toEntry, type Entry, type Publication } from './feed/entry.js';
 import { HistoryBudget } from './feed/event-history.js';
 import { Journal } from './feed/journal.js';
 import { WriteScheduler } from './feed/write-scheduler.js';
@@ -25,8 +25,8 @@ export class ChannelNode implements SourceHost {
   readonly journal: Journal;
   readonly sourceJournal: Journal;
   readonly scheduler: WriteScheduler;
-  /** This node's last publications, of which the backplane may not have returned all. */
-  readonly #recent = new Queue<Publication>();
+  /** The content of this node's last publications, of which the backplane may not have returned all. */
+  readonly #recent = new Queue<string>();
   readonly #barrierDeadlines = new Deadlines<() => void>(MAX_BARRIER_WAIT, (giveUp) => giveUp());
   #recentBytes = 0;
   #barrier: Barrier | undefined;
@@ -90,8 +90,9 @@ export class ChannelNode implements SourceHost {
     this.backplane.publish(publication);
     this.#hasPublished = true;
     if (!this.isShared) return;
-    this.#recent.push(publication);
-    this.#recentBytes += sizeOf(publication);
+    const content = contentOf(publication);
+    this.#recent.push(content);
+    this.#recentBytes += content.length;
     this.#trimRecent();
   };
 
@@ -113,10 +114,10 @@ export class ChannelNode implements SourceHost {
     this.backplane.presenceChanged(change);
   }
 
-  /** What this node has published and the backplane has not returned yet. */
-  unflushed(): Publication[] {
+  /** The content of what this node has published and the backplane has not returned yet. */
+  unflushed(): string[] {
     this.#trimRecent();
-    return Array.from({ length: this.#recent.size }, (_, i) => this.#recent.at(i) as Publication);
+    return Array.from({ length: this.#recent.size }, (_, i) => this.#recent.at(i) as string);
   }
 
   /** What an answer that is given now must not overtake. Answers share it until more is published. */
@@ -171,7 +172,7 @@ export class ChannelNode implements SourceHost {
     const { maxMessages, maxBytes } = this.limits.replay;
     const count = Math.min(this.backplane.unflushed, maxMessages);
     while (this.#recent.size > count || this.#recentBytes > maxBytes) {
-      this.#recentBytes -= sizeOf(this.#recent.shift() as Publication);
+      this.#recentBytes -= (this.#recent.shift() as string).length;
     }
   }
 

@@ -87,7 +87,7 @@ export class ServerParts {
         node.publish(publication);
         return true;
       },
-      unflushed: () => ({ publications: node.unflushed(), flushed: node.backplane.flushed() }),
+      unflushed: () => ({ contents: node.unflushed(), flushed: node.backplane.flushed() }),
       changePresence: (change) => this.#changePresence(change),
       emit: (event) => this.peerEvents.next(event),
     };

@@ -106,8 +106,8 @@ export async function publish(
   { number, batches }: Write,
 ): Promise<Receipt | undefined> {
   const args = [epoch, store.keys.self, String(number)];
-  for (const { lines, extras, publications } of batches) {
-    args.push(lines, extras, String(publications.length));
+  for (const { lines, extras, count } of batches) {
+    args.push(lines, extras, String(count));
   }
   const script = batches.some((batch) => batch.outlivesLog) ? PUBLISH_ANY : PUBLISH_EVENTS;
   const reply = (await store.run<string | null>(script, args))?.split(' ');

@@ -44,8 +44,8 @@ export function isUnreadable(publication: Publication): boolean {
 }
 
 /** A backplane gives back copies, so a publication is recognised by its content. */
-export function isCopyOf(a: Publication, b: Publication): boolean {
-  return a.json === b.json && a.key === b.key && audienceIdOf(a) === audienceIdOf(b);
+export function contentOf(publication: Publication): string {
+  return `${audienceIdOf(publication)}\n${publication.key ?? ''}\n${publication.json ?? ''}`;
 }
 
 /** Whom a publication is for. */

@@ -11,7 +11,7 @@
  */
 import type { Address } from '../../channel/server-frames.js';
 import { Cursor, type Position } from './cursor.js';
-import { isCopyOf, type Batch, type Entry, type Publication } from './entry.js';
+import { contentOf, type Batch, type Entry } from './entry.js';
 import type { Journal } from './journal.js';
 import { SubscriptionIndex, type Target } from './subscription-index.js';
 import type { FeedCounters, FeedOutput, Subscription, SubscriptionOwner } from './subscription.js';
@@ -32,8 +32,8 @@ export class Feed implements SubscriptionOwner {
   #isLate = false;
   #owesPosition = false;
   #owesGap = false;
-  /** What this node published before the peer was dismissed, and the backplane has not returned yet. */
-  #lastPublications: Publication[] | undefined;
+  /** The content of what this node published before the peer was dismissed, and the backplane has not returned yet. */
+  #unflushed: string[] | undefined;
   /** The replay waits while the subscriptions of a hello are checked, so that they all keep one order. */
   isWaiting = false;
   isClosed = false;
@@ -189,8 +189,8 @@ export class Feed implements SubscriptionOwner {
   }
 
   /** Nothing that is published from now on is owed. */
-  endAfter(unflushed: Publication[]): void {
-    this.#lastPublications = unflushed;
+  endAfter(unflushed: string[]): void {
+    this.#unflushed = unflushed;
     for (const subscription of this.#subscriptions.all)
       subscription.until = subscription.journal.head;
   }
@@ -360,9 +360,8 @@ export class Feed implements SubscriptionOwner {
 
   /** Whether the entry was published before the peer was dismissed. Each publication matches once. */
   #wasUnflushed(entry: Entry): boolean {
-    const publications = this.#lastPublications ?? [];
-    const index = publications.findIndex((publication) => isCopyOf(entry, publication));
-    if (index >= 0) publications.splice(index, 1);
+    const index = this.#unflushed?.indexOf(contentOf(entry)) ?? -1;
+    if (index >= 0) this.#unflushed?.splice(index, 1);
     return index >= 0;
   }
 

@@ -3,7 +3,7 @@ import { CLOSE_DISMISSED, CLOSE_TRY_LATER } from '../../channel/protocol.js';
 import type { ServerFrame } from '../../channel/server-frames.js';
 import { ActorwireError, type Report } from '../../core/errors.js';
 import { checkOption } from '../../core/options.js';
-import type { Publication, Recipients } from '../feed/entry.js';
+import type { Recipients } from '../feed/entry.js';
 import type { Feed } from '../feed/feed.js';
 import type { FeedOutput } from '../feed/subscription.js';
 import type { Peer, PeerEvent } from '../peer.js';
@@ -39,7 +39,7 @@ export interface SessionServices {
   /** Validates a message for one peer. It is published unless the peer or the server has gone. */
   sendTo(peerId: string, message: unknown, isGone: boolean): boolean;
   /** What this node has published and has not got back, and a promise for when it has. */
-  unflushed(): { readonly publications: Publication[]; readonly flushed: Promise<void> };
+  unflushed(): { readonly contents: string[]; readonly flushed: Promise<void> };
   changePresence(change: PresenceChange): void;
   emit(event: PeerEvent<Peer>): void;
 }
@@ -193,8 +193,8 @@ export class Session implements RequestOwner, WatchOwner, Detached {
     if (this.#isOver) return;
     this.#endForGood(CLOSE_DISMISSED, reason);
     if (!this.#connection) return this.end();
-    const { publications, flushed } = this.#services.unflushed();
-    this.feed.endAfter(publications);
+    const { contents, flushed } = this.#services.unflushed();
+    this.feed.endAfter(contents);
     this.#connection.closeGracefully(CLOSE_DISMISSED, reason, flushed);
   }
 
