@@ -79,6 +79,13 @@ export interface StreamOwner {
   reportGap(gap: Gap, concerned: Subscription[]): void;
 }
 
+const leaving: (() => void)[] = [];
+
+/** Subscriptions that are left in one turn share a task, so that their frames share a write. */
+function leaveLater(leave: () => void): void {
+  if (leaving.push(leave) === 1) macrotask(() => leaving.splice(0).forEach((one) => one()));
+}
+
 /** One topic, or one stream with one value of its params. It is on the wire while it is observed. */
 export class Subscription {
   readonly #owner: StreamOwner;
@@ -177,7 +184,7 @@ export class Subscription {
       return () => {
         if (!isPassive) this.mirror.keepForReturn();
         // An effect that runs again, or `retry()`, is back before the event loop turns, and misses nothing.
-        if (--this.#observers === 0) macrotask(this.#leaveIfUnused);
+        if (--this.#observers === 0) leaveLater(this.#leaveIfUnused);
       };
     }, this.#owner.report);
   }

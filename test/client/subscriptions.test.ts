@@ -1,5 +1,6 @@
 import { firstValueFrom, retry, tap } from 'rxjs';
 import { describe, expect, it } from 'vitest';
+import { WebSocket } from 'ws';
 import * as z from 'zod';
 import { defineChannel } from 'actorwire';
 import {
@@ -117,3 +118,21 @@ it.each(['actorwire.v1', 'plain'] as const)(
     expect(gaps).toEqual([{ reason: 'invalid' }]);
   },
 );
+
+it('topics that are left in one turn share their messages', async () => {
+  const { server } = await serve(events);
+  const sent: string[] = [];
+  const { client } = await join(server.url, events, {
+    createSocket: (url, protocols) => {
+      const socket = new WebSocket(url, protocols);
+      const send = socket.send.bind(socket);
+      return Object.assign(socket, { send: (text: string) => (sent.push(text), send(text)) });
+    },
+  });
+  const subscriptions = upTo(20).map((n) => client.topic(`room ${n}`).subscribe());
+  await client.send({ n: 0 });
+  subscriptions.forEach((subscription) => subscription.unsubscribe());
+
+  await until(() => sent.join().match(/"unsubscribe"/g)?.length === 20);
+  expect(sent.filter((text) => text.includes('"unsubscribe"'))).toHaveLength(1);
+});
