@@ -147,6 +147,7 @@ export class Activation extends ListNode implements DeliveryOwner, StateListener
       },
       failed: (error) => {
         span?.end(error);
+        if (!this.holdsLease()) return;
         this.#host.storeFailed(error);
         for (const call of this.#watchers ?? []) this.#setBack(call, error);
         this.#abandon((call) => (call.isInDoubt ? call.setBack(error) : call.fail(error)));

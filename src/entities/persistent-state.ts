@@ -238,7 +238,9 @@ export class PersistentState implements Job<EntityWrite, boolean> {
   }
 
   failed(error: ActorwireError): void {
-    this.#lose(error);
+    // A write often times out as its node wakes from a stall. The next owner can still take its calls.
+    const isPassedOn = !this.#listener.holdsLease() && error.code === 'UNAVAILABLE';
+    this.#lose(isPassedOn ? undefined : error);
   }
 
   /** A store drops an entity that has only once-records when they expire, and that is no conflict. */

@@ -1,12 +1,23 @@
-import { expect, test } from 'vitest';
+import { memoryStore } from 'actorwire/entities';
+import { expect, test, vi } from 'vitest';
 import type { Session, SessionListener } from '../../src/entities/cluster/placement.js';
-import { advance, openAccounts, outcomes, settle, upTo, useFakeClock } from './support.js';
+import {
+  advance,
+  deferred,
+  openAccounts,
+  outcomes,
+  settle,
+  upTo,
+  useFakeClock,
+} from './support.js';
 
-/** The placement of a lone node, whose lease runs out when it has been checked `checks` times. */
-function lapsingPlacement(checks: number) {
+/** The placement of a lone node, whose lease runs out at `lapse`, or after `checks` checks. */
+function lapsingPlacement(checks = Infinity) {
   let listener: SessionListener;
   let isJoined = false;
+  let lapse = () => {};
   const join = (node: string, checksLeft: number) => {
+    lapse = () => void (checksLeft = 0);
     const session: Session = {
       node,
       holdsLease() {
@@ -32,6 +43,7 @@ function lapsingPlacement(checks: number) {
       queueMicrotask(() => join('first', checks));
       return () => {};
     },
+    lapse: () => lapse(),
     rejoin: () => isJoined || join('second', Infinity),
   };
 }
@@ -46,3 +58,24 @@ test.each(upTo(10))('a call is answered though the lease runs out at check %i', 
   await advance(11_000);
   expect(await call).toEqual([1]);
 });
+
+test.each(['load', 'save'] as const)(
+  'a node that slept past its lease passes a call on, though its %s fails as it wakes',
+  async (operation) => {
+    useFakeClock();
+    const placement = lapsingPlacement();
+    const store = memoryStore();
+    const underWay = deferred<never>();
+    const attempt = vi.spyOn(store, operation).mockReturnValueOnce(underWay.promise);
+    const { accounts } = openAccounts({ placement, store });
+    const call = outcomes([accounts.get('a').ask('deposit', 1)]);
+    await advance(500);
+    expect(attempt).toHaveBeenCalledOnce();
+    placement.lapse();
+    underWay.reject(new Error('No answer came in time.'));
+    await settle();
+    placement.rejoin();
+    await advance(500);
+    expect(await call).toEqual([1]);
+  },
+);
