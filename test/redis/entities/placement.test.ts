@@ -75,19 +75,23 @@ async function playNode(redis: TestRedis) {
   const channelOf = (node: string) => `{actorwire}:placement:"account":${node}`;
   const [node, token] = (await redis.command('HGET', OWNERS, 'x')).split(' ') as [string, string];
   const frames: unknown[] = [];
-  const client = await createClient({ url: redis.url })
-    .on('error', () => {})
-    .connect();
-  onTestFinished(() => client.destroy());
-  await client.subscribe(channelOf('1.old'), (text) => frames.push(...JSON.parse(text).frames));
+  const open = async () => {
+    const client = createClient({ url: redis.url }).on('error', () => {});
+    onTestFinished(() => client.destroy());
+    return client.connect();
+  };
+  const [subscriber, publisher] = await Promise.all([open(), open()]);
+  let ack = 0;
+  const send = (...sent: object[]) =>
+    publisher.publish(channelOf(node), JSON.stringify({ from: '1.old', ack, frames: sent }));
+  await subscriber.subscribe(channelOf('1.old'), (text) => {
+    frames.push(...JSON.parse(text).frames);
+    // The other node stops sending once a window of its text is unacknowledged.
+    ack += text.length;
+    send().catch(() => {});
+  });
   await redis.command('ZADD', NODES, Date.now() + 60_000, '1.old');
   await redis.command('HSET', OWNERS, 'theirs', '1.old t');
-  const send = (...sent: object[]) =>
-    redis.command(
-      'PUBLISH',
-      channelOf(node),
-      JSON.stringify({ from: '1.old', ack: 0, frames: sent }),
-    );
   return { frames, send, token };
 }
 
