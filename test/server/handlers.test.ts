@@ -269,7 +269,7 @@ describe('an idempotent request whose session is lost', () => {
     },
   );
 
-  it.each(['INVALID', 'UNAUTHORIZED', 'UNAVAILABLE', 'OVERLOADED'])(
+  it.each(['INVALID', 'UNAUTHORIZED', 'UNAVAILABLE', 'OVERLOADED', 'MAILBOX_FULL', 'TOO_LARGE'])(
     'is of unknown outcome if the new server says %s, since the first may have saved it',
     async (code) => {
       const { ids, client, move } = await twoServers(names, code);
@@ -365,7 +365,7 @@ describe("the library's own errors", () => {
       save: {
         input: z.string(),
         output: z.void(),
-        errors: { TIMEOUT: z.object({ step: z.string() }), GONE: z.void() },
+        errors: { TIMEOUT: z.object({ step: z.string() }), GONE: z.void(), TAKEN: z.string() },
       },
     },
   });
@@ -400,6 +400,15 @@ describe("the library's own errors", () => {
 
     expect((await outcome).code).toBe('TIMEOUT');
     expect(isRequestError(await outcome, notes, 'save')).toBe(false);
+  });
+
+  it("do not excuse a user's listed error that lacks its data", async () => {
+    const { server, errors } = await serve(notes, {
+      requests: { save: () => Promise.reject(new ActorwireError('TAKEN', 'It is taken.')) },
+    });
+    const { client } = await join(server.url, notes);
+    expect((await failureOf(client.request('save', 'x'))).code).toBe('REMOTE');
+    expect(errors).toMatchObject([{ code: 'FAILED', request: 'save', cause: { code: 'INVALID' } }]);
   });
 
   it.each([

@@ -38,6 +38,17 @@ const HIDDEN = JSON.stringify({
   message: 'The server failed to answer. Its errors$ has the cause.',
 });
 
+// The library may end a handler with one of these and no data, though the request lists the code with some.
+const LIBRARY_CODES = [
+  'TIMEOUT',
+  'OVERLOADED',
+  'UNAVAILABLE',
+  'OUTCOME_UNKNOWN',
+  'INVALID',
+  'TOO_LARGE',
+  'UNAUTHORIZED',
+];
+
 /** The requests of one session. Each runs once, and goes on while its client is away. */
 export class Requests {
   readonly replies = new Replies();
@@ -202,8 +213,7 @@ function errorJson({ errors }: RequestContract, error: unknown): string | undefi
   try {
     return JSON.stringify({ ...visible, data: JSON.parse(codec.encode(data).json) as unknown });
   } catch (invalidData) {
-    // The library's own errors have no data, and a request may list one of their codes.
-    if (data === undefined) return JSON.stringify(visible);
+    if (data === undefined && LIBRARY_CODES.includes(visible.code)) return JSON.stringify(visible);
     throw invalidData;
   }
 }
