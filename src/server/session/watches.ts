@@ -53,6 +53,8 @@ interface Watch extends SourceWatcher {
   failedChecks: number;
   /** When the checks began that have not decided yet. */
   uncheckedSince?: number | undefined;
+  /** Rechecks that replace each other share a deadline from then, or frequent ones would never decide. */
+  recheckedSince?: number | undefined;
   /** Those who wait for its check to end. */
   onChecked: (() => void)[];
 }
@@ -71,10 +73,8 @@ export class Watches {
   readonly #present = new Map<string, number>();
   /** The watches of the hello that have not been checked. The feed waits for them. */
   readonly #restoring = new Set<Watch>();
-  /** The deadlines of checks that have not answered, whether or not a watch still waits for them. */
+  /** The deadlines of the client's checks that have not answered, whether or not a watch still waits for them. */
   readonly #pending = new Set<NodeJS.Timeout>();
-  /** The same for rechecks, which the client did not cause, and which so count against no limit of its own. */
-  readonly #pendingRechecks = new Set<NodeJS.Timeout>();
   #hasReportedOutage = false;
 
   constructor(services: WatchServices, session: WatchOwner) {
@@ -119,7 +119,8 @@ export class Watches {
         (watch) =>
           new Promise<void>((resolve) => {
             watch.onChecked.push(resolve);
-            this.#check(watch, this.#pendingRechecks);
+            watch.recheckedSince ??= performance.now();
+            this.#check(watch);
           }),
       ),
     );
@@ -132,10 +133,8 @@ export class Watches {
       this.#endCheck(watch);
       this.#unconfirm(watch, mayResume);
     }
-    for (const pending of [this.#pending, this.#pendingRechecks]) {
-      pending.forEach(clearTimeout);
-      pending.clear();
-    }
+    this.#pending.forEach(clearTimeout);
+    this.#pending.clear();
   }
 
   #add(wanted: Wanted): Watch | undefined {
@@ -195,14 +194,21 @@ export class Watches {
   }
 
   /** A rule that answers at once is obeyed at once, so the frames after a `subscribe` find it done. */
-  #check(watch: Watch, pending = this.#pending): void {
+  #check(watch: Watch): void {
     if (this.#session.isOver || this.#watches.get(watch.key) !== watch)
       return this.#endCheck(watch);
-    watch.uncheckedSince ??= performance.now();
-    watch.stopCheck?.();
+    const since = watch.recheckedSince ?? performance.now();
+    // The client did not cause a recheck, so that counts against no limit of its own.
+    const isRecheck = watch.recheckedSince !== undefined;
+    const pending = isRecheck ? new Set<NodeJS.Timeout>() : this.#pending;
     let isWanted = true;
-    watch.stopCheck = (): void => void (isWanted = false);
-    this.#services.rules.check(watch.target, this.#session.peer, pending, (verdict) => {
+    watch.uncheckedSince ??= since;
+    watch.stopCheck?.();
+    watch.stopCheck = (): void => {
+      isWanted = false;
+      if (isRecheck) pending.forEach(clearTimeout);
+    };
+    this.#services.rules.check(watch.target, this.#session.peer, pending, since, (verdict) => {
       if (isWanted) this.#decide(watch, verdict);
     });
   }
@@ -269,7 +275,7 @@ export class Watches {
 
   #endCheck(watch: Watch): void {
     watch.stopCheck?.();
-    watch.stopCheck = undefined;
+    watch.stopCheck = watch.recheckedSince = undefined;
     for (const resolve of watch.onChecked.splice(0)) resolve();
     if (!this.#restoring.delete(watch) || this.#restoring.size > 0) return;
     this.#session.feed.isWaiting = false;

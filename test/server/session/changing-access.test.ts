@@ -268,6 +268,25 @@ describe('recheck', () => {
     expect(numbers(news.values)).toEqual([1]);
   });
 
+  it('settles within one handshakeTimeout, with one timer, however often it is repeated', async () => {
+    fakeClock();
+    const { server, check, as } = await guarded('ann news');
+    const { client } = await as('ann');
+    const news = await watchLive(client.topic('news'));
+    check.gate = new Promise(() => {});
+    const settled = vi.fn();
+    void server.recheck('ann').then(settled);
+    const timers = vi.getTimerCount();
+    for (let n = 0; n < 50; n++) void server.recheck('ann').then(settled);
+    expect(vi.getTimerCount()).toBe(timers);
+    vi.advanceTimersByTime(9000);
+    void server.recheck('ann').then(settled);
+    vi.advanceTimersByTime(1000);
+
+    await news.is('stale');
+    expect(settled).toHaveBeenCalledTimes(52);
+  });
+
   it('needs identityKey', async () => {
     const { server } = await serve(events, { authenticate: () => 'ann' });
     await expect(server.recheck('ann')).rejects.toThrow('identityKey');
