@@ -77,7 +77,7 @@ export class Reader {
     const outcome = hasLostData ? await putBack(store, epoch, before, node.states()) : 'done';
     const snapshot = outcome && (await loadSnapshot(store, this.decoder, epoch));
     if (!snapshot) return false;
-    if (before === NOWHERE) await this.followers.access.start(snapshot);
+    if (before === NOWHERE) await this.followers.access.start(store, snapshot);
     else await this.#applyMissedAccess(store);
     const hadStates = [...node.states()].length > 0;
     node.restore(snapshot);

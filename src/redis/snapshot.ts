@@ -10,7 +10,6 @@ type Replies = [
   streamStates: string[],
   log: StreamEntry[],
   history: string[],
-  accessChanges: StreamEntry[],
   time: [seconds: string, microseconds: string],
 ];
 
@@ -20,8 +19,6 @@ export interface Snapshot extends History {
   readonly cursor: string;
   /** The id of the last change of access. */
   readonly lastAccess: string;
-  /** The changes of access that Redis still keeps. */
-  readonly accessChanges: readonly StreamEntry[];
   /** Redis's own time. */
   readonly now: number;
 }
@@ -38,10 +35,9 @@ export async function loadSnapshot(
     ['HGETALL', keys.streamStates],
     ['XREVRANGE', keys.log, '+', '-'],
     ['ZRANGE', keys.history, '0', '-1'],
-    ['XRANGE', keys.access, '-', '+'],
     ['TIME'],
   ]);
-  const [meta, states, streamStates, log, history, accessChanges, time] = replies as Replies;
+  const [meta, states, streamStates, log, history, time] = replies as Replies;
   if (meta[0] !== epoch) return undefined;
   const [seconds, microseconds] = time;
   const now = Number(seconds) * 1000 + Math.floor(Number(microseconds) / 1000);
@@ -65,7 +61,6 @@ export async function loadSnapshot(
     retained: decoder.retained(history, head, now),
     cursor: log[0]?.[0] ?? '0-0',
     lastAccess: meta[2] ?? '0-0',
-    accessChanges,
     now,
   };
 }

@@ -29,11 +29,13 @@ export class AccessReceiver {
   }
 
   /** A node that starts has no peers to check again, but a client that was revoked while away may come. */
-  async start({ accessChanges, lastAccess, now }: Snapshot): Promise<void> {
+  async start({ connection, keys }: Store, { lastAccess, now }: Snapshot): Promise<void> {
+    const args = ['XRANGE', keys.access, '-', '+'];
+    const changes = await connection.send<StreamEntry[]>(args, connection.bulkTimeout);
     this.cursor = lastAccess;
-    for (const [id, fields] of accessChanges) {
+    for (const [id, fields] of changes) {
       const change = this.#read(id, toMap(fields));
-      const age = now - parseInt(id);
+      const age = Math.max(0, now - parseInt(id));
       if (change?.type === 'revoke') await this.node.changeAccess({ ...change, age });
     }
   }
