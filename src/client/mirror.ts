@@ -2,7 +2,7 @@ import { Subject, type Observable } from 'rxjs';
 import { applyChange, copyJson } from '../channel/change.js';
 import type { StreamContract } from '../channel/contract.js';
 import { ActorwireError, type Report } from '../core/errors.js';
-import { macrotask } from '../core/event-loop.js';
+import { sharedMacrotask } from '../core/event-loop.js';
 import { Guarded } from '../core/guarded.js';
 import { quote } from '../core/text.js';
 
@@ -98,7 +98,7 @@ export class Mirror {
   keepForReturn(): void {
     if (this.#stream.keyOf || this.#messages.observed) return;
     const missed = (this.#missed = [...(this.#missed ?? [])]);
-    macrotask(() => this.#missed === missed && (this.#missed = undefined));
+    sharedMacrotask(() => this.#missed === missed && (this.#missed = undefined));
   }
 
   /** Validates a message and passes it on. The server may have named its key. */

@@ -1,9 +1,9 @@
 import { isLargerThan } from '../channel/frames.js';
 import { SEND_WINDOW } from '../channel/protocol.js';
 import { failure, type ActorwireError } from '../core/errors.js';
-import { microtask } from '../core/event-loop.js';
+import { microtask, startTimer } from '../core/event-loop.js';
 import { checkCount, checkTimeout } from '../core/options.js';
-import type { Sink } from '../core/sink.js';
+import type { Cancel, Sink } from '../core/sink.js';
 import type { ConnectOptions } from './options.js';
 import { outcomeUnknown } from './refusals.js';
 
@@ -51,8 +51,8 @@ export class Outbox {
   readonly #held = new Set<Outgoing>();
   readonly #unacknowledged = new Set<Outgoing>();
   #unacknowledgedLength = 0;
-  /** While the client is offline, this waits for the next item to reach `offlineTimeout`. */
-  #timer: ReturnType<typeof setTimeout> | undefined;
+  /** While the client is offline, a timer waits for the next item to reach `offlineTimeout`. */
+  #cancelTimer: Cancel | undefined;
 
   constructor(
     { maxQueued = 16_384, maxQueuedBytes = 2 ** 25, offlineTimeout = 120_000 }: ConnectOptions,
@@ -101,7 +101,7 @@ export class Outbox {
     this.#unsettled.set(id, item);
     this.#length += text.length;
     if (this.#uplink) this.#offer(item);
-    else if (!this.#timer) this.#startTimer();
+    else if (!this.#cancelTimer) this.#startTimer();
   }
 
   /** Takes an item out, for the caller to settle. */
@@ -181,12 +181,12 @@ export class Outbox {
     // Items wait in the order in which they were queued, so the first is the next to expire.
     const [first] = this.#unsettled.values();
     const left = (first?.waitingSince ?? Infinity) + this.#offlineTimeout - this.#now();
-    if (left < Infinity) this.#timer = setTimeout(this.#expireOffline, left);
+    if (left < Infinity) this.#cancelTimer = startTimer(left, this.#expireOffline);
   }
 
   #stopTimer(): void {
-    clearTimeout(this.#timer);
-    this.#timer = undefined;
+    this.#cancelTimer?.();
+    this.#cancelTimer = undefined;
   }
 
   #expire(test: (item: Outgoing) => boolean): void {

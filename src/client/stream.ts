@@ -4,7 +4,7 @@ import type { Wanted } from '../channel/client-frames.js';
 import type { StreamContract } from '../channel/contract.js';
 import type { StreamSchema } from '../channel/stream.js';
 import type { ActorwireError, Report } from '../core/errors.js';
-import { macrotask } from '../core/event-loop.js';
+import { sharedMacrotask } from '../core/event-loop.js';
 import { Guarded, guarded } from '../core/guarded.js';
 import { Mirror, withCurrent } from './mirror.js';
 
@@ -77,13 +77,6 @@ export interface StreamOwner {
   join(subscription: Subscription): void;
   leave(subscription: Subscription): void;
   reportGap(gap: Gap, concerned: Subscription[]): void;
-}
-
-const leaving: (() => void)[] = [];
-
-/** Subscriptions that are left in one turn share a task, so that their frames share a write. */
-function leaveLater(leave: () => void): void {
-  if (leaving.push(leave) === 1) macrotask(() => leaving.splice(0).forEach((one) => one()));
 }
 
 /** One topic, or one stream with one value of its params. It is on the wire while it is observed. */
@@ -184,7 +177,7 @@ export class Subscription {
       return () => {
         if (!isPassive) this.mirror.keepForReturn();
         // An effect that runs again, or `retry()`, is back before the event loop turns, and misses nothing.
-        if (--this.#observers === 0) leaveLater(this.#leaveIfUnused);
+        if (--this.#observers === 0) sharedMacrotask(this.#leaveIfUnused);
       };
     }, this.#owner.report);
   }

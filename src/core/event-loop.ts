@@ -44,6 +44,13 @@ export function macrotask(task: () => void): void {
   port2.postMessage(0);
 }
 
+const sharing: (() => void)[] = [];
+
+/** As `macrotask`, but the tasks of one turn share one, so what they send shares a write. None may throw. */
+export function sharedMacrotask(task: () => void): void {
+  if (sharing.push(task) === 1) macrotask(() => sharing.splice(0).forEach((one) => one()));
+}
+
 /** Runs `task` after `delay`. Cancelling works even if the clock was swapped in between. */
 export function startTimer(delay: number, task: () => void): Cancel {
   const clear = clearTimeout;
