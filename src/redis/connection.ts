@@ -143,7 +143,9 @@ export class Connection {
     clearTimeout(this.#idleTimer);
     this.#idleTimer = undefined;
     this.#onEnd(reason);
-    for (const endWait of this.#waits) endWait(reason);
+    // The other commands may have run, so they must not take one command's refusal for their own.
+    const loss = reason instanceof ErrorReply ? new Error(reason.message) : reason;
+    for (const endWait of this.#waits) endWait(loss);
     this.#client.destroy();
   }
 

@@ -55,6 +55,17 @@ describe.skipIf(!findRedis('The Redis store'))('redisStore', () => {
     expect(await accounts.get('a').ask('deposit', 100)).toBe(101);
   });
 
+  test('does not take the refusal of a read for that of a save that was sent with it', async () => {
+    const redis = await startRedis();
+    const store = connect(redis.url);
+    await store.save([]);
+    await redis.command('SET', '{actorwire}:alarms:"bad"', 'text');
+    // Redis holds the save back, so the refusal is sure to arrive before its answer.
+    await redis.command('CLIENT', 'PAUSE', 20_000, 'WRITE');
+    const calls = [store.alarms('bad', 1, 1), store.save(writes)];
+    expect(await outcomes(calls)).toEqual(['UNAVAILABLE', 'OUTCOME_UNKNOWN']);
+  });
+
   test.each([
     ['a key of another type', ['SET', '{actorwire}:alarms:"n"', 'text']],
     ['a command that is denied', ['ACL', 'SETUSER', 'default', '-zadd']],
