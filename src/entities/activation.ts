@@ -13,7 +13,7 @@ import { LinkedList, ListNode } from '../core/linked-list.js';
 import type { Cancel } from '../core/sink.js';
 import { quote } from '../core/text.js';
 import { tracing } from '../core/tracing.js';
-import type { Call } from './call.js';
+import { Call } from './call.js';
 import { Delivery, type DeliveryOwner } from './delivery.js';
 import { EntityCell } from './entity-cell.js';
 import type { AnyEntity } from './entity.js';
@@ -33,6 +33,7 @@ export interface ActivationHost {
   readonly parent: Cell;
   readonly factory: () => AnyEntity;
   holdsLease(): boolean;
+  report(error: ActorwireError): void;
   storeFailed(error: ActorwireError): void;
   alarmSaved(id: string, time: number | undefined): void;
   /** Its calls or watchers have come or gone. */
@@ -119,8 +120,10 @@ export class Activation extends ListNode implements DeliveryOwner, StateListener
     const conflict = new Error('Another process changed the entity, or took it over.');
     if (error) this.#host.storeFailed(error);
     else if (hadOwnChanges) this.#cell.status.reportThrown('a timer or a hook', conflict);
+    // Setbacks slow an entity whose start itself needs a save, and would else be repeated without pause.
+    if (error) for (const call of this.#watchers ?? []) this.#setBack(call, error);
     this.#abandon((call, { hasBegun, isStream }) => {
-      if (!hasBegun) return;
+      if (!hasBegun) return error && call.setBack(unavailable(error.cause));
       if (isStream || error?.code === 'OUTCOME_UNKNOWN') call.loseTrack(error ?? conflict);
       else if (error && !call.isInDoubt) call.fail(error);
       else call.setBack(error ?? unavailable(conflict));
@@ -220,7 +223,21 @@ export class Activation extends ListNode implements DeliveryOwner, StateListener
     this.#cancelPause = undefined;
     const calls = this.#listCalls();
     for (const call of calls) call.withdraw = undefined;
+    if (this.#cell.persistent?.mayHaveWrittenLate) calls.unshift(this.#verification());
     this.#host.ended(this, calls);
+  }
+
+  /** An alarm that is not due makes the owner check its state against the store. */
+  #verification(): Call {
+    const { name } = this.#cell.status;
+    const error = (cause: unknown): void => {
+      const problem = `The next owner of ${quote(name)} could not be told of a late write.`;
+      this.#host.report(failure('UNAVAILABLE', `${problem} It may show the state before.`, cause));
+    };
+    const sink = { next: (): void => {}, error, complete: (): void => {} };
+    return detachedContext().runInAsyncScope(
+      () => new Call(this.id, 'alarm', 'alarm', [], undefined, sink),
+    );
   }
 
   #listDeliveries(): Delivery[] {

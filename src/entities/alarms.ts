@@ -38,12 +38,13 @@ interface Pending {
 export class Alarms {
   readonly #host: AlarmHost;
   readonly #pending = new Map<string, Pending>();
+  readonly #closing = new AbortController();
   #polling: Promise<void> | undefined;
   #cancelPoll: Cancel | undefined;
   /** The last poll left due alarms behind, so the next starts once this few are pending. */
   #pollAgainAt = -1;
   #pruneAt = 0;
-  #isClosed = false;
+  #pruning: Promise<void> | undefined;
 
   constructor(host: AlarmHost) {
     this.#host = host;
@@ -63,11 +64,15 @@ export class Alarms {
   }
 
   async close(): Promise<void> {
-    this.#isClosed = true;
+    this.#closing.abort();
     this.#cancelPoll?.();
     for (const { cancelTimer } of this.#pending.values()) cancelTimer();
     this.#pending.clear();
-    await this.#polling;
+    await Promise.all([this.#polling, this.#pruning]);
+  }
+
+  get #isClosed(): boolean {
+    return this.#closing.signal.aborted;
   }
 
   #pollNow(): void {
@@ -91,13 +96,13 @@ export class Alarms {
       if (time < (this.#pending.get(id)?.time ?? Infinity)) this.expect(id, time);
     }
     this.#pollAgainAt = alarms.length === limit ? this.#pending.size - POLL_BATCH / 2 : -1;
-    if (!this.#isClosed && now() >= this.#pruneAt) void this.#prune();
+    if (!this.#isClosed && now() >= this.#pruneAt) this.#pruning = this.#prune();
   }
 
   async #prune(): Promise<void> {
     this.#pruneAt = Infinity;
     try {
-      await this.#host.store.prune(Date.now());
+      await this.#host.store.prune(Date.now(), this.#closing.signal);
     } catch (cause) {
       if (!this.#isClosed) this.#host.storeFailed(unavailable(cause));
     }

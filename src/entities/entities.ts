@@ -30,6 +30,7 @@ export function spawnEntities<A extends AnyEntity>(
 export class Entities<A> {
   readonly #host: Host;
   readonly #outbox: Outbox;
+  readonly #backlog = (): Promise<void>[] => this.#host.router.whenPlaced();
   #closing: Promise<void> | undefined;
 
   /** @internal */
@@ -41,6 +42,7 @@ export class Entities<A> {
     system.spawn(() => parent, { name: settings.name });
     const { cell } = instanceOf(parent);
     const host = (this.#host = new Host(settings, cell, factory, createRouter));
+    cell.runtime.backlogs.add(this.#backlog);
     this.#outbox = {
       report: cell.runtime.errors.report,
       send: (call) => (this.#closing ? call.fail(closed(settings.name)) : host.router.send(call)),
@@ -66,7 +68,8 @@ export class Entities<A> {
   }
 
   #stop(): Promise<void> {
-    const { alarms, router, store } = this.#host;
+    const { alarms, parent, router, store } = this.#host;
+    parent.runtime.backlogs.delete(this.#backlog);
     const stop = async (): Promise<void> => {
       await Promise.all([alarms.close(), router.close()]);
       await store.release().catch((cause: unknown) => this.#host.storeFailed(unavailable(cause)));

@@ -24,6 +24,8 @@ export interface Router {
   holdsLease(): boolean;
   /** An entity has stopped running here. Its `calls` must be sent again, before any later one. */
   stopped(id: string, calls: readonly Call[]): void;
+  /** One promise for each entity whose calls wait for an owner, until they do so no more. */
+  whenPlaced(): Promise<void>[];
   /** Resolves when no entity runs here any more. */
   close(): Promise<void>;
   /** Fails the calls that `close` still waits for. */
@@ -192,6 +194,7 @@ export function singleNode(host: Host): Router {
     stopped(_id, calls) {
       for (const call of calls) call.context.runInAsyncScope(host.deliver, host, call);
     },
+    whenPlaced: () => [],
     close: () => host.stopAll(),
     terminate: () => {},
   };

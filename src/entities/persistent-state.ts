@@ -81,6 +81,8 @@ export class PersistentState implements Job<EntityWrite, boolean> {
   isInTurn = false;
   /** Whether the saved state may be out of date. Nothing more is written then. */
   isAbandoned = false;
+  /** Whether a write may have been made after the next owner had loaded the entity. */
+  mayHaveWrittenLate = false;
   readonly #settings: Settings;
   readonly #store: StoreClient;
   readonly #listener: StateListener;
@@ -229,6 +231,7 @@ export class PersistentState implements Job<EntityWrite, boolean> {
     const { alarm } = write.snapshot;
     if ((alarm ?? this.#saved.alarm) !== undefined) this.#listener.alarmSaved(alarm);
     this.#version = write.version;
+    this.mayHaveWrittenLate = !this.#listener.holdsLease();
     // The write stays in place meanwhile, so that a waiter that is added now keeps its turn.
     for (const waiter of write.batch.waiters) waiter();
     this.#saved = write.snapshot;
@@ -238,9 +241,10 @@ export class PersistentState implements Job<EntityWrite, boolean> {
   }
 
   failed(error: ActorwireError): void {
+    if (this.#listener.holdsLease()) return this.#lose(error);
     // A write often times out as its node wakes from a stall. The next owner can still take its calls.
-    const isPassedOn = !this.#listener.holdsLease() && error.code === 'UNAVAILABLE';
-    this.#lose(isPassedOn ? undefined : error);
+    this.mayHaveWrittenLate = error.code === 'OUTCOME_UNKNOWN';
+    this.#lose(this.mayHaveWrittenLate ? error : undefined);
   }
 
   /** A store drops an entity that has only once-records when they expire, and that is no conflict. */

@@ -1,5 +1,5 @@
 import { memoryStore } from 'actorwire/entities';
-import { expect, test, vi } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import type { Session, SessionListener } from '../../src/entities/cluster/placement.js';
 import {
   advance,
@@ -79,3 +79,19 @@ test.each(['load', 'save'] as const)(
     expect(await call).toEqual([1]);
   },
 );
+
+test('the time that a node slept does not count as a wait for an owner', async () => {
+  useFakeClock();
+  const placement = lapsingPlacement();
+  const { accounts } = openAccounts({ placement });
+  await settle();
+  const call = outcomes([accounts.get('a').ask('deposit', 1)]);
+  const wakingTime = performance.now() + 60_000;
+  const clock = vi.spyOn(performance, 'now').mockReturnValue(wakingTime);
+  onTestFinished(() => clock.mockRestore());
+  placement.lapse();
+  await advance(500);
+  placement.rejoin();
+  await advance(500);
+  expect(await call).toEqual([1]);
+});

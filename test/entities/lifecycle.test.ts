@@ -25,6 +25,9 @@ class Hooked extends Account {
   constructor(private readonly hooks: { started?: Hook; stopping?: Hook; stopped?: Hook }) {
     super();
   }
+  holdMail(until: Promise<void>) {
+    this.ctx.wait(until);
+  }
   protected override async started() {
     await this.hooks.started?.(this);
   }
@@ -340,6 +343,23 @@ describe('closing', () => {
     expect(await savedState(store, 'b')).toMatchObject({ balance: 1 });
   });
 
+  test('a shutdown ends the pruning, and waits for it', async () => {
+    const events: string[] = [];
+    const store: EntityStore = {
+      ...memoryStore(),
+      async prune(_now, signal) {
+        await new Promise((resolve) => signal?.addEventListener('abort', resolve));
+        await settle();
+        events.push('pruned');
+      },
+      close: async () => void events.push('close'),
+    };
+    const { system } = openAccounts({ store });
+    await settle();
+    await system.shutdown();
+    expect(events).toEqual(['pruned', 'close']);
+  });
+
   test('a handler that a shutdown cuts short fails with CLOSED, and its changes are undone', async () => {
     const store = memoryStore();
     const { accounts, system } = openAccounts({ store });
@@ -383,6 +403,45 @@ describe('closing', () => {
     expect(await calls).toEqual(['CLOSED', 'CLOSED']);
     expect(errors).toMatchObject([{ code: 'TIMEOUT' }]);
   });
+});
+
+describe('while saves fail, an entity whose start changes its state', () => {
+  function openFull(started: Hook) {
+    useFakeClock();
+    const store = { ...memoryStore(), save: () => Promise.reject(new Error('The disk is full.')) };
+    return openAccounts({ store, factory: () => new Hooked({ started }) }).accounts.get('a');
+  }
+
+  test('is started again with backoff for its watcher', async () => {
+    const started = vi.fn((self: Hooked) => void self.deposit(1));
+    const watch = collect(openFull(started).watch());
+    await advance(5000);
+    watch.stop();
+    await advance(1000);
+    expect(started.mock.calls.length).toBeGreaterThan(2);
+    expect(started.mock.calls.length).toBeLessThan(20);
+  });
+
+  test('fails a call that never gets its turn', async () => {
+    const account = openFull((self) => {
+      self.deposit(1);
+      self.holdMail(new Promise(() => {}));
+    });
+    const call = outcomes([account.ask('read')]);
+    await advance(35_000, 2500);
+    expect(await call).toEqual(['UNAVAILABLE']);
+  });
+});
+
+test("a store's answer that waits while the process stalls beats the deadline", async () => {
+  useFakeClock();
+  const store = faultyStore();
+  const release = store.hold();
+  const call = outcomes([openAccounts({ store }).accounts.get('a').ask('deposit', 1)]);
+  await settle();
+  vi.advanceTimersByTime(60_000);
+  release();
+  expect(await call).toEqual([1]);
 });
 
 test.each([

@@ -18,6 +18,8 @@ export interface CellRuntime {
   readonly askTimeout: number;
   /** The cells that have no parent. */
   readonly roots: Set<Cell>;
+  /** Each gives waits for mail that is on its way to a mailbox, which a shutdown drains too. */
+  readonly backlogs: Set<() => Promise<void>[]>;
   readonly errors: { readonly report: Report };
   readonly deadLetters: DeadLetters;
   createContext(instance: Instance<Cell>): unknown;

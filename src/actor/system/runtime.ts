@@ -14,6 +14,7 @@ interface RegistryKey {
 /** What the actors of one system share: the registry, the brokers, errors and dead letters. */
 export class Runtime implements CellRuntime {
   readonly roots = new Set<Cell>();
+  readonly backlogs = new Set<() => Promise<void>[]>();
   readonly errors = new ErrorStream();
   readonly deadLetters = new DeadLetters();
   readonly #registry = new WeakMap<RegistryKey, Cell>();

@@ -10,7 +10,7 @@ export async function shutDown(runtime: Runtime, timeout: number): Promise<void>
   const { roots } = runtime;
   const startedAt = performance.now();
   // Queued mail may need other actors, so none stops until all have drained, or half the time is up.
-  await drain(roots, timeout / 2);
+  await drain(runtime, timeout / 2);
   runtime.acceptsActors = false;
   const stops = [...roots].map((cell) => cell.stop(!cell.isIdle, false, Infinity));
   const elapsed = Math.max(performance.now() - startedAt, 0);
@@ -19,12 +19,14 @@ export async function shutDown(runtime: Runtime, timeout: number): Promise<void>
   cancel();
 }
 
-async function drain(roots: Iterable<Cell>, timeout: number): Promise<void> {
+async function drain({ roots, backlogs }: Runtime, timeout: number): Promise<void> {
   let cancel = (): void => {};
   const timeUp = new Promise<false>((end) => (cancel = startTimer(timeout, () => end(false))));
   const drained = (cell: Cell): Promise<void> => new Promise((done) => cell.afterQueuedMail(done));
   const isBusy = (cell: Cell): boolean => !cell.isIdle && !cell.mailbox.refusal;
   for (let hop = 0; hop < MAX_DRAIN_HOPS; hop++) {
+    const arrivals = [...backlogs].flatMap((backlog) => backlog());
+    if (arrivals.length > 0 && !(await Promise.race([Promise.all(arrivals), timeUp]))) break;
     const drains = [...withDescendants(roots)].filter(isBusy).map(drained);
     if (drains.length === 0 || !(await Promise.race([Promise.all(drains), timeUp]))) break;
   }

@@ -132,6 +132,7 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
     this.#session = undefined;
     this.#toRelease = [];
     this.#nodes.clear();
+    for (const route of [...this.#routes.values()]) route.restartWaits();
     for (const node of nodes) node.close();
     this.#host.abandonAll();
     // The next owner must not load an entity while a write to it is still on its way.
@@ -169,6 +170,10 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
   }
 
   // Closing
+
+  whenPlaced(): Promise<void>[] {
+    return [...this.#routes.values()].flatMap((route) => route.whenPlaced() ?? []);
+  }
 
   async close(): Promise<void> {
     this.#refuse(false);
@@ -278,6 +283,8 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
   }
 
   #retry(): void {
+    // After a stall this ends the session, and so restarts the waits before they are judged.
+    this.holdsLease();
     const routes = [...this.#toRetry];
     const cause =
       this.#lastOutage ?? new Error(`No node took the entity in ${this.#ownerTimeout} ms.`);

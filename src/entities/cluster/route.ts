@@ -31,6 +31,7 @@ export class Route {
   readonly #calls = new Set<RoutedCall>();
   #owner: { readonly node: RemoteNode; readonly token: string } | undefined;
   #inFlight = 0;
+  #onPlaced: (() => void) | undefined;
 
   constructor(
     readonly id: string,
@@ -60,6 +61,13 @@ export class Route {
     // A call that cannot be sent fails at once, and its caller may make another in turn.
     const refused = [...this.#calls].flatMap((routed) => routed.trySend(node, token) ?? []);
     for (const fail of refused) fail();
+    this.#onPlaced?.();
+  }
+
+  /** If calls wait for an owner, this resolves once they have one or have ended. Streams do not count. */
+  whenPlaced(): Promise<void> | undefined {
+    if (!this.#hasUnplacedCalls) return undefined;
+    return new Promise((resolve) => (this.#onPlaced = () => this.#hasUnplacedCalls || resolve()));
   }
 
   /** Empties the route, since this node has become the owner. */
@@ -75,6 +83,11 @@ export class Route {
       const limit = isInDoubt ? Math.max(RETRY_PERIOD, timeout) : timeout;
       if (kind !== 'watch' && now - routed.waitingSince > limit) routed.fail(unavailable(cause));
     }
+  }
+
+  /** The session has ended, perhaps in a stall, which is no time spent looking for an owner. */
+  restartWaits(): void {
+    for (const routed of [...this.#calls]) if (!routed.isInFlight) routed.returned(false);
   }
 
   /** Fails the calls that may never end, or with `evenOthers` all of them. */
@@ -95,6 +108,12 @@ export class Route {
     if (!this.#calls.delete(routed)) return;
     this.#findOwner();
     this.router.countCalls(-1);
+    this.#onPlaced?.();
+  }
+
+  get #hasUnplacedCalls(): boolean {
+    if (!this.#owner) for (const { isStream } of this.#calls) if (!isStream) return true;
+    return false;
   }
 
   #findOwner(): void {
@@ -122,6 +141,10 @@ class RoutedCall implements Caller {
 
   get closed(): boolean {
     return this.call.sink.closed === true;
+  }
+
+  get isInFlight(): boolean {
+    return this.#cancel !== undefined;
   }
 
   send(node: RemoteNode, token: string): void {
@@ -157,7 +180,7 @@ class RoutedCall implements Caller {
 
   /** Ends the call without its answer. */
   abort(error: Error): void {
-    this.call.isInDoubt ||= this.#cancel !== undefined && !this.isStream;
+    this.call.isInDoubt ||= this.isInFlight && !this.isStream;
     this.fail(error);
   }
 

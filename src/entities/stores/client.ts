@@ -66,8 +66,8 @@ export class StoreClient {
     return alarms.map(({ id, time }) => ({ id: unescapeText(id), time }));
   }
 
-  async prune(now: number): Promise<void> {
-    await this.#store.prune(now);
+  async prune(now: number, signal: AbortSignal): Promise<void> {
+    await this.#store.prune(now, signal);
   }
 }
 
@@ -144,9 +144,10 @@ function attempt<T>(operation: () => Promise<T[]>, isWrite: boolean): Promise<T[
   return new Promise((resolve, reject) => {
     const fail = (cause: unknown, mayBeMade: boolean): void =>
       reject(isWrite && mayBeMade ? outcomeUnknown(cause) : unavailable(cause));
-    const cancelTimer = startTimer(TIMEOUT, () =>
-      fail(new Error(`The store did not answer within ${TIMEOUT} ms.`), true),
-    );
+    const giveUp = (): void =>
+      fail(new Error(`The store did not answer within ${TIMEOUT} ms.`), true);
+    // If it was this process that stalled, the answer is waiting, and one more macrotask reads it.
+    const cancelTimer = startTimer(TIMEOUT, () => macrotask(giveUp));
     void (async () => [...(await operation())])()
       .then(resolve, (cause: unknown) =>
         fail(cause, cause instanceof ActorwireError && cause.code === 'OUTCOME_UNKNOWN'),

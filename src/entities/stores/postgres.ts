@@ -112,11 +112,14 @@ export function postgresStore(pool: PostgresPool): EntityStore {
           WHERE name = $1 AND alarm <= $2 ORDER BY alarm LIMIT $3`;
         return (await query(sql, [name, until, limit])).map(alarmOf);
       }),
-    async prune(now) {
+    async prune(now, signal) {
       for (const table of ['actorwire_once', 'actorwire_entities']) {
         const sql = `DELETE FROM ${table} WHERE ctid = ANY(ARRAY(SELECT ctid FROM ${table}
           WHERE expires_at <= $1 LIMIT ${PRUNE_BATCH} FOR UPDATE SKIP LOCKED)) RETURNING 1`;
-        while ((await run((query) => query(sql, [now]))).length === PRUNE_BATCH);
+        while (
+          !signal?.aborted &&
+          (await run((query) => query(sql, [now]))).length === PRUNE_BATCH
+        );
       }
     },
   };

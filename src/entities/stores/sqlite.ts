@@ -106,11 +106,11 @@ export function sqliteStore(database: SqliteDatabase): EntityStore {
     save: (writes) => run('IMMEDIATE', (statements) => writes.map((w) => write(statements, w))),
     alarms: (name, until, limit) =>
       run('DEFERRED', ({ alarms }) => alarms.all(name, until, limit).map(alarmOf)),
-    async prune(now) {
+    async prune(now, signal) {
       for (const query of ['pruneRecords', 'pruneEntities'] as const) {
         const deleteSome = (statements: Statements): number =>
           Number(statements[query].run(now).changes);
-        while ((await run('IMMEDIATE', deleteSome)) === PRUNE_BATCH) {
+        while (!signal?.aborted && (await run('IMMEDIATE', deleteSome)) === PRUNE_BATCH) {
           await new Promise<void>(macrotask);
         }
       }

@@ -52,8 +52,11 @@ export interface EntityStore {
   save(writes: readonly EntityWrite[]): Promise<boolean[]>;
   /** The alarms of one name that are due by `until`, the earliest first. */
   alarms(name: string, until: number, limit: number): Promise<{ id: string; time: number }[]>;
-  /** Drops the records and entities whose `expiresAt` is `now` or earlier. */
-  prune(now: number): Promise<void>;
+  /**
+   * Drops the records and entities whose `expiresAt` is `now` or earlier.
+   * @param signal - Aborts when the entities close. They wait for the result, so leave the rest undone.
+   */
+  prune(now: number, signal?: AbortSignal): Promise<void>;
   /** Called when no entities use the store any more. It may be used again afterwards. */
   close?(): Promise<void>;
 }

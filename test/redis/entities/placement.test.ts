@@ -362,6 +362,29 @@ describe.skipIf(!findRedis('Entities on several nodes'))('redisPlacement', () =>
     expect(watch.values).toMatchObject([{ balance: 2 }]);
   });
 
+  test('the next owner learns of a write that was made after it had loaded the entity', async () => {
+    const store = faultyStore();
+    const { a, b } = await startCluster({ store, leaseTimeout: 1500 });
+    const release = store.hold();
+    const calls = outcomes([a.get('x').ask('deposit', 1)]);
+    await settle();
+    a.proxy.stall();
+    const watch = collect(b.get('x').watch());
+    await eventually(() => expect(watch.values).toMatchObject([{ balance: 0 }]));
+    const read = outcomes([a.get('x').ask('balance')]);
+    release();
+    expect([await calls, await read]).toEqual([[1], [1]]);
+    await eventually(() => expect(watch.values.at(-1)).toMatchObject({ balance: 1 }));
+  });
+
+  test('a shutdown lets mail that waits for its owner reach other entities', async () => {
+    const { a, store } = await startCluster();
+    handlers.pay = () => a.get('payee').tell('deposit', 1);
+    a.get('payer').tell('perform', 'pay');
+    await a.system.shutdown();
+    expect([await savedState(store, 'payee'), a.deadLetters]).toMatchObject([{ balance: 1 }, []]);
+  });
+
   test('the nodes carry on after Redis restarts empty', async () => {
     const { a, b, redis } = await startCluster();
     const watch = collect(b.get('x').watch());
