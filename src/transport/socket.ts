@@ -78,7 +78,9 @@ export class Socket {
 
   /** The socket holds enough unsent data. `drained` is called when that changes. */
   get isCongested(): boolean {
-    return this.#socket.writableLength >= HIGH_WATER;
+    const { writableLength } = this.#socket;
+    // A host may have raised the stream's own mark, below which `drain` is never emitted.
+    return writableLength >= HIGH_WATER && writableLength >= this.#socket.writableHighWaterMark;
   }
 
   queue(frames: Frames): void {

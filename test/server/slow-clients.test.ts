@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import type { Socket } from 'node:net';
-import { createServer } from 'node:http';
+import { createServer, type ServerOptions } from 'node:http';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import {
   bareSocket,
@@ -22,8 +22,8 @@ import { slowLink } from '../support/slow-link.js';
 const pad = 'x'.repeat(50_000);
 
 /** A server whose sockets the test can see. */
-async function watchedServer() {
-  const http = createServer();
+async function watchedServer(options: ServerOptions = {}) {
+  const http = createServer(options);
   const sockets: Socket[] = [];
   http.on('connection', (socket) => sockets.push(socket));
   await listen(http);
@@ -187,4 +187,21 @@ describe('over a link a tenth as fast as the feed', () => {
       expect(messages.length).toBeLessThan(sent / 2);
     },
   );
+});
+
+it('a plain peer that paused gets the rest, on a host with a large highWaterMark', async () => {
+  const { http, sockets } = await watchedServer({ highWaterMark: 2 ** 20 });
+  const { server } = await serve(events, { server: http });
+  const { socket, texts } = await bareSocket(server.url);
+  await until(() => server.stats().connected === 1);
+  socket.pause();
+  let sent = 0;
+  const send = () => (server.broadcast({ n: sent++, pad }), nextTurn());
+  while (sockets[0]!.writableLength < 2 * pad.length) await send();
+  await send();
+  await send();
+  socket.resume();
+
+  await until(() => texts.length === sent);
+  expect(JSON.parse(texts.at(-1)!).n).toBe(sent - 1);
 });
