@@ -86,7 +86,7 @@ export class ChannelNode implements SourceHost {
 
   readonly publish = (publication: Publication): void => {
     if (this.isClosing) throw failure('CLOSED', 'The server is closed.');
-    this.#checkRoom(this.journal, publication);
+    this.checkRoom(this.journal, publication);
     this.backplane.publish(publication);
     this.#hasPublished = true;
     if (!this.isShared) return;
@@ -98,10 +98,17 @@ export class ChannelNode implements SourceHost {
 
   publishLocally(publication: Publication): void {
     const journal = this.sourceJournal;
-    this.#checkRoom(journal, publication);
     this.scheduler.append(journal, toEntry(journal.head + 1, publication));
     this.scheduler.schedule();
     this.#hasPublished = true;
+  }
+
+  checkRoom(journal: Journal, publication: Publication): void {
+    const { maxKeys } = this.limits;
+    const isState = publication.key !== undefined && publication.json !== undefined;
+    if (!isState || journal.keyCount < maxKeys || journal.hasKey(publication)) return;
+    this.refusals.maxKeys++;
+    throw failure('OVERLOADED', `${maxKeys} keys are kept. Retire some, or raise maxKeys.`);
   }
 
   flushNow(): void {
@@ -157,14 +164,6 @@ export class ChannelNode implements SourceHost {
   #append(entry: Entry): void {
     this.scheduler.append(this.journal, entry);
     if (entry.stream !== undefined) this.sources?.relay(entry);
-  }
-
-  #checkRoom(journal: Journal, publication: Publication): void {
-    const { maxKeys } = this.limits;
-    const isState = publication.key !== undefined && publication.json !== undefined;
-    if (!isState || journal.keyCount < maxKeys || journal.hasKey(publication)) return;
-    this.refusals.maxKeys++;
-    throw failure('OVERLOADED', `${maxKeys} keys are kept. Retire some, or raise maxKeys.`);
   }
 
   /** What would not fit into the replay log could not be sent to a dismissed peer anyway. */

@@ -30,7 +30,9 @@ export interface SourceHost {
   readonly sourceJournal: Journal;
   readonly refusals: Refusals;
   readonly report: Report;
-  /** Numbers a value and sends it. Throws `OVERLOADED` past `maxKeys`. */
+  /** Throws `OVERLOADED` past `maxKeys`. */
+  checkRoom(journal: Journal, publication: Publication): void;
+  /** Numbers a value and sends it. */
   publishLocally(publication: Publication): void;
   /** Writes what has been published now, instead of at the end of the turn. */
   flushNow(): void;
@@ -83,9 +85,9 @@ export class Sources {
     this.#lingering.set(source, timer);
   }
 
-  /** Passes a broadcast on to the watchers of a stream that also has a source. */
+  /** Passes a broadcast on to the watchers of a stream that also has a source. It has met `maxKeys` already. */
   relay(entry: Entry): void {
-    this.#running.get(entry.audienceId)?.relay(entry);
+    if (this.#running.has(entry.audienceId)) this.host.publishLocally(entry);
   }
 
   /** The journal of broadcasts was replaced. `missed` is what it gained, if all of that is known. */
@@ -157,14 +159,6 @@ class RunningSource {
     microtask(this.#runDetached);
   }
 
-  relay(entry: Entry): void {
-    try {
-      this.host.publishLocally(entry);
-    } catch (error) {
-      this.host.report(error as ActorwireError);
-    }
-  }
-
   /** Broadcasts to its stream may be lost. A new run gives events their gap, and retires old keys. */
   startOver(): void {
     this.#cancel?.();
@@ -209,7 +203,9 @@ class RunningSource {
       },
       next: (value) => {
         try {
-          this.host.publishLocally(messageOf(stream, value, recipients));
+          const message = messageOf(stream, value, recipients);
+          this.host.checkRoom(this.host.sourceJournal, message);
+          this.host.publishLocally(message);
         } catch (error) {
           return sink.error(error);
         }
@@ -224,12 +220,15 @@ class RunningSource {
         this.#failed(error, hasValue);
       },
     };
+    const context = new LazySignal();
     const cancel = (this.#cancel = (): void => {
       sink.closed = true;
       clearTimeout(stable);
       stopHandler?.();
+      // Stopping a handler that has ended aborts nothing, but it may have tied other work to the signal.
+      context.abort();
     });
-    stopHandler = this.callHandler(source as Source, params, new LazySignal(), sink);
+    stopHandler = this.callHandler(source as Source, params, context, sink);
     if (sink.closed) stopHandler();
   }
 
@@ -261,17 +260,17 @@ class RunningSource {
 
   #relayStates(): void {
     const broadcast = this.host.journal.find(this.audience.id)?.states;
-    for (const entry of broadcast?.entries() ?? []) this.relay(entry);
+    for (const entry of broadcast?.entries() ?? []) this.host.publishLocally(entry);
   }
 
-  /** Retires the states of an earlier run that this one has not given again. */
+  /** Retires the states of an earlier run that this one has not given again, or puts their broadcasts back. */
   #retireUpTo(seq: number): void {
     const broadcast = this.host.journal.find(this.audience.id)?.states;
     for (const entry of [...(this.audience.states?.entries() ?? [])]) {
-      const isOutdated = entry.seq <= seq && entry.json !== undefined;
-      if (isOutdated && broadcast?.get(entry.key as string)?.json === undefined) {
-        this.host.publishLocally({ ...entry, json: undefined });
-      }
+      if (entry.seq > seq || entry.json === undefined) continue;
+      const kept = broadcast?.get(entry.key as string);
+      if (kept?.json !== entry.json)
+        this.host.publishLocally(kept ?? { ...entry, json: undefined });
     }
   }
 

@@ -342,3 +342,48 @@ it('past maxSources a stream is refused, unless a source has no watcher', async 
   expect(codes(second.failures)).toEqual(['OVERLOADED']);
   expect(server.stats()).toMatchObject({ queues: { sources: 1 }, refusals: { maxSources: 1 } });
 });
+
+it('aborts the signal of a run that has failed, and of one that has completed', async () => {
+  fakeClock();
+  const { runs, source } = manualSource<string>();
+  const { server } = await serve(fleet, { streams: { notices: { source } } });
+  const { client } = await join(server.url, fleet);
+  const notices = await watchLive(client.stream('notices'));
+  runs[0]!.values.error(new Error('It is down.'));
+  await until(() => runs[1] || !vi.advanceTimersByTime(50));
+  runs[1]!.values.complete();
+  expect(runs.map(({ signal }) => signal.aborted)).toEqual([true, false]);
+  notices.stop();
+
+  await until(() => server.stats().queues.sources === 0 || !vi.advanceTimersByTime(50));
+  expect(runs[1]!.signal.aborted).toBe(true);
+});
+
+it('passes on a broadcast that was accepted, though sources hold maxKeys keys', async () => {
+  const source = () => concat(of({ id: 'a', n: 0 }), NEVER);
+  const { server, errors } = await serve(fleet, { maxKeys: 1, streams: { vehicles: { source } } });
+  const { client } = await join(server.url, fleet);
+  const vehicles = await watchLive(client.stream('vehicles', acme));
+  server.stream('vehicles', acme).broadcast({ id: 'b', n: 1 });
+  await until(() => vehicles.values.length === 2 || errors.length);
+  expect([numbers(vehicles.values), errors]).toEqual([[0, 1], []]);
+});
+
+it("puts a key's broadcast back in place of what a failed run gave", async () => {
+  const { runs, source } = manualSource<{ id: string; n: number }>();
+  const { server } = await serve(fleet, { streams: { vehicles: { source } } });
+  server.stream('vehicles', acme).broadcast({ id: 'a', n: 1 });
+  const { client } = await join(server.url, fleet);
+  const maps = record(client.stream('vehicles', acme).latest$);
+  const vehicles = watch(client.stream('vehicles', acme));
+  await until(() => runs[0]);
+  runs[0]!.values.next({ id: 'a', n: 2 });
+  await vehicles.is('live');
+  runs[0]!.values.error(new Error('It is down.'));
+  await vehicles.is('stale');
+  await until(() => runs[1]);
+  runs[1]!.values.next({ id: 'b', n: 3 });
+
+  await vehicles.is('live');
+  expect(numbers([...maps.at(-1)!.values()])).toEqual([1, 3]);
+});
