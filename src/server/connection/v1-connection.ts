@@ -114,7 +114,7 @@ export class V1Connection extends Connection {
   expectStates(): void {
     if (this.#window.adapts) return;
     this.#window.startAdapting();
-    this.#probe(performance.now());
+    this.#probeEmptyLink(performance.now());
   }
 
   send(frame: ServerFrame): void {
@@ -214,6 +214,13 @@ export class V1Connection extends Connection {
     if (n !== undefined) this.#write(encodeFrame({ t: 'ping', n }));
   }
 
+  /** A client reads only whole messages, so this ping shares none with the data that follows it. */
+  #probeEmptyLink(now: number): void {
+    this.#probe(now);
+    this.#pack();
+    this.wake();
+  }
+
   /** Gives false if some answer or acknowledgement must wait. */
   #sendAnswers(now: number): boolean {
     const { usedCommands, usedRequests } = this.session;
@@ -290,7 +297,7 @@ export class V1Connection extends Connection {
     if (n === undefined) return;
     const now = performance.now();
     this.#window.acknowledge(n, now);
-    if (this.#window.wantsEmptyProbe) this.#probe(now);
+    if (this.#window.wantsEmptyProbe) this.#probeEmptyLink(now);
     if (this.#frames || !this.session.feed.isIdle) this.wake();
   }
 

@@ -18,6 +18,8 @@ import type { FeedCounters, FeedOutput, Subscription, SubscriptionOwner } from '
 
 /** A client whose next entry is older than this is late, and skips to the latest of each key. */
 export const MAX_LAG = 500;
+// Catch-ups take turns of this many bytes, so that large messages get no larger share than small ones.
+const QUANTUM = 1024;
 
 export class Feed implements SubscriptionOwner {
   readonly #journal: Journal;
@@ -365,17 +367,20 @@ export class Feed implements SubscriptionOwner {
     return index >= 0;
   }
 
-  /** Takes one step of a subscription's catch-up, and sends it to the back of the queue. */
+  /** Takes one step of a subscription's catch-up, or sends it to the back of the queue. */
   #catchUp(subscription: Subscription, output: FeedOutput): number {
+    if (subscription.credit < 0) {
+      subscription.credit += QUANTUM;
+      this.#dequeue(subscription);
+      this.#enqueue(subscription);
+      return 0;
+    }
     const hadWork = subscription.isOwedAnything;
     const bytes = subscription.catchUp(output);
     // A client of the first release is sent each snapshot in one piece.
-    if (bytes !== undefined && !output.holdsPositions) return bytes;
+    if (output.holdsPositions) subscription.credit -= bytes ?? 0;
+    if (bytes !== undefined) return bytes;
     this.#dequeue(subscription);
-    if (bytes !== undefined) {
-      this.#enqueue(subscription);
-      return bytes;
-    }
     const hasNews = subscription.hasNewsAfter(0);
     if (hadWork && subscription.throttle > 0)
       subscription.coolDown(() => this.#enqueue(subscription));

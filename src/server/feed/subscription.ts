@@ -84,6 +84,8 @@ export abstract class Subscription implements Member {
   shownStatus: AudienceStatus | undefined;
   /** How many entries were offered and not sent, since the last catch-up began. */
   unsent = 0;
+  /** Its catch-up spends this by the byte, and gives up its turn while it is below zero. */
+  credit = 0;
   /** The catch-up that is under way. */
   #steps: Iterator<number> | undefined;
   /** While this timer runs, a throttled subscription sends nothing. */

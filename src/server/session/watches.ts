@@ -62,6 +62,8 @@ interface Watch extends SourceWatcher {
 // A client with one position for everything gets nothing while one of its topics waits for a check.
 // After this long that topic fails instead, with the check's error.
 const MAX_STALL = 10_000;
+// Streams that say `live` wait this long for the other checks of a hello. Later ones catch up by themselves.
+const MAX_WAIT = 1000;
 const RETRY_BACKOFF = createBackoff(undefined, { initial: 250, max: 5000 });
 
 /** The topics and streams of one session, and the checks of access that decide them. */
@@ -75,6 +77,7 @@ export class Watches {
   readonly #restoring = new Set<Watch>();
   /** The deadlines of the client's checks that have not answered, whether or not a watch still waits for them. */
   readonly #pending = new Set<NodeJS.Timeout>();
+  #waitTimer: NodeJS.Timeout | undefined;
   #hasReportedOutage = false;
 
   constructor(services: WatchServices, session: WatchOwner) {
@@ -110,6 +113,7 @@ export class Watches {
     }
     this.#session.feed.isWaiting = this.#restoring.size > 0;
     for (const watch of [...this.#restoring]) this.#check(watch);
+    if (this.#restoring.size > 0) this.#waitTimer ??= setTimeout(() => this.#endWait(), MAX_WAIT);
   }
 
   /** Asks the rules of access again. When it resolves, what they no longer allow gets nothing more. */
@@ -277,7 +281,13 @@ export class Watches {
     watch.stopCheck?.();
     watch.stopCheck = watch.recheckedSince = undefined;
     for (const resolve of watch.onChecked.splice(0)) resolve();
-    if (!this.#restoring.delete(watch) || this.#restoring.size > 0) return;
+    if (this.#restoring.delete(watch) && this.#restoring.size === 0) this.#endWait();
+  }
+
+  #endWait(): void {
+    clearTimeout(this.#waitTimer);
+    this.#waitTimer = undefined;
+    this.#restoring.clear();
     this.#session.feed.isWaiting = false;
     this.#session.wake();
   }

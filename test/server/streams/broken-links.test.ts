@@ -134,6 +134,94 @@ it.each([1, 2, 3])(
   },
 );
 
+const noise = (n: number) => createHash('sha256').update(String(n)).digest('base64');
+
+/** Watches vehicles, whose `n` is their time, and alarms, over a link that carries some bytes each tick. */
+async function watchSlowly(url: string) {
+  const link = slowLink();
+  const joining = join(url, fleet, link).then(async ({ client, gaps }) => ({
+    gaps,
+    vehicles: await watchLive(client.stream('vehicles', acme)),
+    alarms: await watchLive(client.stream('alarms', acme)),
+  }));
+  let isLive = false;
+  void joining.then(() => (isLive = true));
+  await until(() => link.carry(1e9) && isLive);
+  const watched = await joining;
+  const [start, shownAt] = [performance.now(), new Map<string, number>()];
+  return {
+    ...watched,
+    async tick(bytes: number) {
+      for (let turn = 0; turn < 4; turn++) await nextTurn();
+      vi.advanceTimersByTime(20);
+      link.carry(bytes);
+      for (const { id, n } of watched.vehicles.values.splice(0)) shownAt.set(id, n);
+    },
+    ageOf: (keys: string[]) =>
+      performance.now() - Math.min(...keys.map((key) => shownAt.get(key) ?? start)),
+  };
+}
+
+it.each(['broadcasts', 'a source'])(
+  'on a slow link, many small states stay fresh beside large events from %s',
+  async (origin) => {
+    fakeClock();
+    const large = new Subject<{ n: number; pad: string }>();
+    const hasSource = origin === 'a source';
+    const { server } = await serve(fleet, {
+      streams: hasSource ? { alarms: { source: () => large } } : {},
+    });
+    if (!hasSource) large.subscribe(server.stream('alarms', acme).broadcast);
+    const { vehicles, alarms, tick, ageOf } = await watchSlowly(server.url);
+    const keys = upTo(100).map(String);
+    let [states, oldest] = [0, 0];
+
+    for (let n = 0; n < 750; n++) {
+      for (let count = 20; count > 0; count--)
+        server
+          .stream('vehicles', acme)
+          .broadcast({ id: keys[states++ % 100]!, n: performance.now() });
+      large.next({
+        n,
+        pad: upTo(45)
+          .map((part) => noise(n * 45 + part))
+          .join(''),
+      });
+      await tick(600);
+      oldest = Math.max(oldest, ageOf(keys));
+    }
+
+    expect(oldest).toBeLessThan(2000);
+    expect([vehicles.statuses.at(-1), alarms.values.length > 80]).toEqual(['live', true]);
+  },
+);
+
+it('a slow check of one stream holds the others back for a second at most', async () => {
+  fakeClock();
+  let allow!: (isAllowed: boolean) => void;
+  const verdict = new Promise<boolean>((resolve) => (allow = resolve));
+  let isSlow = false;
+  const { server } = await serve(fleet, {
+    streams: { alarms: { allow: () => !isSlow || verdict } },
+  });
+  const proxy = await proxyTo(server.url);
+  const { client, gaps } = await join(proxy.url, fleet);
+  const alarms = await watchLive(client.stream('alarms', acme));
+  const notices = await watchLive(client.stream('notices'));
+  isSlow = true;
+  proxy.cut();
+  await notices.is('stale');
+  await until(() => notices.statuses.at(-1) === 'live' || !vi.advanceTimersByTime(10));
+  server.stream('alarms', acme).broadcast({ n: 1 });
+  server.stream('notices').broadcast('hello');
+  vi.advanceTimersByTime(1000);
+
+  await until(() => notices.values.length);
+  allow(true);
+  await until(() => alarms.values.length);
+  expect([notices.values, numbers(alarms.values), gaps]).toEqual([['hello'], [1], []]);
+});
+
 it.each([
   ['events flood it', 2, 20],
   ['states flood it', 40, 1],
@@ -143,25 +231,8 @@ it.each([
   async (_name, statesPerTick, eventsPerTick) => {
     fakeClock();
     const { server } = await serve(fleet);
-    const link = slowLink();
-    const joining = join(server.url, fleet, link).then(async ({ client, gaps }) => ({
-      gaps,
-      vehicles: await watchLive(client.stream('vehicles', acme)),
-      alarms: await watchLive(client.stream('alarms', acme)),
-    }));
-    let isLive = false;
-    void joining.then(() => (isLive = true));
-    await until(() => link.carry(1e9) && isLive);
-    const { vehicles, alarms, gaps } = await joining;
+    const { alarms, gaps, tick, ageOf } = await watchSlowly(server.url);
     const keys = upTo(5).map(String);
-    const noise = (n: number) => createHash('sha256').update(String(n)).digest('base64');
-    const shownAt = new Map(keys.map((key) => [key, performance.now()]));
-    const tick = async (bytes: number) => {
-      for (let turn = 0; turn < 4; turn++) await nextTurn();
-      vi.advanceTimersByTime(20);
-      link.carry(bytes);
-      for (const { id, n } of vehicles.values.splice(0)) shownAt.set(id, n);
-    };
     let [states, events, oldest] = [0, 0, 0];
 
     for (let left = 400; left > 0; left--) {
@@ -173,7 +244,7 @@ it.each([
       for (let count = eventsPerTick; count > 0; count--)
         server.stream('alarms', acme).broadcast({ n: events++, pad: noise(-events) });
       await tick(300);
-      oldest = Math.max(oldest, performance.now() - Math.min(...shownAt.values()));
+      oldest = Math.max(oldest, ageOf(keys));
     }
     const arrivedMeanwhile = alarms.values.length;
     while (alarms.values.length < events) await tick(1e9);
