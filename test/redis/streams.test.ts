@@ -33,7 +33,54 @@ async function roaming(url: string, options = {}) {
   return { ...joined, leave, moveTo };
 }
 
+describe.skipIf(!hasRedis)('a client that passes a node that is behind', () => {
+  it('gets the history that this node lacked, from the next', async () => {
+    const redis = await startRedis();
+    const way = await breakable(redis);
+    const [{ server: ahead }, { server: behind }] = [
+      await startNode(redis, fleet),
+      await startNode(way, fleet),
+    ];
+    const { client, leave, moveTo } = await roaming(ahead.url);
+    const visit = async (node: { url: string }) => {
+      await leave();
+      moveTo(node);
+      await until(() => client.state === 'open');
+    };
+    const notices = await watchLive(client.stream('notices'));
+    way.stall();
+    ahead.stream('speed', 'a').broadcast(1);
+    ahead.stream('notices').broadcast('later');
+    await until(() => notices.values.length);
+    await visit(behind);
+    const speed = await watchLive(client.stream('speed', 'a'));
+    await visit(ahead);
+    ahead.stream('speed', 'a').broadcast(2);
+
+    await until(() => speed.values.includes(2));
+    way.release();
+    expect([speed.values, speed.gaps]).toEqual([[1, 2], []]);
+  });
+});
+
 describe.skipIf(!hasRedis)('streams on several nodes', () => {
+  it('have no hole in a history that only some publishers know of yet', async () => {
+    const redis = await startRedis();
+    const speed = defineStream({ params: z.string(), event: z.number() });
+    const { publisher: older } = await startPublisher(redis, defineChannel({ streams: { speed } }));
+    const { publisher: newer } = await startPublisher(redis, fleet);
+    for (const [n, publisher] of [newer, older, newer, older].entries()) {
+      publisher.stream('speed', 'a').broadcast(n);
+      await publisher.flush();
+    }
+    const { server } = await startNode(redis, fleet);
+    const watched = await watchLive((await join(server.url, fleet)).client.stream('speed', 'a'));
+    server.stream('speed', 'a').broadcast(4);
+
+    await until(() => watched.values.includes(4));
+    expect(watched.values).toEqual(upTo(5));
+  });
+
   it('reach every client in one order, whoever publishes', async () => {
     const { redis, a, b, errors } = await twoNodes();
     const { publisher } = await startPublisher(redis, fleet);

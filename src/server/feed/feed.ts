@@ -163,7 +163,8 @@ export class Feed implements SubscriptionOwner {
       output.notice({ t: 'gap', reason: 'restart', of: [subscription.address] });
     subscription.owesGap = false;
     if (isKeyed) output.expectStates();
-    if (!isKeyed && canFollow && synced && handledUpTo >= this.#cursor.sentUpTo) {
+    // A client that is ahead of this node would take a released stream to be as far on as itself.
+    if (!isKeyed && canFollow && synced && handledUpTo >= this.position.seq) {
       this.#release(subscription);
       subscription.showStatus(this.#output);
     } else {

@@ -11,6 +11,11 @@ import { EventHistory, type HistoryBudget } from './event-history.js';
 import { ReplayLog, type ReplayLimits } from './replay-log.js';
 import { isRetirement, StateStore } from './state-store.js';
 
+interface Retained {
+  readonly entry: Entry;
+  readonly age: number;
+}
+
 /** All that a backplane knows of a channel at one moment. */
 export interface History {
   /** Numbers are only comparable within one epoch. */
@@ -22,7 +27,7 @@ export interface History {
   /** The latest entry of each key that is not retired, as of `head`. */
   readonly states: readonly Entry[];
   /** The events that streams keep for newcomers as of `head`, oldest first, each with its age in ms. */
-  readonly retained?: readonly { readonly entry: Entry; readonly age: number }[];
+  readonly retained?: readonly Retained[];
 }
 
 export interface JournalOptions {
@@ -153,7 +158,7 @@ export class Journal {
     this.head = this.distributed = head;
     this.log = new ReplayLog(this.#options.replay);
     for (const entry of states) this.#keepState(entry);
-    for (const { entry, age } of retained) this.#keepEvent(entry, age);
+    for (const { entry, age } of withoutHoles(retained, log)) this.#keepEvent(entry, age);
     for (const entry of log) {
       entry.time = now;
       this.log.push(entry);
@@ -215,4 +220,24 @@ export class Journal {
     audience.states.delete(key as string);
     this.release(audience);
   }
+}
+
+/**
+ * A publisher whose contract has no `history` yet leaves its events only in the log. Each that
+ * follows a retained event of its stream is added here, with the age of that event.
+ */
+function withoutHoles(retained: readonly Retained[], log: readonly Entry[]): Retained[] {
+  const known = new Map(retained.map(({ entry, age }) => [entry.seq, age]));
+  const entries = retained
+    .map(({ entry }) => entry)
+    .concat(log.filter(({ seq }) => !known.has(seq)));
+  const ageByAudience = new Map<string, number>();
+  const filled = [];
+  for (const entry of entries.sort((a, b) => a.seq - b.seq)) {
+    const age = known.get(entry.seq) ?? ageByAudience.get(entry.audienceId);
+    if (age === undefined) continue;
+    ageByAudience.set(entry.audienceId, age);
+    filled.push({ entry, age });
+  }
+  return filled;
 }
