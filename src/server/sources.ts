@@ -30,6 +30,7 @@ export interface SourceHost {
   readonly sourceJournal: Journal;
   readonly refusals: Refusals;
   readonly report: Report;
+  readonly isClosing: boolean;
   /** Throws `OVERLOADED` past `maxKeys`. */
   checkRoom(journal: Journal, publication: Publication): void;
   /** Numbers a value and sends it. */
@@ -202,6 +203,8 @@ class RunningSource {
         if (!isKeyed && this.#failures === 0) microtask(goLive);
       },
       next: (value) => {
+        // Other nodes no longer wait for this one to hear a `revoke`, so its clients get nothing new.
+        if (this.host.isClosing) return;
         try {
           const message = messageOf(stream, value, recipients);
           this.host.checkRoom(this.host.sourceJournal, message);
@@ -269,8 +272,9 @@ class RunningSource {
     for (const entry of [...(this.audience.states?.entries() ?? [])]) {
       if (entry.seq > seq || entry.json === undefined) continue;
       const kept = broadcast?.get(entry.key as string);
-      if (kept?.json !== entry.json)
-        this.host.publishLocally(kept ?? { ...entry, json: undefined });
+      if (kept?.json === entry.json) continue;
+      // A peer that the broadcast left out has the failed run's value too.
+      this.host.publishLocally({ ...entry, json: kept?.json, except: undefined });
     }
   }
 

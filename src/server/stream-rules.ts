@@ -92,13 +92,11 @@ export class StreamRules {
   /**
    * Calls `decide` once, and before it returns if the rule answers at once.
    * @param pending - Holds the check's deadline meanwhile. Clearing that abandons the check.
-   * @param since - When the time that the rule has to answer began.
    */
   check(
     target: Watchable,
     peer: Peer,
     pending: Set<NodeJS.Timeout>,
-    since: number,
     decide: (verdict: Verdict) => void,
   ): void {
     const { allow, params } = target;
@@ -118,11 +116,10 @@ export class StreamRules {
       clearTimeout(deadline);
       if (pending.delete(deadline)) decide(verdict);
     };
-    const left = Math.max(0, Math.ceil(since + this.timeout - performance.now()));
     const deadline = setTimeout(() => {
       const error = failure('TIMEOUT', `${hookOf(target)} did not answer within handshakeTimeout.`);
       settle({ type: 'down', error });
-    }, left);
+    }, this.timeout);
     pending.add(deadline);
     void Promise.resolve(answer)
       .then(verdictOf, (cause: unknown) => verdictOfThrow(target, cause))

@@ -36,6 +36,8 @@ export interface WatchOwner {
   report(error: ActorwireError): void;
 }
 
+type Waiter = () => void;
+
 /** A topic or a stream that the client has asked for. */
 interface Watch extends SourceWatcher {
   readonly key: string;
@@ -53,10 +55,8 @@ interface Watch extends SourceWatcher {
   failedChecks: number;
   /** When the checks began that have not decided yet. */
   uncheckedSince?: number | undefined;
-  /** Rechecks that replace each other share a deadline from then, or frequent ones would never decide. */
-  recheckedSince?: number | undefined;
-  /** Those who wait for its check to end. */
-  onChecked: (() => void)[];
+  /** While a recheck is under way: those who wait for it, and those who came later and need another. */
+  recheck?: { readonly waiting: Waiter[]; readonly later: Waiter[] } | undefined;
 }
 
 // A client with one position for everything gets nothing while one of its topics waits for a check.
@@ -118,16 +118,9 @@ export class Watches {
 
   /** Asks the rules of access again. When it resolves, what they no longer allow gets nothing more. */
   async recheck(): Promise<void> {
-    await Promise.all(
-      [...this.#watches.values()].map(
-        (watch) =>
-          new Promise<void>((resolve) => {
-            watch.onChecked.push(resolve);
-            watch.recheckedSince ??= performance.now();
-            this.#check(watch);
-          }),
-      ),
-    );
+    const recheck = (watch: Watch): Promise<void> =>
+      new Promise((resolve) => this.#recheck(watch, [resolve]));
+    await Promise.all([...this.#watches.values()].map(recheck));
   }
 
   /** The client is away. It keeps its places, and its access is checked again when it is back. */
@@ -156,7 +149,6 @@ export class Watches {
         throttle: Math.min(throttle, MAX_DELAY),
         isConfirmed: false,
         failedChecks: 0,
-        onChecked: [],
         sourceRefused: (error) => this.#deny(watch, error),
       };
       this.#watches.set(watch.key, watch);
@@ -197,22 +189,28 @@ export class Watches {
     watch.subscription = undefined;
   }
 
+  /** One recheck never replaces another, or frequent ones on a slow rule would never decide. */
+  #recheck(watch: Watch, waiting: Waiter[]): void {
+    if (watch.recheck) return waiting.forEach((waiter) => watch.recheck?.later.push(waiter));
+    watch.recheck = { waiting, later: [] };
+    this.#check(watch);
+  }
+
   /** A rule that answers at once is obeyed at once, so the frames after a `subscribe` find it done. */
   #check(watch: Watch): void {
     if (this.#session.isOver || this.#watches.get(watch.key) !== watch)
       return this.#endCheck(watch);
-    const since = watch.recheckedSince ?? performance.now();
     // The client did not cause a recheck, so that counts against no limit of its own.
-    const isRecheck = watch.recheckedSince !== undefined;
+    const isRecheck = watch.recheck !== undefined;
     const pending = isRecheck ? new Set<NodeJS.Timeout>() : this.#pending;
     let isWanted = true;
-    watch.uncheckedSince ??= since;
+    watch.uncheckedSince ??= performance.now();
     watch.stopCheck?.();
     watch.stopCheck = (): void => {
       isWanted = false;
       if (isRecheck) pending.forEach(clearTimeout);
     };
-    this.#services.rules.check(watch.target, this.#session.peer, pending, since, (verdict) => {
+    this.#services.rules.check(watch.target, this.#session.peer, pending, (verdict) => {
       if (isWanted) this.#decide(watch, verdict);
     });
   }
@@ -243,8 +241,11 @@ export class Watches {
     const subscription = watch.subscription as Subscription;
     if (!isConfirmed) this.#session.send({ t: 'subscribed', ...subscription.address, id });
     feed.resume(subscription);
+    // After any other outcome the watch gets nothing, which is all that later rechecks could achieve.
+    const later = watch.recheck?.later.splice(0) ?? [];
     this.#endCheck(watch);
     if (!isConfirmed) this.#setConfirmed(watch, true);
+    if (later.length > 0) this.#recheck(watch, later);
   }
 
   /** A check that is down is no denial. The watch waits where it is, and is checked again. */
@@ -278,9 +279,10 @@ export class Watches {
   }
 
   #endCheck(watch: Watch): void {
+    const { recheck } = watch;
     watch.stopCheck?.();
-    watch.stopCheck = watch.recheckedSince = undefined;
-    for (const resolve of watch.onChecked.splice(0)) resolve();
+    watch.stopCheck = watch.recheck = undefined;
+    for (const resolve of recheck?.waiting.concat(recheck.later) ?? []) resolve();
     if (this.#restoring.delete(watch) && this.#restoring.size === 0) this.#endWait();
   }
 

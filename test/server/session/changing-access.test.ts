@@ -287,6 +287,29 @@ describe('recheck', () => {
     expect(settled).toHaveBeenCalledTimes(52);
   });
 
+  it('obeys the answer to each question, though the next recheck comes before it', async () => {
+    fakeClock();
+    const { server, rights, check, as } = await guarded('ann news');
+    const { client } = await as('ann');
+    const news = await watchLive(client.topic('news'));
+    let open!: () => void;
+    const closeGate = () => (check.gate = new Promise((resolve) => (open = resolve)));
+    void closeGate();
+    const first = server.recheck('ann');
+    rights.clear();
+    const second = server.recheck('ann');
+    const answerFirst = open;
+    void closeGate();
+    answerFirst();
+    await first;
+    expect(server.stats().refusals.allow).toBe(0);
+
+    open();
+    await second;
+    expect(server.stats().refusals.allow).toBe(1);
+    await news.is('failed');
+  });
+
   it('needs identityKey', async () => {
     const { server } = await serve(events, { authenticate: () => 'ann' });
     await expect(server.recheck('ann')).rejects.toThrow('identityKey');

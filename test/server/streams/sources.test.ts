@@ -369,11 +369,11 @@ it('passes on a broadcast that was accepted, though sources hold maxKeys keys', 
   expect([numbers(vehicles.values), errors]).toEqual([[0, 1], []]);
 });
 
-it("puts a key's broadcast back in place of what a failed run gave", async () => {
+it("puts a key's broadcast back in place of what a failed run gave, for every peer", async () => {
   const { runs, source } = manualSource<{ id: string; n: number }>();
   const { server } = await serve(fleet, { streams: { vehicles: { source } } });
-  server.stream('vehicles', acme).broadcast({ id: 'a', n: 1 });
   const { client } = await join(server.url, fleet);
+  server.stream('vehicles', acme).broadcast({ id: 'a', n: 1 }, { except: server.peers[0] });
   const maps = record(client.stream('vehicles', acme).latest$);
   const vehicles = watch(client.stream('vehicles', acme));
   await until(() => runs[0]);
@@ -386,4 +386,16 @@ it("puts a key's broadcast back in place of what a failed run gave", async () =>
 
   await vehicles.is('live');
   expect(numbers([...maps.at(-1)!.values()])).toEqual([1, 3]);
+});
+
+it('sends nothing that a source gives once the server has begun to close', async () => {
+  const { runs, source } = manualSource<string>();
+  const { server } = await serve(fleet, { streams: { notices: { source } } });
+  const { client, reaches } = await join(server.url, fleet);
+  const notices = await watchLive(client.stream('notices'));
+  runs[0]!.values.next('before');
+  void server.close();
+  runs[0]!.values.next('after');
+  await reaches('reconnecting');
+  expect(notices.values).toEqual(['before']);
 });
