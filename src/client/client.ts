@@ -168,6 +168,7 @@ export class Client<
     const sent = new Promise<void>((complete, error) => {
       if (this.#closeReason) throw this.#closeReason;
       const { json } = this.#contract.toServer.encode(command);
+      this.#connection.followClock();
       const id = this.#outbox.nextId();
       const text = this.#v1 ? `{"t":"send","id":${id},"d":${json}}` : json;
       this.#outbox.add(id, text, { next: () => {}, error, complete });
@@ -197,6 +198,7 @@ export class Client<
       invalid = error as ActorwireError;
     }
     return Reply.from((sink) => {
+      if (!this.#closeReason) this.#connection.followClock();
       const error = this.#closeReason ?? invalid;
       if (request && !error) return sendRequest(this.#outbox, this.#post, request, json, sink);
       sink.error(errorOf({ name }, error as ActorwireError));

@@ -58,6 +58,8 @@ export class Connection {
   #heartbeat: Heartbeat | undefined;
   /** Whichever wait applies now: the backoff, the handshake, the next heartbeat or the close. */
   #timer: ReturnType<typeof setTimeout> | undefined;
+  /** The `setTimeout` that set that timer. */
+  #clock: unknown;
   #ticker: ReturnType<typeof setInterval> | undefined;
   #failures = 0;
   #silentBeats = 0;
@@ -108,6 +110,11 @@ export class Connection {
   /** The server has shown that the link works. */
   confirmAlive(): void {
     this.#doubtedSince = this.#silentTicks = undefined;
+  }
+
+  /** Ends a backoff that was set on another clock, such as a fake one that has been removed. */
+  followClock(): void {
+    if (!this.#socket && this.#clock !== setTimeout) this.#redial();
   }
 
   /** Gives this socket up, and tries again. */
@@ -255,6 +262,7 @@ export class Connection {
 
   #after(delay: number, action: () => void): void {
     clearTimeout(this.#timer);
+    this.#clock = setTimeout;
     this.#timer = setTimeout(action, delay);
   }
 }

@@ -45,6 +45,8 @@ export class Mirror {
   #copy: ReadonlyMap<string, unknown> | undefined;
   #changes = 0;
   #pause: ReturnType<typeof setTimeout> | undefined;
+  /** The `setTimeout` of the pause, which never ends if that was a fake and has been removed. */
+  #clock: unknown;
   /** The events that wait for a subscriber: history for the first, or what one that comes back missed. */
   #missed: unknown[] | undefined;
   #hasUnreadable = false;
@@ -157,6 +159,7 @@ export class Mirror {
     }
     const { size } = this.#latest;
     if (this.#unconfirmed || this.#changes === 0) return;
+    if (this.#clock !== setTimeout) this.#pause = undefined;
     if (!isUrgent && this.#pause && this.#changes < size * CHANGED_SHARE) return;
     this.#changes = 0;
     if (!this.#maps.observed) return;
@@ -180,6 +183,7 @@ export class Mirror {
   }
 
   #pauseFor(time: number): ReturnType<typeof setTimeout> {
+    this.#clock = setTimeout;
     return setTimeout(() => {
       this.#pause = undefined;
       this.settle();

@@ -5,14 +5,17 @@ const BACKGROUND_DELAY = 1000;
 const FRAME_DELAY = 16;
 
 const due = /* @__PURE__ */ new Set<() => void>();
+/** The `setTimeout` of the last request. A frame of a fake clock that was removed never comes. */
+let clock: unknown;
 
 /** Runs `task` before the next frame is drawn, once however often it is asked for. */
 export function beforeNextFrame(task: () => void): void {
-  if (due.size === 0) requestFrame();
+  if (due.size === 0 || clock !== setTimeout) requestFrame();
   due.add(task);
 }
 
 function requestFrame(): void {
+  clock = setTimeout;
   const hasFrames = typeof requestAnimationFrame === 'function';
   let hasRun = false;
   const run = (): void => {

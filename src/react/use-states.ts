@@ -1,5 +1,5 @@
 import { useMemo, useState } from 'react';
-import type { Observable } from 'rxjs';
+import type { Observable, Subscription } from 'rxjs';
 import type { KeyedStream, StateStream } from '../client/stream.js';
 import { subscriptionOf } from '../client/subscriptions.js';
 import { useSource, type Source } from './use-source.js';
@@ -73,13 +73,24 @@ export function useLatest<Message>(
         return heard.key === key ? { data: heard.value } : NO_VALUE;
       },
       start(onChange) {
-        const values = client.latestOf(key).subscribe((value) => {
-          Object.assign(heard, { key, value });
-          onChange();
+        const follow = (): Subscription => {
+          const following = client.latestOf(key).subscribe((value) => {
+            Object.assign(heard, { key, value });
+            onChange();
+          });
+          // A topic that is denied loses its values, and its error goes to the client's errors$.
+          following.add(onChange);
+          return following;
+        };
+        let values = follow();
+        // Another subscriber may be allowed the topic later.
+        const statuses = subscription?.view.status$.subscribe((status) => {
+          if (status === 'live' && values.closed) values = follow();
         });
-        // A topic that is denied loses its values, and its error goes to the client's errors$.
-        values.add(onChange);
-        return () => values.unsubscribe();
+        return () => {
+          statuses?.unsubscribe();
+          values.unsubscribe();
+        };
       },
     };
   }, [client, key, heard]);

@@ -3,7 +3,7 @@ import type { Mirror } from '../client/mirror.js';
 import type { EventStream, Gap, StreamStatus, Subscription } from '../client/stream.js';
 import { subscriptionOf } from '../client/subscriptions.js';
 import { failure, type ActorwireError } from '../core/errors.js';
-import { macrotask } from '../core/event-loop.js';
+import { sharedMacrotask } from '../core/event-loop.js';
 import type { Cancel } from '../core/sink.js';
 
 /** The most events that are kept for a hidden component, or of a history for a later chart. */
@@ -139,9 +139,9 @@ export class Watch {
     for (const signal of this.#signals) signal.unsubscribe();
     this.#feed?.unsubscribe();
     this.#fedBy = undefined;
-    // The client stays on the stream until the event loop turns. A chart that is back by then gets
-    // no history from the server, and needs what is kept here.
-    macrotask(() => this.#users === 0 && this.#forget());
+    // The client leaves the stream in this same task. A chart that is back before it gets no
+    // history from the server, and needs what is kept here.
+    sharedMacrotask(() => this.#users === 0 && this.#forget());
   }
 
   #add(message: unknown): void {

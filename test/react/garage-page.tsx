@@ -56,6 +56,10 @@ const panels: Record<string, (props: Props) => string> = {
   topic({ url, tenant, arg }) {
     return useLatest(useGarage(url)?.topic(tenant), arg)?.name ?? '?';
   },
+  wholeTopic({ url, tenant }) {
+    const states = useStates(useGarage(url)?.topic(tenant));
+    return textOf(states, states.data.size);
+  },
   events({ url, tenant, arg }) {
     const [last, setLast] = React.useState<number>();
     const stream = useGarage(url)?.stream(arg === 'speed' ? 'speed' : 'alarms', { tenant });

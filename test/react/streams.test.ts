@@ -18,6 +18,7 @@ async function serveGarage() {
   const { server } = await serve(garage, {
     authenticate: () => 'ada',
     identityKey: (user) => user,
+    allowTopic: (topic) => !denied.has(topic),
     replay: { maxMessages: 20_000 },
     streams: { cars: guard, level: guard, alarms: guard, speed: guard },
     requests: {
@@ -141,6 +142,18 @@ describe.skipIf(!chromium).each([19, 18])('React %i in StrictMode', (version) =>
       cars.broadcast({ id: '1', name: 'Bee' });
       await shows('live Bee;live Bee;');
       expect(problems).toEqual([]);
+    });
+
+    it('follow a topic again that another hook has retried', async () => {
+      const { server, denied, page, render, shows } = await open();
+      denied.add('a');
+      await render({ panels: ['topic 1', 'wholeTopic'] });
+      await shows('?;failed UNAUTHORIZED 0;');
+      denied.clear();
+      await page.evaluate(() => window.garage.retry());
+      await shows('?;live 0;');
+      server.broadcast({ id: '1', name: 'Ant' }, { topic: 'a' });
+      await shows('Ant;live 1;');
     });
 
     it('show why the whole client was refused', async () => {
