@@ -131,6 +131,20 @@ describe('values', () => {
     expect(echoed).toMatchObject([{ reason: { name: 'AggregateError', errors: reason.errors } }]);
   });
 
+  test("keep the errors of an AggregateError that is a passed error's cause", async () => {
+    const reason = new TypeError('fetch failed', { cause: new AggregateError([new Error('no')]) });
+    const echoed = await setUp().addr.ask('echo', [{ reason }]);
+    expect(echoed).toMatchObject([{ reason: { cause: { errors: [{ message: 'no' }] } } }]);
+  });
+
+  test('are copied if an object that was sent with transfer has a new buffer', async () => {
+    const { addr } = setUp();
+    const job = { pixels: new Uint8Array(8) };
+    await addr.ask('echo', transfer(job, [job.pixels.buffer]));
+    job.pixels = new Uint8Array([1]);
+    expect(await addr.ask('echo', job)).toEqual({ pixels: new Uint8Array([1]) });
+  });
+
   test.each([false, true])('are moved both ways by transfer (as a stream: %s)', async (beside) => {
     const { addr } = setUp();
     const bytes = Buffer.alloc(3, 7);

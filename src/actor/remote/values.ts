@@ -92,6 +92,11 @@ function search(root: object): { repairs: Repair[]; transferables: object[] } {
     if (value instanceof AggregateError) repairs.push([value, value.errors ?? []]);
     for (const member of membersOf(value)) if (isObject(member)) found.add(member);
   }
+  // A mark outlives its message, and the marked object may hold other buffers by now.
+  if (transferables.size > 0) {
+    for (const value of found) if (ArrayBuffer.isView(value)) found.add(value.buffer);
+    for (const marked of transferables) if (!found.has(marked)) transferables.delete(marked);
+  }
   // Node 20 would post a buffer that was moved before, as a message that cannot be read. Making a view
   // of such a buffer throws.
   for (const moved of transferables) if (moved instanceof ArrayBuffer) new DataView(moved);
@@ -100,7 +105,8 @@ function search(root: object): { repairs: Repair[]; transferables: object[] } {
 
 function membersOf(value: object): Iterable<unknown> {
   if (ArrayBuffer.isView(value)) return [];
-  if (value instanceof AggregateError) return [value.errors];
+  if (value instanceof AggregateError) return [value.cause, value.errors];
+  if (value instanceof Error) return [value.cause];
   if (value instanceof Map) return [...value.keys(), ...value.values()];
   return value instanceof Set ? value : Object.values(value);
 }
