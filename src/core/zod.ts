@@ -160,12 +160,14 @@ export function expectsArray(
   name: string,
   fields: Readonly<Record<string, unknown>> = {},
 ): boolean {
-  const candidates = leavesOf(schema, fields)
+  const objects = leavesOf(schema, fields);
+  const complete = objects.filter((object) => !lacksField(object, fields));
+  const candidates = (complete.length > 0 ? complete : objects)
     .flatMap((object) => fieldOf(object, name) ?? [])
     .flatMap((field) => leavesOf(field, undefined))
     .filter((leaf) => valuesOf(leaf)?.has(fields[name]) ?? true)
     .map((leaf) => definitionOf(leaf).type)
-    .filter((type) => type !== 'never');
+    .filter((type) => !['never', 'unknown', 'any'].includes(type));
   return candidates.length > 0 && candidates.every((type) => type === 'array' || type === 'tuple');
 }
 
@@ -180,6 +182,13 @@ function leavesOf(schema: $ZodType, value: unknown): $ZodType[] {
   const isPreprocessed = value && def.type === 'pipe' && definitionOf(def.in).type === 'transform';
   const inner = isPreprocessed ? def.out : innerOf(schema);
   return inner ? leavesOf(inner, value) : [schema];
+}
+
+/** Whether an object schema needs a field that the query does not have. */
+function lacksField(schema: $ZodType, fields: object): boolean {
+  const def = definitionOf(schema);
+  if (def.type !== 'object') return false;
+  return Object.entries(def.shape).some(([key, field]) => !(key in fields) && !mayBeAbsent(field));
 }
 
 function fieldOf(schema: $ZodType, name: string): $ZodType | undefined {

@@ -62,7 +62,8 @@ export function fetchHandler<Options extends FetchHandlerOptions>(
       const params: unknown = 'params' in route ? await route.params : undefined;
       const input = await readInput(limited?.request ?? request, params);
       return await new Promise<Response>((respond) => {
-        const exchange = new Exchange(request, settings, respond);
+        // The exchange must hear of a hang-up before the handler does, so both use one signal.
+        const exchange = new Exchange(limited?.request ?? request, settings, respond);
         exchange.run(
           typeof handler === 'function' ? noticingStreams(handler, exchange) : dispatchOf(handler),
           input,

@@ -6,7 +6,8 @@ import express from 'express';
 import { Hono } from 'hono';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import * as z from 'zod';
-import { fetchHandler, type FetchHandler } from 'actorwire/http';
+import { ServiceBuilder } from 'actorwire';
+import { fetchHandler, type FetchHandler, type HttpInput } from 'actorwire/http';
 import { MockService } from 'actorwire/testing';
 
 const HOSTS: Record<string, (handler: FetchHandler) => RequestListener> = {
@@ -35,6 +36,24 @@ describe.each(Object.entries(HOSTS))('on %s', (host, mount) => {
       headers: { 'content-type': 'application/json' },
       ...{ duplex: 'half' },
     });
+
+  it('takes a hang-up for no failure, also with maxBodyBytes', async () => {
+    const [onError, onStateChange] = [vi.fn(), vi.fn()];
+    const slow = new MockService<undefined, string>();
+    const service = new ServiceBuilder()
+      .circuitBreaker({ maxFailures: 1, onStateChange })
+      .serviceFn(({ request }: HttpInput<object>) =>
+        slow.call(undefined).with({ signal: request.signal }),
+      );
+    const url = await listen(fetchHandler({ maxBodyBytes: 1000, onError }, service));
+    const leaving = new AbortController();
+    fetch(url, { method: 'POST', body: 'a', signal: leaving.signal }).catch(() => {});
+    await vi.waitFor(() => expect(slow.calls).toHaveLength(1), 10_000);
+    leaving.abort();
+
+    await vi.waitFor(() => expect(slow.calls[0]!.cancelled).toBe(true), 10_000);
+    expect([onError.mock.calls, onStateChange.mock.calls]).toEqual([[], []]);
+  });
 
   it('parses the path, the query and the body', async () => {
     const route = {

@@ -82,6 +82,11 @@ it.each([
       tags.extend({ by: z.literal('all') }),
     ]),
   ],
+  ['an intersection with a loose object', z.looseObject({}).and(tags)],
+  [
+    'a union whose other member lacks a field',
+    z.object({ id: z.string(), tag: z.string() }).or(tags),
+  ],
   ['a record', z.record(z.string(), z.array(z.string()))],
   ['a catchall', z.object({}).catchall(z.array(z.string()))],
   ['a lazy schema', z.lazy(() => tags)],

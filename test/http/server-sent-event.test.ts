@@ -3,7 +3,7 @@ import { getRequestListener } from '@hono/node-server';
 import { NEVER, of, Subject } from 'rxjs';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import * as z from 'zod';
-import { serviceFn } from 'actorwire';
+import { callAll, serviceFn } from 'actorwire';
 import { fetchHandler, ServerSentEvent } from 'actorwire/http';
 import { advance, usePausedTime } from '../service/support.js';
 import { listen } from '../support/listen.js';
@@ -112,4 +112,20 @@ describe.skipIf(!nginx)('behind nginx', () => {
     await reader.cancel();
     await vi.waitUntil(() => !source.observed, 20_000);
   });
+});
+
+describe('a silent callAll of streams', () => {
+  usePausedTime();
+
+  it.each([true, false])(
+    'opens its events at the first heartbeat (ordered: %s)',
+    async (ordered) => {
+      const silent = serviceFn((_n: number) => NEVER);
+      const handler = fetchHandler({ heartbeat: 50 }, () => callAll(silent, [1, 2], { ordered }));
+      const response = handler(get({ accept: 'text/event-stream' }));
+      await advance(50);
+      expect((await response).status).toBe(200);
+      await (await response).body?.cancel();
+    },
+  );
 });

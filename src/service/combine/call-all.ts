@@ -69,6 +69,7 @@ class CallAll<Request, Response> extends ForwardingCall<Request, Response> {
       get closed() {
         return isClosed();
       },
+      streaming: () => this.streaming(),
       next: (value) => this.#deliver(value),
       error: (error) => this.abort(error),
       onRoom: () => this.#drain(),

@@ -27,6 +27,7 @@ export class Merge<T> {
 
   add(): ForwardingCall<T> {
     const call: MergedCall<T> = new MergedCall(this.output, {
+      streaming: () => this.output.streaming?.(),
       next: (value) => this.#pass(call, value),
       error: (error) => this.#end(call, { error }),
       complete: () => this.#end(call, 'complete'),

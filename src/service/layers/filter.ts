@@ -1,6 +1,7 @@
 /* Layers that fail a call with `INVALID`, by a predicate or by a schema. */
 import type { $ZodType, input, output } from 'zod/v4/core';
 import { ActorwireError } from '../../core/errors.js';
+import { discard } from '../../core/host-streams.js';
 import type { CallContext } from '../../core/to-reply.js';
 import { validate, validateInput } from '../../core/validate.js';
 import { notPromise } from '../callbacks.js';
@@ -48,5 +49,12 @@ export function validateRequestLayer<Schema extends $ZodType>(
 export function validateResponseLayer<Schema extends $ZodType>(
   schema: Schema,
 ): ResponseLayer<unknown, output<Schema>> {
-  return mapResponseLayer((response) => validate(schema, response, 'response', false));
+  return mapResponseLayer((response) => {
+    try {
+      return validate(schema, response, 'response', false);
+    } catch (error) {
+      discard(response);
+      throw error;
+    }
+  });
 }

@@ -11,7 +11,7 @@ import type { Cancel, Sink } from '../../core/sink.js';
 import { onNextSlice, sliceIsSpent } from '../../core/time-slice.js';
 import { AdmissionQueue } from '../admission-queue.js';
 import { BasicService, dispatchOf } from '../basic-service.js';
-import { ForwardingCall, type Dispatch } from '../call.js';
+import { ForwardingCall, refuse, type Dispatch } from '../call.js';
 import { notPromise } from '../callbacks.js';
 import { Timers } from '../clock.js';
 import { isBadRequest, isCallersAbort, isCallersFault, signalOf } from '../health.js';
@@ -68,11 +68,16 @@ export function retryLayer<AnyRequest = unknown, AnyResponse = unknown>(
     const dispatch = dispatchOf(inner);
     if (budget && !options.budget) keepKeyFor(() => budget.timeLeft);
     const timers = new Timers();
+    // A request may be aborted while its retry waits for room.
+    const unlessAborted: Dispatch<Request, Response> = (request, sink) => {
+      const signal = signalOf(request);
+      return signal?.aborted ? refuse(sink, signal.reason) : dispatch(request, sink);
+    };
     // A queue for each retry gives each its own place in the inner service's queue.
     const redispatch: Dispatch<Request, Response> = (request, sink) =>
       inner.isReady
         ? dispatch(request, sink)
-        : new AdmissionQueue(inner, dispatch).enter(request, sink);
+        : new AdmissionQueue(inner, unlessAborted).enter(request, sink);
     const rules = { dispatch, redispatch, attempts, policy, backoff, budget, timers } as Rules<
       Request,
       Response

@@ -1,4 +1,4 @@
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, vi } from 'vitest';
 import * as z from 'zod';
 import { ServiceBuilder } from 'actorwire';
 import { advance, around, requestsOf, usePausedTime } from '../support.js';
@@ -61,4 +61,13 @@ describe('validation', () => {
       expose: false,
     });
   });
+});
+
+it('validateResponse releases a Response that it refuses', async () => {
+  const cancel = vi.fn();
+  const service = new ServiceBuilder()
+    .validateResponse(z.instanceof(Response).refine(({ ok }) => ok))
+    .serviceFn(() => new Response(new ReadableStream({ cancel }), { status: 502 }));
+  await expect(service.call(undefined)).rejects.toMatchObject({ code: 'INVALID' });
+  expect(cancel).toHaveBeenCalledOnce();
 });

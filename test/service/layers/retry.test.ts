@@ -1,5 +1,6 @@
 import { describe, expect, it, vi } from 'vitest';
 import { ActorwireError, ServiceBuilder } from 'actorwire';
+import { MockService } from 'actorwire/testing';
 import { advance, around, boom, explode, record, requestsOf, usePausedTime } from '../support.js';
 
 usePausedTime();
@@ -131,4 +132,18 @@ describe('a retry of a service that is not ready', () => {
     await advance();
     expect(seen.error).toBe(boom);
   });
+});
+
+it('does not send a retry whose request was aborted while it waited for room', async () => {
+  const mock = new MockService<{ signal?: AbortSignal }, string>();
+  const service = new ServiceBuilder().retry({ backoff: false }).concurrencyLimit(1).service(mock);
+  const leaving = new AbortController();
+  const aborted = record(service.call({ signal: leaving.signal }));
+  record(service.call({}));
+  mock.calls[0]!.fail(boom);
+  await advance();
+  leaving.abort();
+  mock.calls[1]!.respond('other');
+  await advance();
+  expect([mock.calls.length, aborted.error]).toEqual([2, leaving.signal.reason]);
 });
