@@ -67,6 +67,7 @@ export function useLatest<Message>(
   const source = useMemo((): Source<typeof NO_VALUE> | undefined => {
     if (!client) return undefined;
     const subscription = subscriptionOf(client);
+    const topic = 'status$' in client ? subscription?.view : undefined;
     return {
       read() {
         if (subscription) return { data: subscription.mirror.get(String(key)) };
@@ -84,7 +85,7 @@ export function useLatest<Message>(
         };
         let values = follow();
         // Another subscriber may be allowed the topic later.
-        const statuses = subscription?.view.status$.subscribe((status) => {
+        const statuses = topic?.status$.subscribe((status) => {
           if (status === 'live' && values.closed) values = follow();
         });
         return () => {
