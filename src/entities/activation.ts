@@ -120,7 +120,7 @@ export class Activation extends ListNode implements DeliveryOwner, StateListener
     const conflict = new Error('Another process changed the entity, or took it over.');
     if (error) this.#host.storeFailed(error);
     else if (hadOwnChanges) this.#cell.status.reportThrown('a timer or a hook', conflict);
-    // Setbacks slow an entity whose start itself needs a save, and would else be repeated without pause.
+    // Without these setbacks, an entity that saves as it starts would be restarted with no pause.
     if (error) for (const call of this.#watchers ?? []) this.#setBack(call, error);
     this.#abandon((call, { hasBegun, isStream }) => {
       if (!hasBegun) return error && call.setBack(unavailable(error.cause));

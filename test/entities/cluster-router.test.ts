@@ -12,7 +12,7 @@ import {
 } from './support.js';
 
 /** The placement of a lone node, whose lease runs out at `lapse`, or after `checks` checks. */
-function lapsingPlacement(checks = Infinity) {
+function lapsingPlacement(checks = Infinity, { firstCanClaim = true } = {}) {
   let listener: SessionListener;
   let isJoined = false;
   let lapse = () => {};
@@ -27,7 +27,8 @@ function lapsingPlacement(checks = Infinity) {
         }
         return checksLeft >= 0;
       },
-      claim: async (ids, token) => ids.map(() => ({ node, token })),
+      claim: async (ids, token) =>
+        firstCanClaim || node !== 'first' ? ids.map(() => ({ node, token })) : [],
       release: async () => {},
       send: async () => false,
       stopListening: async () => {},
@@ -80,18 +81,22 @@ test.each(['load', 'save'] as const)(
   },
 );
 
-test('the time that a node slept does not count as a wait for an owner', async () => {
-  useFakeClock();
-  const placement = lapsingPlacement();
-  const { accounts } = openAccounts({ placement });
-  await settle();
-  const call = outcomes([accounts.get('a').ask('deposit', 1)]);
-  const wakingTime = performance.now() + 60_000;
-  const clock = vi.spyOn(performance, 'now').mockReturnValue(wakingTime);
-  onTestFinished(() => clock.mockRestore());
-  placement.lapse();
-  await advance(500);
-  placement.rejoin();
-  await advance(500);
-  expect(await call).toEqual([1]);
-});
+test.each(['claim', 'retry'])(
+  'the time that a node slept before a %s does not count as a wait for an owner',
+  async (step) => {
+    useFakeClock();
+    const placement = lapsingPlacement(Infinity, { firstCanClaim: step === 'claim' });
+    const { accounts } = openAccounts({ placement });
+    await settle();
+    const call = outcomes([accounts.get('a').ask('deposit', 1)]);
+    if (step === 'retry') await settle();
+    const wakingTime = performance.now() + 60_000;
+    const clock = vi.spyOn(performance, 'now').mockReturnValue(wakingTime);
+    onTestFinished(() => clock.mockRestore());
+    placement.lapse();
+    await advance(500);
+    placement.rejoin();
+    await advance(500);
+    expect(await call).toEqual([1]);
+  },
+);

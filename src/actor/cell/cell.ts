@@ -18,7 +18,7 @@ export interface CellRuntime {
   readonly askTimeout: number;
   /** The cells that have no parent. */
   readonly roots: Set<Cell>;
-  /** Each gives waits for mail that is on its way to a mailbox, which a shutdown drains too. */
+  /** A backlog is mail that has no mailbox yet. A shutdown awaits the promises that each one gives. */
   readonly backlogs: Set<() => Promise<void>[]>;
   readonly errors: { readonly report: Report };
   readonly deadLetters: DeadLetters;

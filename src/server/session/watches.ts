@@ -191,7 +191,7 @@ export class Watches {
 
   /** One recheck never replaces another, or frequent ones on a slow rule would never decide. */
   #recheck(watch: Watch, waiting: Waiter[]): void {
-    if (watch.recheck) return waiting.forEach((waiter) => watch.recheck?.later.push(waiter));
+    if (watch.recheck) return void watch.recheck.later.push(...waiting);
     watch.recheck = { waiting, later: [] };
     this.#check(watch);
   }

@@ -85,3 +85,14 @@ test('reads times from a handle that gives bigints', async () => {
 test('refuses a file name', () => {
   expect(() => sqliteStore('fleet.db' as never)).toThrow('must be an open SQLite database');
 });
+
+test('prunes no further once its signal has aborted', async () => {
+  const store = sqliteStore(newFile().open());
+  const key = { name: 'n', id: 'a' };
+  const entity = { version: 'v', data: '{}', alarm: undefined, expiresAt: 1 };
+  await store.save([{ ...key, expected: undefined, entity, records: [] }]);
+  await store.prune(2, AbortSignal.abort());
+  expect(await store.load([key])).toMatchObject([{ entity }]);
+  await store.prune(2, new AbortController().signal);
+  expect(await store.load([key])).toEqual([{ entity: undefined, records: [] }]);
+});

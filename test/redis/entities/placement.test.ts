@@ -377,6 +377,21 @@ describe.skipIf(!findRedis('Entities on several nodes'))('redisPlacement', () =>
     await eventually(() => expect(watch.values.at(-1)).toMatchObject({ balance: 1 }));
   });
 
+  test('the next owner also learns of a late write that the store did not confirm', async () => {
+    const store = faultyStore();
+    const { a, b } = await startCluster({ store, leaseTimeout: 1500 });
+    const release = store.hold();
+    const calls = outcomes([a.get('x').ask('deposit', 1)]);
+    await settle();
+    a.proxy.stall();
+    const watch = collect(b.get('x').watch());
+    await eventually(() => expect(watch.values).toMatchObject([{ balance: 0 }]));
+    store.errorAfterSave = new ActorwireError('OUTCOME_UNKNOWN', 'The commit was not confirmed.');
+    release();
+    expect(await calls).toEqual(['OUTCOME_UNKNOWN']);
+    await eventually(() => expect(watch.values.at(-1)).toMatchObject({ balance: 1 }));
+  });
+
   test('a shutdown lets mail that waits for its owner reach other entities', async () => {
     const { a, store } = await startCluster();
     handlers.pay = () => a.get('payee').tell('deposit', 1);
