@@ -122,9 +122,11 @@ export class Activation extends ListNode implements DeliveryOwner, StateListener
     else if (hadOwnChanges) this.#cell.status.reportThrown('a timer or a hook', conflict);
     // Without these setbacks, an entity that saves as it starts would be restarted with no pause.
     if (error) for (const call of this.#watchers ?? []) this.#setBack(call, error);
-    this.#abandon((call, { hasBegun, isStream }) => {
+    this.#abandon((call, { hasBegun, isStream, mayBeWritten }) => {
       if (!hasBegun) return error && call.setBack(unavailable(error.cause));
-      if (isStream || error?.code === 'OUTCOME_UNKNOWN') call.loseTrack(error ?? conflict);
+      // A write in doubt does not concern the calls behind it, which the next owner can take.
+      if (!isStream && !mayBeWritten && !this.holdsLease()) call.setBack(unavailable(conflict));
+      else if (isStream || error?.code === 'OUTCOME_UNKNOWN') call.loseTrack(error ?? conflict);
       else if (error && !call.isInDoubt) call.fail(error);
       else call.setBack(error ?? unavailable(conflict));
     });

@@ -78,6 +78,8 @@ export function keyOf(name: string, id: string): EntityKey {
 export class PersistentState implements Job<EntityWrite, boolean> {
   /** How many drafts were rolled back after code outside their turn could have seen them. */
   undone = 0;
+  /** How many writes have left for the store. */
+  writes = 0;
   isInTurn = false;
   /** Whether the saved state may be out of date. Nothing more is written then. */
   isAbandoned = false;
@@ -219,6 +221,7 @@ export class PersistentState implements Job<EntityWrite, boolean> {
     const batch = this.#unsaved;
     const entity = this.#toStored(this.#current);
     this.#unsaved = undefined;
+    this.writes++;
     this.#writing = { batch, snapshot: this.#current, version: entity?.version };
     const { name, id } = this.#key;
     return { name, id, expected: this.#version, entity, records: batch.records };

@@ -12,6 +12,7 @@ export class SavedAnswer implements Sink<unknown> {
   protected isOver = false;
   #state: PersistentState | undefined = undefined;
   #undoneBefore = 0;
+  #writesBefore = 0;
   #isFinishing = false;
 
   constructor(
@@ -27,9 +28,15 @@ export class SavedAnswer implements Sink<unknown> {
     return this.#state !== undefined;
   }
 
+  /** Whether a write has left since its turn began, and so may hold its changes. */
+  get mayBeWritten(): boolean {
+    return this.#state !== undefined && this.#state.writes > this.#writesBefore;
+  }
+
   /** The mail's turn begins. */
   begin(state: PersistentState): void {
     this.#state = state;
+    this.#writesBefore = state.writes;
   }
 
   /** The turn has ended, and the handler goes on beside the mail. */

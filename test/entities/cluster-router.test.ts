@@ -1,3 +1,4 @@
+import { ActorwireError } from 'actorwire';
 import { memoryStore } from 'actorwire/entities';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import type { Session, SessionListener } from '../../src/entities/cluster/placement.js';
@@ -100,3 +101,22 @@ test.each(['claim', 'retry'])(
     expect(await call).toEqual([1]);
   },
 );
+
+test('a node that slept past its lease passes on the calls behind a write in doubt', async () => {
+  useFakeClock();
+  const placement = lapsingPlacement();
+  const store = memoryStore();
+  const commit = deferred<never>();
+  vi.spyOn(store, 'save').mockReturnValueOnce(commit.promise);
+  const account = openAccounts({ placement, store }).accounts.get('a');
+  const inDoubt = outcomes([account.ask('deposit', 1)]);
+  await advance(500);
+  placement.lapse();
+  const later = outcomes([account.ask('deposit', 10), account.ask('balance')]);
+  await settle();
+  commit.reject(new ActorwireError('OUTCOME_UNKNOWN', 'The commit was not confirmed.'));
+  await settle();
+  placement.rejoin();
+  await advance(500);
+  expect([await inDoubt, await later]).toEqual([['OUTCOME_UNKNOWN'], [10, 10]]);
+});
