@@ -7,24 +7,24 @@ export interface SpawnOptions<A> {
    * Names the actor in errors and in `inspect`. It need not be unique.
    * @default the name of its class
    */
-  readonly name?: string;
+  readonly name?: string | undefined;
   /** Lets `system.lookup` find the actor until it stops. */
-  readonly key?: ActorKey<A>;
+  readonly key?: ActorKey<A> | undefined;
   /**
    * How much queued mail makes `trySend` refuse and `service` not ready.
    * @default 1024
    */
-  readonly capacity?: number;
+  readonly capacity?: number | undefined;
   /**
    * How long an ask may wait for its turn. It does not limit the handler.
    * @default the system's `askTimeout`
    */
-  readonly askTimeout?: number;
+  readonly askTimeout?: number | undefined;
   /**
    * What follows an error in a handler, a timer or a stream.
    * @default 'resume'
    */
-  readonly supervision?: SupervisionDirective | SupervisionOptions;
+  readonly supervision?: SupervisionDirective | SupervisionOptions | undefined;
 }
 
 /** A typed name under which an actor or a pool can be found. Keys are compared by identity. */
@@ -54,17 +54,17 @@ export interface SupervisionOptions {
    * The actor stops once it would restart more often than this in one `period`.
    * @default 10
    */
-  readonly maxRestarts?: number;
+  readonly maxRestarts?: number | undefined;
   /**
    * The time that `maxRestarts` and the backoff look back over.
    * @default 60_000
    */
-  readonly period?: number;
+  readonly period?: number | undefined;
   /**
    * The wait before a restart.
    * @default { initial: 20, max: 5000 }
    */
-  readonly backoff?: BackoffOptions;
+  readonly backoff?: BackoffOptions | undefined;
 }
 
 /** How to stop an actor. */
@@ -73,12 +73,12 @@ export interface StopOptions {
    * Handle the mail that is queued now before stopping. Otherwise it becomes dead letters.
    * @default false
    */
-  readonly drain?: boolean;
+  readonly drain?: boolean | undefined;
   /**
    * How long handlers and hooks may take before the actor is terminated without them.
    * @default 30_000
    */
-  readonly timeout?: number;
+  readonly timeout?: number | undefined;
 }
 
 export const STOP_TIMEOUT = 30_000;
@@ -89,7 +89,7 @@ export interface ActorSystemOptions {
    * How long an ask may wait for its turn. `Infinity` waits for good.
    * @default 10_000
    */
-  readonly askTimeout?: number;
+  readonly askTimeout?: number | undefined;
 }
 
 /** How to shut a system down. */
@@ -98,5 +98,5 @@ export interface ShutdownOptions {
    * How long queued mail and hooks may take before what is left is terminated.
    * @default 5000
    */
-  readonly timeout?: number;
+  readonly timeout?: number | undefined;
 }

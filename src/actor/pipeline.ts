@@ -26,12 +26,12 @@ export interface PipelineOptions<Request, Response> {
    * How many requests may lack an answer. Later calls wait their turn, as asks do.
    * @default 1024
    */
-  readonly maxInFlight?: number;
+  readonly maxInFlight?: number | undefined;
   /**
    * Names the pipeline in errors and in `inspect`.
    * @default 'pipeline'
    */
-  readonly name?: string;
+  readonly name?: string | undefined;
 }
 
 /** Turns a sink and a stream into a service that has many requests in flight. */

@@ -3,7 +3,7 @@ import { ActorwireError, failure } from '../core/errors.js';
 import { quote } from '../core/text.js';
 import type { Codec } from './codec.js';
 import { QuickCodec } from './quick-codec.js';
-import type { HistoryOptions, StreamKind, StreamSchemas } from './stream.js';
+import type { HistoryOptions, KeyOf, StreamKind, StreamSchemas } from './stream.js';
 
 /** The requests of a channel, by name. A streamed answer is any number of `output` values. */
 export type RequestSchemas = Record<
@@ -12,9 +12,9 @@ export type RequestSchemas = Record<
     readonly input: $ZodType;
     readonly output: $ZodType;
     /** The codes that its handler may fail with, each with the schema of the error's `data`. */
-    readonly errors?: Readonly<Record<string, $ZodType>>;
+    readonly errors?: Readonly<Record<string, $ZodType>> | undefined;
     /** It may be sent again, with the same `requestId`, after the server has lost its session. */
-    readonly idempotent?: boolean;
+    readonly idempotent?: boolean | undefined;
   }
 >;
 
@@ -30,11 +30,11 @@ export interface Channel<
   /** The commands that clients send. */
   readonly toServer: ToServer;
   /** Makes messages states instead of events: the latest of each key is kept. Keys become strings. */
-  key?(message: output<ToClient>): string | number;
+  key?: KeyOf<output<ToClient>> | undefined;
   /** What clients may ask. */
-  readonly requests?: Requests;
+  readonly requests?: Requests | undefined;
   /** What clients may watch. */
-  readonly streams?: Streams;
+  readonly streams?: Streams | undefined;
 }
 
 export type AnyChannel = Channel<$ZodType, $ZodType, RequestSchemas, StreamSchemas>;
@@ -46,7 +46,10 @@ export function defineChannel<
   Requests extends RequestSchemas = Record<never, never>,
   Streams extends StreamSchemas = Record<never, never>,
 >(
-  channel: Partial<Channel<ToClient, ToServer, Requests, Streams>>,
+  channel: Omit<Channel<ToClient, ToServer, Requests, Streams>, 'toClient' | 'toServer'> & {
+    readonly toClient?: ToClient | undefined;
+    readonly toServer?: ToServer | undefined;
+  },
 ): Channel<ToClient, ToServer, Requests, Streams> {
   compile(channel as AnyChannel);
   return channel as Channel<ToClient, ToServer, Requests, Streams>;
@@ -68,7 +71,7 @@ export function isRequestError<
   Name extends keyof Requests & string,
 >(
   error: unknown,
-  channel: { readonly requests?: Requests },
+  channel: { readonly requests?: Requests | undefined },
   name: Name,
 ): error is RequestError<Requests[Name]> {
   return (

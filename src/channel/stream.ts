@@ -8,10 +8,13 @@ export type StreamKind = 'events' | 'states' | 'state';
 /** Which past events a newcomer gets, for each value of the params. Give at least one limit. */
 export interface HistoryOptions {
   /** How many events are kept. */
-  readonly maxMessages?: number;
+  readonly maxMessages?: number | undefined;
   /** How long each is kept, in milliseconds. */
-  readonly maxAge?: number;
+  readonly maxAge?: number | undefined;
 }
+
+/** Gives the key of a state. As a method's type, it lets any stream count as a `StreamSchema`. */
+export type KeyOf<State> = { key(state: State): string | number }['key'];
 
 /** One stream of a channel. Get one from `defineStream`. */
 export interface StreamSchema<
@@ -26,7 +29,7 @@ export interface StreamSchema<
   /** Its event or its state. */
   readonly message: Message;
   /** The key of a state. */
-  key?(state: output<Message>): string | number;
+  key?: KeyOf<output<Message>> | undefined;
   /** Which past events a newcomer gets. */
   readonly history?: HistoryOptions | undefined;
 }
@@ -42,27 +45,27 @@ export type StreamArguments<Stream extends StreamSchema, Rest extends unknown[] 
 
 /** Declares a stream of states. A client holds the latest of each key. */
 export function defineStream<State extends $ZodType, Params extends $ZodType = $ZodVoid>(stream: {
-  readonly params?: Params;
+  readonly params?: Params | undefined;
   readonly state: State;
   readonly key: (state: output<State>) => string | number;
 }): StreamSchema<NoInfer<Params>, State, 'states'>;
 /** Declares a stream of one state. A client holds the latest value. */
 export function defineStream<State extends $ZodType, Params extends $ZodType = $ZodVoid>(stream: {
-  readonly params?: Params;
+  readonly params?: Params | undefined;
   readonly state: State;
 }): StreamSchema<NoInfer<Params>, State, 'state'>;
 /** Declares a stream of events. A client gets each one, or is told of a gap. */
 export function defineStream<Event extends $ZodType, Params extends $ZodType = $ZodVoid>(stream: {
-  readonly params?: Params;
+  readonly params?: Params | undefined;
   readonly event: Event;
-  readonly history?: HistoryOptions;
+  readonly history?: HistoryOptions | undefined;
 }): StreamSchema<NoInfer<Params>, Event, 'events'>;
 export function defineStream(stream: {
-  readonly params?: $ZodType;
-  readonly state?: $ZodType;
-  readonly event?: $ZodType;
-  readonly key?: (state: never) => string | number;
-  readonly history?: HistoryOptions;
+  readonly params?: $ZodType | undefined;
+  readonly state?: $ZodType | undefined;
+  readonly event?: $ZodType | undefined;
+  readonly key?: ((state: never) => string | number) | undefined;
+  readonly history?: HistoryOptions | undefined;
 }): StreamSchema {
   const { params, state, event, key, history } = stream;
   checkOption(

@@ -7,37 +7,37 @@ export interface ConnectOptions {
    * `'plain'` speaks bare JSON, to any WebSocket server, with no resume, requests or topics.
    * @default 'actorwire.v1'
    */
-  readonly protocol?: 'actorwire.v1' | 'plain';
+  readonly protocol?: 'actorwire.v1' | 'plain' | undefined;
   /** Gives the token for the server's `authenticate`. Called on every connect and renewal. */
-  readonly token?: () => string | undefined | PromiseLike<string | undefined>;
+  readonly token?: (() => string | undefined | PromiseLike<string | undefined>) | undefined;
   /**
    * The wait before each attempt to reconnect.
    * @default { initial: 250, max: 10_000 }
    */
-  readonly backoff?: BackoffOptions;
+  readonly backoff?: BackoffOptions | undefined;
   /**
    * How long one attempt to connect may take, `token` included.
    * @default 15_000
    */
-  readonly handshakeTimeout?: number;
+  readonly handshakeTimeout?: number | undefined;
   /**
    * How long commands and requests wait for a connection. Time asleep counts too.
    * @default 120_000
    */
-  readonly offlineTimeout?: number;
+  readonly offlineTimeout?: number | undefined;
   /**
    * How many commands and requests may be unsettled. More fail with `OVERLOADED`.
    * @default 16_384
    */
-  readonly maxQueued?: number;
+  readonly maxQueued?: number | undefined;
   /**
    * How large those may be together, in characters of JSON.
    * @default 32 MiB
    */
-  readonly maxQueuedBytes?: number;
+  readonly maxQueuedBytes?: number | undefined;
   /**
    * Opens each socket. Use it to pass headers or certificates to `ws`, or to watch the wire.
    * @default the runtime's WebSocket
    */
-  readonly createSocket?: (url: string, protocols: string[]) => ClientSocket;
+  readonly createSocket?: ((url: string, protocols: string[]) => ClientSocket) | undefined;
 }

@@ -62,7 +62,7 @@ export interface StreamOptions {
    * The server sends at most one update for each key in this many milliseconds, and always the last.
    * @default every update is sent
    */
-  readonly throttle?: number;
+  readonly throttle?: number | undefined;
 }
 
 /** How far a client has read. */

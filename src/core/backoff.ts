@@ -3,14 +3,14 @@ import { checkOption, checkPeriod } from './options.js';
 /** Exponential backoff with full jitter: a random wait below a ceiling that doubles each time. */
 export interface BackoffOptions {
   /** The ceiling of the first wait, in milliseconds. */
-  readonly initial?: number;
+  readonly initial?: number | undefined;
   /** The highest that the ceiling goes, in milliseconds. */
-  readonly max?: number;
+  readonly max?: number | undefined;
   /**
    * The source of jitter, from 0 to 1. `() => 1` gives exact doubling.
    * @default Math.random
    */
-  readonly random?: () => number;
+  readonly random?: (() => number) | undefined;
 }
 
 /** The wait before a retry, given how many waits came before it. */

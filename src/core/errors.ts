@@ -22,14 +22,14 @@ export interface ActorwireErrorOptions {
   /** What led to this error. It is never sent to a client. */
   readonly cause?: unknown;
   /** What zod found, for `INVALID`. */
-  readonly issues?: readonly $ZodIssue[];
+  readonly issues?: readonly $ZodIssue[] | undefined;
   /** Details for the client. They are sent only if the request lists the code in its `errors`. */
   readonly data?: unknown;
   /**
    * Whether a client may see the code and the message when a handler throws this error.
    * @default true
    */
-  readonly expose?: boolean;
+  readonly expose?: boolean | undefined;
 }
 
 const BRAND = /* @__PURE__ */ Symbol.for('actorwire.error');

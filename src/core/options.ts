@@ -4,6 +4,9 @@ import { quote, reasonOf } from './text.js';
 /** `setTimeout` fires at once when given more than this. */
 export const MAX_DELAY = 2 ** 31 - 1;
 
+/** Options with their defaults filled in. `Required` would keep an explicit `undefined`. */
+export type Resolved<Options> = { [Name in keyof Options]-?: Exclude<Options[Name], undefined> };
+
 /** Throws `INVALID` unless `holds`. Comparisons are false for NaN, so they refuse it too. */
 export function checkOption(name: string, value: unknown, holds: boolean, expected: string): void {
   if (!holds) throw failure('INVALID', `${name} must be ${expected}, but is ${describe(value)}.`);

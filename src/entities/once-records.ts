@@ -1,3 +1,4 @@
+import type { Resolved } from '../core/options.js';
 import { ActorwireError, failure, type ActorwireErrorOptions } from '../core/errors.js';
 import { Queue } from '../core/queue.js';
 import { quote } from '../core/text.js';
@@ -12,12 +13,12 @@ export interface OnceOptions {
    * for at most five minutes, so keep it well above that.
    * @default 600_000
    */
-  readonly maxAge?: number;
+  readonly maxAge?: number | undefined;
   /**
    * While an entity has this many records, a call with a new key fails with `OVERLOADED`.
    * @default 100_000
    */
-  readonly maxRecords?: number;
+  readonly maxRecords?: number | undefined;
 }
 
 /** How a handler ended. */
@@ -38,14 +39,14 @@ export function isAnswer(error: unknown): error is ActorwireError {
 
 /** The answers that one entity has given to `once` calls. None is dropped before its age. */
 export class OnceRecords {
-  readonly #limits: Required<OnceOptions>;
+  readonly #limits: Resolved<OnceOptions>;
   readonly #byKey = new Map<string, OnceRecord>();
   /** The keys, the oldest first. */
   readonly #keys = new Queue<string>();
   /** When the last record expires. */
   expiresAt = 0;
 
-  constructor(limits: Required<OnceOptions>, stored: readonly OnceRecord[]) {
+  constructor(limits: Resolved<OnceOptions>, stored: readonly OnceRecord[]) {
     this.#limits = limits;
     const now = Date.now();
     const live = stored.filter(({ expiresAt }) => expiresAt > now);

@@ -1,7 +1,13 @@
 import type { $ZodType } from 'zod/v4/core';
 import type { SpawnOptions } from '../actor/index.js';
 import { Supervisor } from '../actor/cell/supervisor.js';
-import { checkCount, checkOption, checkPeriod, checkTimeout } from '../core/options.js';
+import {
+  checkCount,
+  checkOption,
+  checkPeriod,
+  checkTimeout,
+  type Resolved,
+} from '../core/options.js';
 import type { EntityPlacement } from './cluster/placement.js';
 import type { OnceOptions } from './once-records.js';
 import { StateCodec } from './state-codec.js';
@@ -20,26 +26,26 @@ export interface EntityOptions<State> extends ActorOptions {
    * Makes a state from a saved one that does not fit the schema, which it gets in its JSON form.
    * Without it, calls to that entity fail with `INVALID`.
    */
-  readonly migrate?: (saved: unknown, id: string) => unknown;
+  readonly migrate?: ((saved: unknown, id: string) => unknown) | undefined;
   /**
    * Where the states are saved.
    * @default memoryStore()
    */
-  readonly store?: EntityStore;
+  readonly store?: EntityStore | undefined;
   /** With several nodes, gives each entity one owner. They all need the same store too. */
-  readonly placement?: EntityPlacement;
+  readonly placement?: EntityPlacement | undefined;
   /**
    * An entity that is not watched stops this long after its last call.
    * @default 60_000
    */
-  readonly idleTimeout?: number;
+  readonly idleTimeout?: number | undefined;
   /**
    * Past this many running entities, the one that has been idle longest stops.
    * @default 100_000
    */
-  readonly maxLive?: number;
+  readonly maxLive?: number | undefined;
   /** Limits on the answers that are kept for `once`. */
-  readonly once?: OnceOptions;
+  readonly once?: OnceOptions | undefined;
 }
 
 /** The options, checked and with their defaults. */
@@ -51,7 +57,7 @@ export interface Settings {
   readonly placement: EntityPlacement | undefined;
   readonly idleTimeout: number;
   readonly maxLive: number;
-  readonly once: Required<OnceOptions>;
+  readonly once: Resolved<OnceOptions>;
   readonly actor: ActorOptions;
 }
 

@@ -1,4 +1,4 @@
-import { checkCount, checkPeriod } from '../core/options.js';
+import { checkCount, checkPeriod, type Resolved } from '../core/options.js';
 
 /** Someone with a seat in a game. */
 export interface Player<Identity = unknown> {
@@ -43,36 +43,39 @@ export interface GameOptions<State, Move, Event, Identity = unknown> {
     move: Move,
   ) => NoResult;
   /** A player asks for a seat, and is in `room.players` already. */
-  readonly join?: (room: GameRoom<State, Event, Identity>, player: Player<Identity>) => NoResult;
+  readonly join?:
+    ((room: GameRoom<State, Event, Identity>, player: Player<Identity>) => NoResult) | undefined;
   /** A player is back by their secret, and may have missed events. Send them the state. */
-  readonly rejoin?: (room: GameRoom<State, Event, Identity>, player: Player<Identity>) => NoResult;
+  readonly rejoin?:
+    ((room: GameRoom<State, Event, Identity>, player: Player<Identity>) => NoResult) | undefined;
   /** A player has left, was kicked or stayed away too long. It cannot be refused. */
-  readonly leave?: (room: GameRoom<State, Event, Identity>, player: Player<Identity>) => NoResult;
+  readonly leave?:
+    ((room: GameRoom<State, Event, Identity>, player: Player<Identity>) => NoResult) | undefined;
   /**
    * How many games there may be at once.
    * @default 10_000
    */
-  readonly maxGames?: number;
+  readonly maxGames?: number | undefined;
   /**
    * How many seats a game has.
    * @default 16
    */
-  readonly maxPlayers?: number;
+  readonly maxPlayers?: number | undefined;
   /**
    * How many events of one player may wait. More are answered with `error`.
    * @default 256
    */
-  readonly capacity?: number;
+  readonly capacity?: number | undefined;
   /**
    * How long a seat is kept for a player whose connection is lost.
    * @default 30_000
    */
-  readonly seatTimeout?: number;
+  readonly seatTimeout?: number | undefined;
 }
 
 export type AnyRoom = GameRoom<unknown, unknown>;
 export type Rules = GameOptions<unknown, unknown, unknown>;
-export type GameLimits = Required<
+export type GameLimits = Resolved<
   Pick<Rules, 'maxGames' | 'maxPlayers' | 'capacity' | 'seatTimeout'>
 >;
 

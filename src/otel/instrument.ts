@@ -6,9 +6,9 @@ import { OtelTracer } from './tracer.js';
 /** Where spans and metrics go. */
 export interface InstrumentOptions {
   /** @default the global provider */
-  readonly tracerProvider?: TracerProvider;
+  readonly tracerProvider?: TracerProvider | undefined;
   /** @default the global provider, which must be registered by now */
-  readonly meterProvider?: MeterProvider;
+  readonly meterProvider?: MeterProvider | undefined;
 }
 
 /**

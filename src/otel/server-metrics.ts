@@ -8,9 +8,9 @@ import type { ServerStats } from '../server/stats.js';
 /** How to report a server's stats. */
 export interface ObserveServerOptions {
   /** @default the global provider, which must be registered by now */
-  readonly meterProvider?: otel.MeterProvider;
+  readonly meterProvider?: otel.MeterProvider | undefined;
   /** Added to every figure, to tell apart the servers of one process. */
-  readonly attributes?: otel.Attributes;
+  readonly attributes?: otel.Attributes | undefined;
 }
 
 /** One figure, with the attributes that tell it from the others of its metric. */

@@ -14,7 +14,7 @@ export interface UseClientOptions extends ConnectOptions {
    * Whose connection this is, such as a user's id. Another value gives another client.
    * @default one client for all components whose other arguments are equal
    */
-  readonly clientKey?: string | number;
+  readonly clientKey?: string | number | undefined;
 }
 
 /**

@@ -13,22 +13,22 @@ export interface RedisConnectionOptions {
    * Options of `tls.connect` for a `rediss://` URL, such as `ca` for a private authority, and `cert`
    * and `key` for a client certificate.
    */
-  readonly tls?: Omit<ConnectionOptions, 'host' | 'port' | 'path' | 'socket'>;
+  readonly tls?: Omit<ConnectionOptions, 'host' | 'port' | 'path' | 'socket'> | undefined;
   /**
    * Begins every key. Each channel on one Redis needs its own.
    * @default 'actorwire'
    */
-  readonly prefix?: string;
+  readonly prefix?: string | undefined;
   /**
    * How long Redis may take to connect or to answer before it counts as down.
    * @default 5000
    */
-  readonly timeout?: number;
+  readonly timeout?: number | undefined;
   /**
    * The wait before each attempt to reconnect.
    * @default { initial: 50, max: 1000 }
    */
-  readonly backoff?: BackoffOptions;
+  readonly backoff?: BackoffOptions | undefined;
 }
 
 /** How to reach a channel in Redis. */
@@ -37,12 +37,12 @@ export interface RedisOptions extends RedisConnectionOptions {
    * How many messages may wait for Redis. More are refused with `OVERLOADED`.
    * @default 50_000
    */
-  readonly maxQueued?: number;
+  readonly maxQueued?: number | undefined;
   /**
    * How large those may be together, in characters of JSON.
    * @default 16 MiB
    */
-  readonly maxQueuedBytes?: number;
+  readonly maxQueuedBytes?: number | undefined;
 }
 
 /** The options of `redisBackplane`. */
@@ -51,7 +51,7 @@ export interface RedisBackplaneOptions extends RedisOptions {
    * How long this node's peers stay present on other nodes after it was last heard from.
    * @default 10_000
    */
-  readonly presenceTimeout?: number;
+  readonly presenceTimeout?: number | undefined;
 }
 
 /** The options of `redisPublisher`. */
@@ -60,7 +60,7 @@ export interface RedisPublisherOptions extends RedisOptions {
    * How long `close` waits for Redis to take what is queued.
    * @default 2000
    */
-  readonly closeTimeout?: number;
+  readonly closeTimeout?: number | undefined;
 }
 
 export type TlsOptions = NonNullable<RedisConnectionOptions['tls']>;
@@ -105,7 +105,8 @@ function checkTls(tls: TlsOptions, { url }: Address): TlsOptions {
       : reasonOf(error);
     throw failure('INVALID', `tls must hold options that Node can use, but: ${reason}.`);
   }
-  return { ...tls };
+  // An option that is undefined would replace a default, such as the server's name.
+  return Object.fromEntries(Object.entries(tls).filter(([, value]) => value !== undefined));
 }
 
 export function settingsOf(options: RedisOptions): Settings {

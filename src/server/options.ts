@@ -5,7 +5,13 @@ import type { Sendable } from '../channel/sendable.js';
 import type { StreamSchema, StreamSchemas } from '../channel/stream.js';
 import type { Answer } from '../core/answer.js';
 import type { ActorwireError } from '../core/errors.js';
-import { checkCount, checkOption, checkPeriod, checkTimeout } from '../core/options.js';
+import {
+  checkCount,
+  checkOption,
+  checkPeriod,
+  checkTimeout,
+  type Resolved,
+} from '../core/options.js';
 import type { Reply } from '../core/reply.js';
 import type { CallContext } from '../core/to-reply.js';
 import type { Service } from '../service/service.js';
@@ -81,22 +87,26 @@ type GivesAnswer<Request extends RequestSchemas[string], From> = Request extends
 
 /** Who may watch each stream of a channel, and where its messages come from. */
 export type StreamHandlers<Streams extends StreamSchemas, From> = {
-  readonly [Name in keyof Streams]?: {
-    /**
-     * Whether a peer may watch the stream with these params. It is asked again on every reconnect,
-     * renewal and `recheck`.
-     * @default everyone may, which is refused where there is `authenticate`
-     */
-    readonly allow?: (
-      params: output<NonNullable<Streams[Name]['params']>>,
-      context: { readonly peer: From },
-    ) => boolean | PromiseLike<boolean>;
-    /**
-     * Gives the stream's messages while someone on this node watches it with these params.
-     * @default the stream has only what is broadcast
-     */
-    readonly source?: SourceOf<Streams[Name]>;
-  };
+  readonly [Name in keyof Streams]?:
+    | {
+        /**
+         * Whether a peer may watch the stream with these params. It is asked again on every reconnect,
+         * renewal and `recheck`.
+         * @default everyone may, which is refused where there is `authenticate`
+         */
+        readonly allow?:
+          | ((
+              params: output<NonNullable<Streams[Name]['params']>>,
+              context: { readonly peer: From },
+            ) => boolean | PromiseLike<boolean>)
+          | undefined;
+        /**
+         * Gives the stream's messages while someone on this node watches it with these params.
+         * @default the stream has only what is broadcast
+         */
+        readonly source?: SourceOf<Streams[Name]> | undefined;
+      }
+    | undefined;
 };
 
 type SourceOf<Stream extends StreamSchema> = Stream extends { message: infer Message }
@@ -118,64 +128,64 @@ export interface ChannelLimits {
    * How deep arrays and objects may nest in what a client sends.
    * @default 64
    */
-  readonly maxDepth?: number;
+  readonly maxDepth?: number | undefined;
   /**
    * How many commands wait for a consumer before their senders are slowed.
    * @default 1024
    */
-  readonly capacity?: number;
+  readonly capacity?: number | undefined;
   /**
    * How large all waiting commands may be. Senders are slowed at half of it, and refused past it.
    * @default 64 MiB
    */
-  readonly maxQueuedBytes?: number;
+  readonly maxQueuedBytes?: number | undefined;
   /**
    * How many requests one peer may have in flight.
    * @default 1024
    */
-  readonly maxRequests?: number;
+  readonly maxRequests?: number | undefined;
   /**
    * How much of its answers a peer may leave unacknowledged.
    * @default 8 MiB
    */
-  readonly maxReplyBytes?: number;
+  readonly maxReplyBytes?: number | undefined;
   /**
    * How long a handler's promise may take. Streams and services are not limited by it.
    * @default 120_000
    */
-  readonly requestTimeout?: number;
+  readonly requestTimeout?: number | undefined;
   /**
    * How many topics and streams one peer may watch.
    * @default 1024
    */
-  readonly maxTopics?: number;
+  readonly maxTopics?: number | undefined;
   /**
    * How many keys are kept, over all streams, topics and peers. Sources may keep as many again.
    * @default 200_000
    */
-  readonly maxKeys?: number;
+  readonly maxKeys?: number | undefined;
   /**
    * How large the history of all streams may be together. Past it, the oldest event goes.
    * @default 64 MiB
    */
-  readonly maxHistoryBytes?: number;
+  readonly maxHistoryBytes?: number | undefined;
   /**
    * How many sources may run at once.
    * @default 10_000
    */
-  readonly maxSources?: number;
+  readonly maxSources?: number | undefined;
   /**
    * How many peers may be away at once. Past it, the one away longest loses its session.
    * @default 20_000
    */
-  readonly maxParked?: number;
+  readonly maxParked?: number | undefined;
   /**
    * How much of their answers may wait for all peers that are away. One that passes it loses its session.
    * @default 128 MiB
    */
-  readonly maxParkedBytes?: number;
+  readonly maxParkedBytes?: number | undefined;
   /** How much is kept for clients that are away or behind. */
-  readonly replay?: ReplayOptions;
+  readonly replay?: ReplayOptions | undefined;
 }
 
 /** How to serve a channel. */
@@ -191,37 +201,38 @@ export interface StatusWsOptions<
    * options that use the identity, since types are inferred from the top down.
    * @default everyone is let in, with no identity
    */
-  readonly authenticate?: (
-    context: AuthContext,
-  ) => Identity | undefined | null | false | PromiseLike<Identity | undefined | null | false>;
+  readonly authenticate?:
+    | ((
+        context: AuthContext,
+      ) => Identity | undefined | null | false | PromiseLike<Identity | undefined | null | false>)
+    | undefined;
   /**
    * Names a user, as for `recheck` and `revoke`. A client resumes and renews only with the same key.
    * @default the whole identity
    */
-  readonly identityKey?: (identity: NoInfer<Identity>) => string;
+  readonly identityKey?: ((identity: NoInfer<Identity>) => string) | undefined;
   /**
    * Whether a peer may be in a topic. It is asked again on every reconnect, renewal and `recheck`.
    * @default every topic is allowed
    */
-  readonly allowTopic?: (
-    topic: string,
-    peer: Peer<ToClient, NoInfer<Identity>>,
-  ) => boolean | PromiseLike<boolean>;
+  readonly allowTopic?:
+    | ((topic: string, peer: Peer<ToClient, NoInfer<Identity>>) => boolean | PromiseLike<boolean>)
+    | undefined;
   /**
    * A handler for each of the channel's requests.
    * @default every request fails with `UNAVAILABLE`
    */
-  readonly requests?: RequestHandlers<Requests, Peer<ToClient, NoInfer<Identity>>>;
+  readonly requests?: RequestHandlers<Requests, Peer<ToClient, NoInfer<Identity>>> | undefined;
   /**
    * A layer or a `ServiceBuilder` around the handlers of all requests.
    * @default none
    */
-  readonly middleware?: Middleware<IncomingRequest<NoInfer<Identity>>>;
+  readonly middleware?: Middleware<IncomingRequest<NoInfer<Identity>>> | undefined;
   /**
    * The rule of access and the source of each stream.
    * @default every stream is open, and has no source
    */
-  readonly streams?: StreamHandlers<Streams, Peer<ToClient, NoInfer<Identity>>>;
+  readonly streams?: StreamHandlers<Streams, Peer<ToClient, NoInfer<Identity>>> | undefined;
   /**
    * Joins several processes into one channel.
    * @default all is in this process's memory
@@ -236,7 +247,7 @@ interface Wrapper<Request> {
   service(inner: Service<Request, unknown>): Service<Request, unknown>;
 }
 
-export type Limits = Required<Omit<ChannelLimits, 'replay'>> & { readonly replay: ReplayLimits };
+export type Limits = Resolved<Omit<ChannelLimits, 'replay'>> & { readonly replay: ReplayLimits };
 
 export function channelLimits(options: ChannelLimits): Limits {
   const { maxDepth = 64, maxParked = 20_000 } = options;

@@ -1,5 +1,5 @@
 import type { IncomingMessage } from 'node:http';
-import { checkCount, checkPeriod } from '../core/options.js';
+import { checkCount, checkPeriod, type Resolved } from '../core/options.js';
 import type { ListenOptions } from '../transport/listen-options.js';
 import type { SocketEvent, SocketHandler } from './events.js';
 
@@ -13,36 +13,36 @@ export type SocketFactory<State = undefined> = (context: {
 /** How to serve WebSocket connections. */
 export interface SocketServerOptions<State = undefined> extends ListenOptions {
   /** Given to every call of the factory as it is. */
-  readonly state?: State;
+  readonly state?: State | undefined;
   /**
    * Told when a handler fails. It chooses to go on with the next event, or to close with 1011.
    * @default the error goes to `errors$`, and the connection closes
    */
-  readonly onError?: (error: unknown, event: SocketEvent) => 'resume' | 'close';
+  readonly onError?: ((error: unknown, event: SocketEvent) => 'resume' | 'close') | undefined;
   /**
    * How many events of one connection wait before it is no longer read from, and how many of its
    * answers may be streaming.
    * @default 256
    */
-  readonly capacity?: number;
+  readonly capacity?: number | undefined;
   /**
    * How large the waiting events of one connection may be before it is no longer read from.
    * @default 1 MiB
    */
-  readonly maxQueuedBytes?: number;
+  readonly maxQueuedBytes?: number | undefined;
   /**
    * How much one peer may leave unread. A send past it closes the connection with 1013.
    * @default 8 MiB
    */
-  readonly maxBufferedBytes?: number;
+  readonly maxBufferedBytes?: number | undefined;
   /**
    * How long a handler may take to finish once its connection has ended.
    * @default 5000
    */
-  readonly stopTimeout?: number;
+  readonly stopTimeout?: number | undefined;
 }
 
-export type SocketLimits = Required<
+export type SocketLimits = Resolved<
   Pick<SocketServerOptions, 'capacity' | 'maxQueuedBytes' | 'maxBufferedBytes' | 'stopTimeout'>
 >;
 

@@ -10,16 +10,16 @@ import type { Instance } from './instance.js';
 /** What an actor does with a stream. Each hook takes a turn, as a message does. */
 export interface StreamHandler<T> {
   /** Runs before the first item. */
-  readonly started?: () => unknown;
+  readonly started?: (() => unknown) | undefined;
   /** Runs for each item. */
   readonly next: (item: T) => unknown;
   /** Runs after the last item, with the stream's error if it had one. Without it, that is supervised. */
-  readonly finished?: (error?: unknown) => unknown;
+  readonly finished?: ((error?: unknown) => unknown) | undefined;
   /**
    * An Observable cannot be slowed. Past this many unhandled items it ends with `MAILBOX_FULL`.
    * @default 65_536
    */
-  readonly maxQueued?: number;
+  readonly maxQueued?: number | undefined;
 }
 
 export function feedStream<T>(

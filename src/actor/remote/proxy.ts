@@ -27,7 +27,7 @@ export interface WorkerActorOptions<A> extends SpawnOptions<A> {
    * How many workers share the address and its queue.
    * @default 1
    */
-  readonly size?: number;
+  readonly size?: number | undefined;
 }
 
 export function spawnProxies<A>(

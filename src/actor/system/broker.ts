@@ -21,7 +21,7 @@ export interface SubscribeOptions {
    * Get the last payload that was published, if any, first.
    * @default false
    */
-  readonly replay?: boolean;
+  readonly replay?: boolean | undefined;
 }
 
 /** Makes an event to `publish`, `observe` and `subscribe` to. */

@@ -32,7 +32,7 @@ export interface RedisPlacementOptions extends RedisConnectionOptions {
    * a healthy node.
    * @default 6000
    */
-  readonly leaseTimeout?: number;
+  readonly leaseTimeout?: number | undefined;
 }
 
 interface Settings extends ConnectionSettings {

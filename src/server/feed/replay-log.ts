@@ -1,3 +1,4 @@
+import type { Resolved } from '../../core/options.js';
 import { Queue } from '../../core/queue.js';
 import { sizeOf, type Entry } from './entry.js';
 
@@ -7,20 +8,20 @@ export interface ReplayOptions {
    * The messages of all streams and topics, and direct sends, count together.
    * @default 50_000
    */
-  readonly maxMessages?: number;
+  readonly maxMessages?: number | undefined;
   /**
    * Counted in characters of JSON.
    * @default 16 MiB
    */
-  readonly maxBytes?: number;
+  readonly maxBytes?: number | undefined;
   /**
    * A client that is away for longer also loses its session.
    * @default 120_000
    */
-  readonly maxAge?: number;
+  readonly maxAge?: number | undefined;
 }
 
-export type ReplayLimits = Required<ReplayOptions>;
+export type ReplayLimits = Resolved<ReplayOptions>;
 
 /** The most recent entries, in order. Their numbers rise, but need not be consecutive. */
 export class ReplayLog {

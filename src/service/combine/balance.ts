@@ -25,27 +25,28 @@ export interface BalanceOptions<Request = never, Response = unknown> {
    * gives a load of your own, such as the constant `() => 1`.
    * @default 'pending'
    */
-  readonly load?: 'pending' | 'peakEwma' | ((service: Service<Request, Response>) => number);
+  readonly load?:
+    'pending' | 'peakEwma' | ((service: Service<Request, Response>) => number) | undefined;
   /**
    * For `peakEwma`: the latency assumed of a new endpoint, in milliseconds.
    * @default 1000
    */
-  readonly initialLatency?: number;
+  readonly initialLatency?: number | undefined;
   /**
    * For `peakEwma`: the time over which a latency fades to about a third, in milliseconds.
    * @default 10_000
    */
-  readonly decay?: number;
+  readonly decay?: number | undefined;
   /**
    * The source of the two choices, from 0 to 1.
    * @default Math.random
    */
-  readonly random?: () => number;
+  readonly random?: (() => number) | undefined;
   /**
    * Told when an endpoint is dropped because its `ready()` failed. What it throws is logged.
    * @default logs to the console
    */
-  readonly onError?: (error: ActorwireError) => unknown;
+  readonly onError?: ((error: ActorwireError) => unknown) | undefined;
 }
 
 /** Sends each call to the less loaded of two ready endpoints, chosen at random. */

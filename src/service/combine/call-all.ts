@@ -18,12 +18,12 @@ export interface CallAllOptions {
    * Whether answers come in the order of their requests, or as they arrive.
    * @default true
    */
-  readonly ordered?: boolean;
+  readonly ordered?: boolean | undefined;
   /**
    * The most calls that may be running or holding an answer for its turn.
    * @default 1024
    */
-  readonly maxInFlight?: number;
+  readonly maxInFlight?: number | undefined;
 }
 
 /**

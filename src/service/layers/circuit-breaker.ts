@@ -23,26 +23,26 @@ export interface CircuitBreakerOptions<Response = unknown> {
    * How many failures in a row open the circuit.
    * @default 5
    */
-  readonly maxFailures?: number;
+  readonly maxFailures?: number | undefined;
   /**
    * How long it stays open before one trial call may pass, in milliseconds.
    * @default 10_000
    */
-  readonly resetTimeout?: number;
+  readonly resetTimeout?: number | undefined;
   /**
    * Sees a call's error or first value, and says whether it counts as a failure. It is not asked about a
    * caller's abort.
    * @default every error but INVALID, TOO_LARGE and UNAUTHORIZED
    */
-  readonly isFailure?: (result: CallResult<Response>) => boolean;
+  readonly isFailure?: ((result: CallResult<Response>) => boolean) | undefined;
   /**
    * `refuse` fails calls at once with `UNAVAILABLE`. `wait` makes the service unready instead, so
    * that `balance` passes it over.
    * @default 'refuse'
    */
-  readonly whenOpen?: 'refuse' | 'wait';
+  readonly whenOpen?: 'refuse' | 'wait' | undefined;
   /** Told of each change of state. What it throws is logged. */
-  readonly onStateChange?: (state: CircuitState) => unknown;
+  readonly onStateChange?: ((state: CircuitState) => unknown) | undefined;
 }
 
 /** Stops calling a service that keeps failing, and tries it again later. */

@@ -20,22 +20,22 @@ export interface HedgeOptions<Request = unknown> {
    * A call is slow once it has outlasted this share of the previous period's calls.
    * @default 0.95
    */
-  readonly quantile?: number;
+  readonly quantile?: number | undefined;
   /**
    * With fewer answers than this in the previous period, nothing is duplicated.
    * @default 20
    */
-  readonly minSamples?: number;
+  readonly minSamples?: number | undefined;
   /**
    * How long latencies are gathered before they are used, in milliseconds.
    * @default 10_000
    */
-  readonly period?: number;
+  readonly period?: number | undefined;
   /**
    * Says whether a request is safe to run twice.
    * @default every request is
    */
-  readonly policy?: (request: Request) => boolean;
+  readonly policy?: ((request: Request) => boolean) | undefined;
 }
 
 /**

@@ -25,13 +25,13 @@ export interface PerKeyOptions {
    * The most keys at once. When none of them can be forgotten, a new key fails with `OVERLOADED`.
    * @default 10_000
    */
-  readonly maxKeys?: number;
+  readonly maxKeys?: number | undefined;
   /**
    * How long a key is kept at least after its last call, in milliseconds. Set it for a layer of your
    * own that remembers calls. The library's layers keep their key for as long as they need it.
    * @default 0
    */
-  readonly idleTimeout?: number;
+  readonly idleTimeout?: number | undefined;
 }
 
 /** Gives each key its own copy of `layer`, such as a rate limit for each user. */

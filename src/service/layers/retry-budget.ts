@@ -7,17 +7,17 @@ export interface RetryBudgetOptions {
    * Retries earned by each call.
    * @default 0.2
    */
-  readonly ratio?: number;
+  readonly ratio?: number | undefined;
   /**
    * Retries allowed each second on top of those earned, so that a quiet service can retry too.
    * @default 10
    */
-  readonly minPerSecond?: number;
+  readonly minPerSecond?: number | undefined;
   /**
    * How long calls and retries are remembered, in milliseconds.
    * @default 10_000
    */
-  readonly period?: number;
+  readonly period?: number | undefined;
 }
 
 const SLOTS = 10;

@@ -27,28 +27,32 @@ export interface RetryOptions<Request = unknown, Response = unknown> {
    * The most calls in all, the first included.
    * @default 3
    */
-  readonly attempts?: number;
+  readonly attempts?: number | undefined;
   /**
    * Sees an attempt's error or first value, and says whether to try again. An object says yes,
    * with another request or with a delay in place of the backoff. `attempt` counts from 1.
    * It is not asked about a caller's abort, which is never retried.
    * @default every error but INVALID, TOO_LARGE, UNAUTHORIZED and OUTCOME_UNKNOWN
    */
-  readonly policy?: (
-    result: CallResult<Response>,
-    request: Request,
-    attempt: number,
-  ) => boolean | { readonly request?: NoInfer<Request>; readonly delay?: number };
+  readonly policy?:
+    | ((
+        result: CallResult<Response>,
+        request: Request,
+        attempt: number,
+      ) =>
+        | boolean
+        | { readonly request?: NoInfer<Request> | undefined; readonly delay?: number | undefined })
+    | undefined;
   /**
    * The wait before each retry, or `false` for none.
    * @default { initial: 50, max: 5000 }
    */
-  readonly backoff?: BackoffOptions | false;
+  readonly backoff?: BackoffOptions | false | undefined;
   /**
    * A budget, which several services may share, or `false` for none.
    * @default a new RetryBudget() for each service
    */
-  readonly budget?: RetryBudget | false;
+  readonly budget?: RetryBudget | false | undefined;
 }
 
 /** Calls again after a failure. Once a value has reached the caller, there is no retry. */
@@ -175,7 +179,7 @@ class RetriedCall<Request, Response> {
     const decision = notPromise('A retry policy', policy(result, this.request, this.#made));
     if (!decision || budget?.withdraw() === false) return undefined;
     const changes = typeof decision === 'object' ? decision : {};
-    if ('request' in changes) this.request = changes.request as Request;
+    if (changes.request !== undefined) this.request = changes.request;
     const { delay = backoff(this.#made - 1) } = changes;
     checkOption('The delay of a retry', delay, delay >= 0, 'a number from 0');
     return delay;
