@@ -2,7 +2,7 @@ import { describe, expect, it } from 'vitest';
 import { eventually, watch } from '../redis/support.js';
 import { nextTurn, numbers, proxyTo, record, until, upTo } from '../support/channel.js';
 import { findRedis, startRedis } from '../support/redis.js';
-import { describeWithRelease, today, type Version } from '../support/release.js';
+import { describeWithEachRelease, today, type Version } from '../support/release.js';
 import { backoff, closing, eventsOf, joinEvents, joinStates, statesOf } from './support.js';
 
 const hasRedis = findRedis('Released nodes on Redis');
@@ -19,7 +19,7 @@ const eventNode = async (version: Version, url: string) =>
 const stateNode = async (version: Version, url: string) =>
   closing(await version.StatusWs.listen(statesOf(version), optionsOf(version, url)));
 
-describeWithRelease('one Redis shared with the release', (release) => {
+describeWithEachRelease('one Redis shared with the release', (release) => {
   describe.skipIf(!hasRedis).each([
     { order: "a released node, then today's", first: release, second: today },
     { order: "today's node, then a released one", first: today, second: release },

@@ -2,7 +2,7 @@ import { Subject } from 'rxjs';
 import { describe, expect, it } from 'vitest';
 import { eventually, watch } from '../redis/support.js';
 import { bareSocket, codes, numbers, proxyTo, record, until, upTo } from '../support/channel.js';
-import { describeWithRelease, today, type Version } from '../support/release.js';
+import { describeWithEachRelease, today, type Version } from '../support/release.js';
 import { backoff, closing, eventsOf, joinEvents, joinStates, Rich, statesOf } from './support.js';
 
 const rich = {
@@ -38,7 +38,7 @@ async function serveEvents(version: Version, options: { replay?: { maxMessages: 
 const serveStates = async (version: Version) =>
   closing(await version.StatusWs.listen(statesOf(version), { port: 0 }));
 
-describeWithRelease('the wire protocol beside the release', (release) => {
+describeWithEachRelease('the wire protocol beside the release', (release) => {
   describe.each([
     { pair: "a released client and today's server", near: release, far: today },
     { pair: "today's client and a released server", near: today, far: release },
