@@ -1,7 +1,7 @@
 import { ActorwireError } from 'actorwire';
 import { memoryStore } from 'actorwire/entities';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import type { Session, SessionListener } from '../../src/entities/cluster/placement.js';
+import type { PlacementSession, SessionListener } from '../../src/entities/cluster/placement.js';
 import {
   advance,
   deferred,
@@ -19,18 +19,22 @@ function lapsingPlacement(checks = Infinity, { firstCanClaim = true } = {}) {
   let lapse = () => {};
   const join = (node: string, checksLeft: number) => {
     lapse = () => void (checksLeft = 0);
-    const session: Session = {
+    const session: PlacementSession = {
       node,
-      holdsLease() {
+      holdsLease: () => checksLeft >= 0,
+      checkLease() {
         if (checksLeft-- === 0) {
           isJoined = false;
           void listener.left();
         }
-        return checksLeft >= 0;
       },
       claim: async (ids, token) =>
-        firstCanClaim || node !== 'first' ? ids.map(() => ({ node, token })) : [],
+        firstCanClaim || node !== 'first'
+          ? ids.map(() => ({ node, token, isInherited: false }))
+          : [],
       release: async () => {},
+      abandon: async () => {},
+      resign: () => {},
       send: async () => false,
       stopListening: async () => {},
       leave: async () => {},

@@ -14,7 +14,7 @@ import type { Host, Router } from '../host.js';
 import type { StateCodec } from '../state-codec.js';
 import { parseTagged } from '../tagged-json.js';
 import type { Batch } from './link.js';
-import type { EntityPlacement, Owner, Session, SessionListener } from './placement.js';
+import type { EntityPlacement, Owner, PlacementSession, SessionListener } from './placement.js';
 import { RemoteAnswer, RemoteNode, type Frame } from './remote-node.js';
 import { Route, type RouteOwner } from './route.js';
 
@@ -27,7 +27,7 @@ const OUTAGE_RETRY_DELAY = 250;
 const SWEEP_PERIOD = 10_000;
 
 interface Claim {
-  readonly session: Session;
+  readonly session: PlacementSession;
   readonly token: string;
 }
 
@@ -47,7 +47,7 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
   readonly #toClaim = new Set<Route>();
   readonly #toRetry = new Set<Route>();
   #toRelease: string[] = [];
-  #session: Session | undefined;
+  #session: PlacementSession | undefined;
   #lastOutage: ActorwireError | undefined;
   #claims = 0;
   #calls = 0;
@@ -86,6 +86,7 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
   }
 
   holdsLease(): boolean {
+    this.#session?.checkLease();
     return this.#session?.holdsLease() ?? false;
   }
 
@@ -121,7 +122,7 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
 
   // The session
 
-  joined(session: Session): void {
+  joined(session: PlacementSession): void {
     this.#session = session;
     this.#lastOutage = undefined;
     this.#retry();
@@ -141,6 +142,7 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
 
   received(text: string): void {
     const session = this.#session;
+    session?.checkLease();
     if (!session?.holdsLease()) return;
     try {
       const batch = parseTagged(text) as Batch<Frame>;
@@ -262,12 +264,13 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
     while (routes.length > 0) void this.#claim(session, routes.splice(0, MAX_IDS));
   }
 
-  async #claim(session: Session, routes: readonly Route[]): Promise<void> {
+  async #claim(session: PlacementSession, routes: readonly Route[]): Promise<void> {
     const token = (this.#claims++).toString(36);
     for (const route of routes) route.claim = token;
     const ids = routes.map(({ id }) => id);
     const owners = await session.claim(ids, token).catch((): Owner[] => []);
     for (const [index, route] of routes.entries()) {
+      session.checkLease();
       const owner = session.holdsLease() ? owners[index] : undefined;
       if (route.claim !== token) continue;
       if (owner?.node === session.node) this.#own(route, { session, token });
@@ -284,7 +287,7 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
 
   #retry(): void {
     // After a stall this ends the session, and so restarts the waits before they are judged.
-    this.holdsLease();
+    this.#session?.checkLease();
     const routes = [...this.#toRetry];
     const cause =
       this.#lastOutage ?? new Error(`No node took the entity in ${this.#ownerTimeout} ms.`);
@@ -298,7 +301,7 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
     this.#scheduleFlush();
   }
 
-  #nodeOf(session: Session, name: string): RemoteNode {
+  #nodeOf(session: PlacementSession, name: string): RemoteNode {
     let node = this.#nodes.get(name);
     if (!node) {
       node = new RemoteNode(session, name, (call, token) => this.#accept(call, token));

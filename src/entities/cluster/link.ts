@@ -5,7 +5,7 @@
 import { failure } from '../../core/errors.js';
 import { macrotask } from '../../core/event-loop.js';
 import { Queue } from '../../core/queue.js';
-import type { Session } from './placement.js';
+import type { PlacementSession } from './placement.js';
 
 // All sizes are in characters of JSON.
 const WINDOW = 2 * 2 ** 20;
@@ -22,7 +22,7 @@ export interface Batch<Frame> {
 export class Link {
   /** How many frames have been posted, which is also the number of the next. */
   posted = 0;
-  readonly #session: Session;
+  readonly #session: PlacementSession;
   readonly #node: string;
   readonly #onUnreachable: () => void;
   readonly #backlog = new Queue<string>();
@@ -34,7 +34,7 @@ export class Link {
   #receivedAtLastAck = 0;
   #isScheduled = false;
 
-  constructor(session: Session, node: string, onUnreachable: () => void) {
+  constructor(session: PlacementSession, node: string, onUnreachable: () => void) {
     this.#session = session;
     this.#node = node;
     this.#onUnreachable = onUnreachable;
@@ -83,6 +83,7 @@ export class Link {
 
   /** Sends what waits, as far as `window` allows. */
   flush(window = WINDOW): void {
+    this.#session.checkLease();
     if (!this.#session.holdsLease() || !this.isReachable) return;
     const first = this.posted - this.#backlog.size;
     const frames = [];

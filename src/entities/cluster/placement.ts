@@ -16,7 +16,7 @@ export interface EntityPlacement {
 /** @internal */
 export interface SessionListener {
   /** Comes before any other news of the session. */
-  joined(session: Session): void;
+  joined(session: PlacementSession): void;
   /** The session has ended. The others learn so once the promise has resolved. */
   left(): Promise<void>;
   received(text: string): void;
@@ -32,20 +32,36 @@ export interface SessionListener {
 export interface Owner {
   readonly node: string;
   readonly token: string;
+  /**
+   * Whether a write of an earlier owner may still land. It is true if that owner never released the
+   * entity, and stays true until this owner does. It is also true of every claim for a while after
+   * the directory may have forgotten such owners.
+   */
+  readonly isInherited: boolean;
 }
 
 /** @internal Its commands are carried out in order. One that fails ends the session, and rejects. */
-export interface Session {
+export interface PlacementSession {
   readonly node: string;
-  /** If the lease has run out by this node's clock, this ends the session before it returns. */
+  /** Whether the session lasts, and its lease has not run out by this node's clock. */
   holdsLease(): boolean;
+  /** If the lease has run out, this ends the session before it returns. */
+  checkLease(): void;
   /** Gives each entity's owner. This node becomes that of those that have no live one. */
   claim(ids: readonly string[], token: string): Promise<Owner[]>;
+  /** Gives up entities to which no write is on its way, from this node or from an earlier owner. */
   release(ids: readonly string[]): Promise<void>;
+  /** Gives up entities to which a write may still land, so that their next claim is inherited. */
+  abandon(ids: readonly string[]): Promise<void>;
   /** Resolves to false if the node does not listen, in which case it never will again. */
   send(node: string, text: string): Promise<boolean>;
   /** Resolves once all that was sent to this node has been received, and no more can be. */
   stopListening(): Promise<void>;
   /** Gives up the lease. */
   leave(): Promise<void>;
+  /**
+   * Ends the session before it returns, as a lost connection would, and releases no entity. The
+   * other nodes are told at once. This node joins again once `until` has resolved.
+   */
+  resign(until: Promise<void>): void;
 }

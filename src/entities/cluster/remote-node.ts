@@ -14,7 +14,7 @@ import { Call, type CallKind } from '../call.js';
 import type { EncodedState } from '../state-codec.js';
 import { stringifyTagged } from '../tagged-json.js';
 import { Link, type Batch } from './link.js';
-import type { Session } from './placement.js';
+import type { PlacementSession } from './placement.js';
 
 interface CallRequest {
   readonly kind: 'ask';
@@ -56,7 +56,11 @@ export class RemoteNode {
   #isGone = false;
 
   /** @param accept - Takes each call that the other node sends. */
-  constructor(session: Session, node: string, accept: (call: Call, token: string) => void) {
+  constructor(
+    session: PlacementSession,
+    node: string,
+    accept: (call: Call, token: string) => void,
+  ) {
     this.link = new Link(session, node, () => this.#returnCalls(false));
     this.#accept = accept;
   }

@@ -1,18 +1,43 @@
 /*
- * The placement of one name has two keys. `nodes` is a sorted set of the nodes, by when each one's
- * lease ends on Redis's clock. `owners` is a hash from an entity's id to "node token". An entry
- * counts only while its node's lease lasts, so one renewal covers all of a node's entities.
+ * The placement of one name has three keys.
+ * - `nodes` is a sorted set of the nodes, by when each one's lease ends on Redis's clock.
+ * - `owners` is a hash from an entity's id to "node token", or to "node token inherited". An entry
+ *   counts only while its node's lease lasts, so one renewal covers all of a node's entities. The
+ *   entry of an abandoned entity is "- time", which names no live node and is kept until that time.
+ * - `meta` is a hash of `epoch`, which is new whenever Redis may have lost data, the `server` on which
+ *   that began, `doubtUntil`, before which every claim is inherited, and `sweepAt`.
+ *
+ * Each script takes the name of its node first, and then how long abandoned entities are remembered.
  */
 import { CLOCK, Script } from '../script.js';
 
+// A full Redis refuses a script only at its first write, and never a deletion. So these scripts begin
+// with one. They add only a few bytes for each running entity, and no entity can be deleted without them.
 const PRELUDE = `${CLOCK}
-local nodes, owners, me = KEYS[1], KEYS[2], ARGV[1]
+local nodes, owners, meta, me = KEYS[1], KEYS[2], KEYS[3], ARGV[1]
+local forgetAt = string.format('%d', now + ARGV[2])
+redis.call('HDEL', meta, '')
 local known = {}
 local function isLive(node)
   if known[node] == nil then known[node] = tonumber(redis.call('ZSCORE', nodes, node) or 0) > now end
   return known[node]
 end
-local function nodeOf(owner) return string.match(owner, '^%S+') end
+local function liveNodes() return redis.call('ZRANGEBYSCORE', nodes, string.format('(%d', now), '+inf') end
+local function nodeOf(owner) return string.match(owner, '^%S*') end
+local function isMine(id) return nodeOf(redis.call('HGET', owners, id) or '') == me end
+local function abandon(id)
+  redis.call('HSET', owners, id, '- ' .. forgetAt)
+  redis.call('HSETNX', meta, 'sweepAt', forgetAt)
+end
+local function doubt() redis.call('HSET', meta, 'doubtUntil', forgetAt) end
+`;
+
+// A node whose name has no revision erases the entries of dead nodes, and takes them over unmarked.
+const DOUBT_BESIDE_FORGETFUL_NODES = `
+local live = liveNodes()
+for _, node in ipairs(live) do
+  if not string.match(node, '^%d+%.%d+%.') then doubt() end
+end
 `;
 
 const CHECK_LEASE = `
@@ -20,31 +45,54 @@ if not isLive(me) then return redis.error_reply('ERR the lease of this node has 
 `;
 
 const EXTEND = `
-redis.call('ZADD', nodes, string.format('%d', now + ARGV[2]), me)
-return { redis.call('ZREMRANGEBYSCORE', nodes, '-inf', now), redis.call('ZRANGE', nodes, 0, -1) }
+redis.call('ZADD', nodes, string.format('%d', now + ARGV[3]), me)
+${DOUBT_BESIDE_FORGETFUL_NODES}
+local isSweepDue = tonumber(redis.call('HGET', meta, 'sweepAt') or now + 1) <= now
+if isSweepDue then redis.call('HDEL', meta, 'sweepAt') end
+if redis.call('ZREMRANGEBYSCORE', nodes, '-inf', now) > 0 then isSweepDue = true end
+return { isSweepDue and 1 or 0, live, redis.call('HGET', meta, 'epoch') or '' }
 `;
 
-/** Takes the length of the lease, then this process's earlier names. Gives what `renew` gives. */
+/**
+ * Takes the length of the lease, and the name and epoch of this process's last session, if it had
+ * one. Gives what `renew` gives. A user who may not run INFO misses only a restart from a snapshot.
+ */
 const join = /* @__PURE__ */ new Script(`${PRELUDE}
-for i = 3, #ARGV do redis.call('ZADD', nodes, 0, ARGV[i]) end
+if ARGV[4] then redis.call('ZADD', nodes, 0, ARGV[4]) end
 local format = string.match(me, '^%d+')
-for _, node in ipairs(redis.call('ZRANGEBYSCORE', nodes, now, '+inf')) do
+for _, node in ipairs(liveNodes()) do
   if string.match(node, '^%d+') ~= format then
     return redis.error_reply('ERR other nodes run a release of actorwire that this one cannot talk to')
   end
 end
+local info = redis.pcall('INFO', 'server')
+local server = type(info) == 'string' and string.match(info, 'run_id:(%x+)')
+local epoch, lastServer = unpack(redis.call('HMGET', meta, 'epoch', 'server'))
+local hasRestarted = server and lastServer and server ~= lastServer
+if hasRestarted or (ARGV[5] and ARGV[5] ~= epoch) then doubt() end
+if hasRestarted or not epoch then redis.call('HSET', meta, 'epoch', me) end
+if server then redis.call('HSET', meta, 'server', server) end
 ${EXTEND}`);
 
-/** Takes the length of the lease. Gives how many dead nodes it has removed, and the live ones. */
+/** Takes the length of the lease. Gives whether to sweep, the live nodes, and the epoch. */
 const renew = /* @__PURE__ */ new Script(PRELUDE + CHECK_LEASE + EXTEND);
 
-/** Takes a token and ids. Gives the owner of each. */
-const claim = /* @__PURE__ */ new Script(`${PRELUDE}${CHECK_LEASE}
+/** Ends the lease. Gives the live nodes. */
+const expire = /* @__PURE__ */ new Script(`${PRELUDE}
+redis.call('ZADD', nodes, 0, me)
+return liveNodes()
+`);
+
+/** Takes a token and ids. Gives the entry of each. */
+const claim = /* @__PURE__ */ new Script(`${PRELUDE}${CHECK_LEASE}${DOUBT_BESIDE_FORGETFUL_NODES}
+local isInDoubt = tonumber(redis.call('HGET', meta, 'doubtUntil') or 0) > now
 local found = {}
-for i = 3, #ARGV do
+for i = 4, #ARGV do
   local owner = redis.call('HGET', owners, ARGV[i])
-  if not owner or nodeOf(owner) == me or not isLive(nodeOf(owner)) then
-    owner = me .. ' ' .. ARGV[2]
+  local node = owner and nodeOf(owner)
+  if not owner or node == me or not isLive(node) then
+    local isInherited = isInDoubt or (owner and (node ~= me or string.match(owner, ' .* inherited$')))
+    owner = me .. ' ' .. ARGV[3] .. (isInherited and ' inherited' or '')
     redis.call('HSET', owners, ARGV[i], owner)
   end
   found[#found + 1] = owner
@@ -54,17 +102,33 @@ return found
 
 /** Takes ids. */
 const release = /* @__PURE__ */ new Script(`${PRELUDE}
-for i = 2, #ARGV do
-  local owner = redis.call('HGET', owners, ARGV[i])
-  if owner and nodeOf(owner) == me then redis.call('HDEL', owners, ARGV[i]) end
+for i = 3, #ARGV do
+  if isMine(ARGV[i]) then redis.call('HDEL', owners, ARGV[i]) end
 end
 `);
 
-/** Takes a cursor of HSCAN, removes the entries of dead nodes on that page, and gives the next cursor. */
+/** Takes ids. */
+const abandon = /* @__PURE__ */ new Script(`${PRELUDE}
+for i = 3, #ARGV do
+  if isMine(ARGV[i]) then abandon(ARGV[i]) end
+end
+`);
+
+/**
+ * Takes a cursor of HSCAN, and gives the next. On that page, it marks the entities of dead nodes as
+ * abandoned, and removes the marks whose time is up.
+ */
 const sweep = /* @__PURE__ */ new Script(`${PRELUDE}
-local cursor, page = unpack(redis.call('HSCAN', owners, ARGV[2], 'COUNT', 1000))
+local cursor, page = unpack(redis.call('HSCAN', owners, ARGV[3], 'COUNT', 1000))
 for i = 1, #page, 2 do
-  if not isLive(nodeOf(page[i + 1])) then redis.call('HDEL', owners, page[i]) end
+  local keptUntil = string.match(page[i + 1], '^%- (%d+)$')
+  if not keptUntil then
+    if not isLive(nodeOf(page[i + 1])) then abandon(page[i]) end
+  elseif tonumber(keptUntil) <= now then
+    redis.call('HDEL', owners, page[i])
+  else
+    redis.call('HSETNX', meta, 'sweepAt', forgetAt)
+  end
 end
 return cursor
 `);
@@ -74,9 +138,9 @@ return cursor
  * would not do: it includes whoever listens by pattern, and in a cluster it leaves out other servers.
  */
 const send = /* @__PURE__ */ new Script(`
-if redis.call('PUBSUB', 'NUMSUB', ARGV[2])[2] == 0 then return 0 end
-redis.call('PUBLISH', ARGV[2], ARGV[3])
+if redis.call('PUBSUB', 'NUMSUB', ARGV[3])[2] == 0 then return 0 end
+redis.call('PUBLISH', ARGV[3], ARGV[4])
 return 1
 `);
 
-export const SCRIPTS = { join, renew, claim, release, sweep, send };
+export const SCRIPTS = { join, renew, expire, claim, release, abandon, sweep, send };

@@ -6,7 +6,7 @@ import type { Cancel } from '../../core/sink.js';
 import type {
   EntityPlacement,
   Owner,
-  Session,
+  PlacementSession,
   SessionListener,
 } from '../../entities/cluster/placement.js';
 import { escapeText } from '../../entities/stores/client.js';
@@ -21,6 +21,9 @@ import { SCRIPTS } from './placement-scripts.js';
 
 /** Begins the name of a node. Nodes whose keys or frames differ must not join each other. */
 const FORMAT = 1;
+/** Follows the format in the name of a node that remembers which entities were never released. */
+const REVISION = 1;
+const REMEMBER_FOR = 600_000;
 const RENEWALS_PER_LEASE = 6;
 // A node stops trusting its lease this early, since its clock and Redis's may run at different speeds.
 const SAFE_PART = 0.9;
@@ -39,7 +42,7 @@ interface Settings extends ConnectionSettings {
   readonly leaseTimeout: number;
 }
 
-type Renewal = [removed: number, live: string[]];
+type Renewal = [isSweepDue: number, live: string[], epoch: string];
 
 /** Gives each entity one owner among the nodes that share this Redis, and carries calls to it. */
 export function redisPlacement(options: RedisPlacementOptions): EntityPlacement {
@@ -50,9 +53,10 @@ export function redisPlacement(options: RedisPlacementOptions): EntityPlacement 
 }
 
 function stayJoined(settings: Settings, name: string, listener: SessionListener): Cancel {
-  const dialer = new Dialer(settings, (error) => listener.report(error));
+  const dialer = new Dialer(settings, (error) => hasResigned || listener.report(error));
+  let hasResigned = false;
   const prefix = `${settings.hashTag}:placement:"${escapeText(name)}"`;
-  /** The names that this process has had, and whose leases may still be running. */
+  /** The name and the epoch of this process's last session, whose lease may still be running. */
   let earlier: string[] = [];
   let left = Promise.resolve();
   let cancelRedial: Cancel | undefined;
@@ -60,11 +64,18 @@ function stayJoined(settings: Settings, name: string, listener: SessionListener)
 
   const job = async (connection: Connection, working: () => void): Promise<void> => {
     await left;
-    const session = new RedisSession(connection, prefix, settings.leaseTimeout, listener, () => {
-      left = listener.left();
-    });
+    const session = new RedisSession(
+      connection,
+      prefix,
+      settings.leaseTimeout,
+      listener,
+      (until) => {
+        hasResigned = until !== undefined;
+        left = Promise.all([listener.left(), until]).then(() => void (hasResigned = false));
+      },
+    );
     await session.run(earlier, () => {
-      earlier = [session.node];
+      earlier = [session.node, session.epoch];
       working();
     });
   };
@@ -82,8 +93,9 @@ function stayJoined(settings: Settings, name: string, listener: SessionListener)
 }
 
 /** One lease, on two connections: one for commands, and one that listens to this node's channel. */
-class RedisSession implements Session {
-  readonly node = `${FORMAT}.${randomBytes(9).toString('base64url')}`;
+class RedisSession implements PlacementSession {
+  readonly node = `${FORMAT}.${REVISION}.${randomBytes(9).toString('base64url')}`;
+  epoch = '';
   readonly #subscriber: Connection;
   /** When the lease ends, by a clock that never jumps and by one that counts a machine's sleep. */
   #endsAt = { monotonic: 0, wall: 0 };
@@ -96,7 +108,7 @@ class RedisSession implements Session {
     private readonly prefix: string,
     private readonly leaseTimeout: number,
     private readonly listener: SessionListener,
-    private readonly onLeft: () => void,
+    private readonly onLeft: (until?: Promise<void>) => void,
   ) {
     this.#subscriber = connection.duplicate();
   }
@@ -122,18 +134,33 @@ class RedisSession implements Session {
   }
 
   holdsLease(): boolean {
-    if (!this.#isJoined) return false;
     const { monotonic, wall } = this.#endsAt;
-    if (performance.now() < monotonic && Date.now() < wall) return true;
+    return this.#isJoined && performance.now() < monotonic && Date.now() < wall;
+  }
+
+  checkLease(): void {
+    if (!this.#isJoined || this.holdsLease()) return;
     this.#end(new Error('the lease of this node ran out before it could be renewed'));
-    return false;
+  }
+
+  resign(until: Promise<void>): void {
+    if (!this.#isJoined) return;
+    this.#isJoined = false;
+    this.#cancelRenewal?.();
+    const end = (): void => this.#end(new Error('this node has resigned'));
+    this.#run('expire', []).then(end, end);
+    this.onLeft(until);
+  }
+
+  abandon(ids: readonly string[]): Promise<void> {
+    return this.#run('abandon', ids.map(escapeText));
   }
 
   async claim(ids: readonly string[], token: string): Promise<Owner[]> {
     const owners = await this.#run<string[]>('claim', [token, ...ids.map(escapeText)]);
     return owners.map((owner) => {
-      const [node = '', theirToken = ''] = owner.split(' ');
-      return { node, token: theirToken };
+      const [node = '', theirToken = '', mark] = owner.split(' ');
+      return { node, token: theirToken, isInherited: mark === 'inherited' };
     });
   }
 
@@ -157,12 +184,14 @@ class RedisSession implements Session {
 
   #renewLater(): void {
     const renew = async (): Promise<void> => {
+      this.checkLease();
       if (!this.holdsLease()) return;
       const judge = this.listener.checkNodes();
       const live = await this.#extend('renew', []);
       if (this.#isLeaving) return;
       // The answer to this comes after all that was published before the list of nodes was read.
       await this.#subscriber.send(['PING']);
+      this.checkLease();
       if (!this.holdsLease()) return;
       judge(new Set(live));
       this.#renewLater();
@@ -177,10 +206,14 @@ class RedisSession implements Session {
   async #extend(script: 'join' | 'renew', names: readonly string[]): Promise<string[]> {
     const safe = this.leaseTimeout * SAFE_PART;
     const endsAt = { monotonic: performance.now() + safe, wall: Date.now() + safe };
-    const [removed, live] = await this.#run<Renewal>(script, [String(this.leaseTimeout), ...names]);
+    const [isSweepDue, live, epoch] = await this.#run<Renewal>(script, [
+      String(this.leaseTimeout),
+      ...names,
+    ]);
     this.#endsAt = endsAt;
+    this.epoch = epoch;
     // If this node dies during its sweep, the node that removes it will sweep in turn.
-    if (removed > 0) this.#sweep().catch(() => {});
+    if (isSweepDue) this.#sweep().catch(() => {});
     return live;
   }
 
@@ -191,13 +224,14 @@ class RedisSession implements Session {
   }
 
   async #run<Reply>(script: keyof typeof SCRIPTS, args: readonly string[]): Promise<Reply> {
-    const keys = ['2', `${this.prefix}:nodes`, `${this.prefix}:owners`];
+    const keys = ['3', ...['nodes', 'owners', 'meta'].map((key) => `${this.prefix}:${key}`)];
     try {
       return await this.connection.send<Reply>([
         'EVALSHA',
         SCRIPTS[script].sha,
         ...keys,
         this.node,
+        String(REMEMBER_FOR),
         ...args,
       ]);
     } catch (error) {

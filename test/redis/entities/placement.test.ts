@@ -302,7 +302,7 @@ describe.skipIf(!findRedis('Entities on several nodes'))('redisPlacement', () =>
     expect(await x.ask('where')).toBe('b');
     expect(watch.values.map(({ balance }) => balance)).toEqual([0, 111, 1111]);
     await eventually(async () =>
-      expect(await redis.command('HEXISTS', OWNERS, 'left behind')).toBe(0),
+      expect(await redis.command('HGET', OWNERS, 'left behind')).toMatch(/^- \d+$/),
     );
   });
 
