@@ -43,6 +43,22 @@ const noWsMember = {
   message: 'Only src/transport may use the ws behind a socket.',
 };
 
+const OF_THE_HOST = 'Take clocks, timers, tasks and randomness from core/env.ts.';
+const hostGlobals =
+  'setTimeout setInterval setImmediate clearTimeout clearInterval queueMicrotask performance crypto'
+    .split(' ')
+    .map((name) => ({ name, message: OF_THE_HOST }));
+const hostSyntax = [
+  "MemberExpression[object.name='Date'][property.name='now']",
+  "NewExpression[callee.name='Date'][arguments.length=0]",
+  "MemberExpression[object.name='Math'][property.name='random']",
+  "MemberExpression[object.name='AbortSignal'][property.name='timeout']",
+  "MemberExpression[object.name='process'][property.name=/^(nextTick|hrtime|uptime)$/]",
+  'ImportDeclaration[source.value=/^(node:)?(timers|perf_hooks)/]',
+  'ImportDeclaration[source.value=/^(node:)?crypto$/] > ImportSpecifier[imported.name=/^random/]',
+  "ImportDeclaration[source.value='rxjs'] > ImportSpecifier[imported.name=/^(timer|interval|delay|timeout|.*Time|.*Scheduler)$/]",
+].map((selector) => ({ selector, message: OF_THE_HOST }));
+
 function importRules(folder, { mayQueueFrames = folder === 'transport' } = {}) {
   const forbidden = FOLDERS.slice(FOLDERS.indexOf(folder) + 1);
   if (folder === 'server') forbidden.push('client');
@@ -62,7 +78,7 @@ function importRules(folder, { mayQueueFrames = folder === 'transport' } = {}) {
         message: `Only actorwire/${entry} may need this optional peer.`,
       })),
   ];
-  const syntax = [];
+  const syntax = [...hostSyntax];
   if (BROWSER_FOLDERS.includes(folder)) {
     patterns.push(noNodeBuiltins);
     syntax.push(noDynamicImport);
@@ -75,9 +91,11 @@ function importRules(folder, { mayQueueFrames = folder === 'transport' } = {}) {
     files: [`src/${folder}/**`],
     rules: {
       'no-restricted-imports': ['error', { patterns }],
-      'no-restricted-globals': BROWSER_FOLDERS.includes(folder)
-        ? ['error', 'Buffer', 'process', 'setImmediate', 'require']
-        : 'off',
+      'no-restricted-globals': [
+        'error',
+        ...hostGlobals,
+        ...(BROWSER_FOLDERS.includes(folder) ? ['Buffer', 'process', 'require'] : []),
+      ],
       'no-restricted-syntax': ['error', ...syntax],
     },
   };
@@ -112,6 +130,10 @@ export default defineConfig(
   FOLDERS.map((folder) => importRules(folder)),
   // A connection has the transport frame a batch once, and queues the result on many sockets.
   { ...importRules('server', { mayQueueFrames: true }), files: ['src/server/connection/**'] },
+  {
+    files: ['src/core/env.ts'],
+    rules: { 'no-restricted-globals': 'off', 'no-restricted-syntax': 'off' },
+  },
   {
     files: ['src/**/*.ts'],
     ignores: ['src/core/zod.ts'],

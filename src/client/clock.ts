@@ -1,3 +1,5 @@
+import { now as monotonicNow, wallTime } from '../core/env.js';
+
 // The date may be adjusted by this much without counting as sleep.
 const MAX_DRIFT = 500;
 
@@ -9,8 +11,8 @@ let slept = 0;
  * `performance.now()` stands still then on most systems, so a leap of the date is added to it.
  */
 export function now(): number {
-  const time = performance.now();
-  const offset = Date.now() - time;
+  const time = monotonicNow();
+  const offset = wallTime() - time;
   const leap = offset - (lastOffset ?? offset);
   if (leap > MAX_DRIFT) slept += leap;
   lastOffset = offset;

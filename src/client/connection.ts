@@ -1,7 +1,9 @@
 import { CLOSE_LINK_LOST, SILENT_BEATS } from '../channel/protocol.js';
 import { createBackoff, type Backoff } from '../core/backoff.js';
+import { markClock, startTicker, startTimer } from '../core/env.js';
 import { failure, type ActorwireError } from '../core/errors.js';
 import { checkPeriod } from '../core/options.js';
+import type { Cancel } from '../core/sink.js';
 import { now } from './clock.js';
 import { inflate } from './inflate.js';
 import type { ConnectOptions } from './options.js';
@@ -57,10 +59,9 @@ export class Connection {
   #socket: ClientSocket | undefined;
   #heartbeat: Heartbeat | undefined;
   /** Whichever wait applies now: the backoff, the handshake, the next heartbeat or the close. */
-  #timer: ReturnType<typeof setTimeout> | undefined;
-  /** The `setTimeout` that set that timer. */
-  #clock: unknown;
-  #ticker: ReturnType<typeof setInterval> | undefined;
+  #timer: Cancel | undefined;
+  #wasClockSwapped = markClock();
+  #ticker: Cancel | undefined;
   #failures = 0;
   #silentBeats = 0;
   /** Only whole messages are heard. This grows, or one too large for a slow link would never come. */
@@ -94,10 +95,10 @@ export class Connection {
 
   /** The handshake is done. With a `heartbeat`, a silent link is given up. */
   established(heartbeat?: Heartbeat): void {
-    clearTimeout(this.#timer);
+    this.#timer?.();
     this.#heartbeat = heartbeat;
     this.#openedAt = this.#awakeAt = now();
-    this.#ticker = setInterval(this.#tick, TICK);
+    this.#ticker = startTicker(TICK, this.#tick);
     if (heartbeat) this.#watchBeats(heartbeat);
     this.#events.opened();
   }
@@ -114,7 +115,7 @@ export class Connection {
 
   /** Ends a backoff that was set on another clock, such as a fake one that has been removed. */
   followClock(): void {
-    if (!this.#socket && this.#clock !== setTimeout) this.#redial();
+    if (!this.#socket && this.#wasClockSwapped()) this.#redial();
   }
 
   /** Gives this socket up, and tries again. */
@@ -251,8 +252,8 @@ export class Connection {
 
   #abandon(): void {
     const socket = this.#socket;
-    clearTimeout(this.#timer);
-    clearInterval(this.#ticker);
+    this.#timer?.();
+    this.#ticker?.();
     this.#socket = this.#openedAt = this.#heartbeat = undefined;
     this.confirmAlive();
     if (socket?.terminate) socket.terminate();
@@ -261,8 +262,8 @@ export class Connection {
   }
 
   #after(delay: number, action: () => void): void {
-    clearTimeout(this.#timer);
-    this.#clock = setTimeout;
-    this.#timer = setTimeout(action, delay);
+    this.#timer?.();
+    this.#wasClockSwapped = markClock();
+    this.#timer = startTimer(delay, action);
   }
 }

@@ -1,4 +1,4 @@
-import { nodeModule } from '../core/event-loop.js';
+import { nodeModule } from '../core/env.js';
 
 // In Node this is many times quicker than a `DecompressionStream`.
 const zlib = /* @__PURE__ */ nodeModule<{ inflateSync(data: ArrayBuffer): Uint8Array }>('zlib');

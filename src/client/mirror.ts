@@ -1,9 +1,10 @@
 import { Subject, type Observable } from 'rxjs';
 import { applyChange, copyJson } from '../channel/change.js';
 import type { StreamContract } from '../channel/contract.js';
+import { markClock, sharedMacrotask, startTimer } from '../core/env.js';
 import { ActorwireError, type Report } from '../core/errors.js';
-import { sharedMacrotask } from '../core/event-loop.js';
 import { Guarded } from '../core/guarded.js';
+import type { Cancel } from '../core/sink.js';
 import { quote } from '../core/text.js';
 
 // `latest$` gives a copy of the map. A large map is copied once this share of it has changed, or
@@ -44,9 +45,9 @@ export class Mirror {
   /** The map that `latest$` gives, or `undefined` if it is out of date. A snapshot leaves it alone. */
   #copy: ReadonlyMap<string, unknown> | undefined;
   #changes = 0;
-  #pause: ReturnType<typeof setTimeout> | undefined;
-  /** The `setTimeout` of the pause, which never ends if that was a fake and has been removed. */
-  #clock: unknown;
+  #pause: Cancel | undefined;
+  /** A pause on a fake clock never ends once that clock is removed. */
+  #wasClockSwapped: (() => boolean) | undefined;
   /** The events that wait for a subscriber: history for the first, or what one that comes back missed. */
   #missed: unknown[] | undefined;
   #hasUnreadable = false;
@@ -159,7 +160,7 @@ export class Mirror {
     }
     const { size } = this.#latest;
     if (this.#unconfirmed || this.#changes === 0) return;
-    if (this.#clock !== setTimeout) this.#pause = undefined;
+    if (this.#wasClockSwapped?.()) this.#pause = undefined;
     if (!isUrgent && this.#pause && this.#changes < size * CHANGED_SHARE) return;
     this.#changes = 0;
     if (!this.#maps.observed) return;
@@ -169,7 +170,7 @@ export class Mirror {
 
   end(error?: unknown): void {
     this.settle(true);
-    clearTimeout(this.#pause);
+    this.#pause?.();
     for (const subject of [this.#messages, this.#maps, ...this.#watched.values()]) {
       if (error) subject.error(error);
       else subject.complete();
@@ -182,12 +183,12 @@ export class Mirror {
     if (missed.push(data) >= 2 * limit) missed.splice(0, limit);
   }
 
-  #pauseFor(time: number): ReturnType<typeof setTimeout> {
-    this.#clock = setTimeout;
-    return setTimeout(() => {
+  #pauseFor(time: number): Cancel {
+    this.#wasClockSwapped = markClock();
+    return startTimer(time, () => {
       this.#pause = undefined;
       this.settle();
-    }, time);
+    });
   }
 
   /** A state that cannot be read takes the older one with it, which is no longer the current one. */

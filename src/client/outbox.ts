@@ -1,7 +1,7 @@
 import { isLargerThan } from '../channel/frames.js';
 import { SEND_WINDOW } from '../channel/protocol.js';
+import { microtask, startTimer } from '../core/env.js';
 import { failure, type ActorwireError } from '../core/errors.js';
-import { microtask, startTimer } from '../core/event-loop.js';
 import { checkCount, checkTimeout } from '../core/options.js';
 import type { Cancel, Sink } from '../core/sink.js';
 import type { ConnectOptions } from './options.js';

@@ -1,7 +1,8 @@
 import { parseJson } from '../channel/frames.js';
 import { CLOSE_NORMAL } from '../channel/protocol.js';
+import { microtask, startTimer } from '../core/env.js';
 import type { ActorwireError } from '../core/errors.js';
-import { microtask } from '../core/event-loop.js';
+import type { Cancel } from '../core/sink.js';
 import type { Connection, Dialect } from './connection.js';
 import type { Outbox } from './outbox.js';
 import type { ClientSocket } from './socket.js';
@@ -18,7 +19,7 @@ export class PlainDialect implements Dialect {
   #socket: ClientSocket | undefined;
   #wasOpen = false;
   #lastSent = 0;
-  #poll: ReturnType<typeof setTimeout> | undefined;
+  #poll: Cancel | undefined;
 
   constructor(
     private readonly connection: Connection,
@@ -52,7 +53,7 @@ export class PlainDialect implements Dialect {
   }
 
   socketLost(): void {
-    clearTimeout(this.#poll);
+    this.#poll?.();
     this.#socket = undefined;
   }
 
@@ -63,10 +64,10 @@ export class PlainDialect implements Dialect {
   }
 
   readonly #acknowledge = (): void => {
-    clearTimeout(this.#poll);
+    this.#poll?.();
     if (!this.#socket) return;
     if (this.#socket.bufferedAmount > MAX_BUFFERED)
-      this.#poll = setTimeout(this.#acknowledge, DRAIN_POLL);
+      this.#poll = startTimer(DRAIN_POLL, this.#acknowledge);
     else this.outbox.acknowledge(this.#lastSent);
   };
 }

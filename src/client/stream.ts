@@ -3,8 +3,8 @@ import type { output } from 'zod/v4/core';
 import type { Wanted } from '../channel/client-frames.js';
 import type { StreamContract } from '../channel/contract.js';
 import type { StreamSchema } from '../channel/stream.js';
+import { sharedMacrotask } from '../core/env.js';
 import type { ActorwireError, Report } from '../core/errors.js';
-import { sharedMacrotask } from '../core/event-loop.js';
 import { Guarded, guarded } from '../core/guarded.js';
 import { Mirror, withCurrent } from './mirror.js';
 

@@ -3,8 +3,8 @@ import type { ClientFrame, Wanted } from '../channel/client-frames.js';
 import type { StreamContract } from '../channel/contract.js';
 import { isLargerThan } from '../channel/frames.js';
 import type { Address, ServerFrameOf } from '../channel/server-frames.js';
+import { macrotask } from '../core/env.js';
 import { failure, type ActorwireError, type Report } from '../core/errors.js';
-import { macrotask } from '../core/event-loop.js';
 import { remoteError } from './refusals.js';
 import { Subscription, type Gap, type Position, type StreamOwner, type Topic } from './stream.js';
 

@@ -2,8 +2,9 @@ import type { ClientFrame } from '../channel/client-frames.js';
 import { batchFrames, framesOf, isLargerThan, readFrame } from '../channel/frames.js';
 import { SUBPROTOCOL } from '../channel/protocol.js';
 import { SERVER_FRAMES, type ServerFrame, type ServerFrameOf } from '../channel/server-frames.js';
+import { microtask, now, startTimer } from '../core/env.js';
 import { failure, type ActorwireError } from '../core/errors.js';
-import { microtask } from '../core/event-loop.js';
+import type { Cancel } from '../core/sink.js';
 import type { Connection, Dialect } from './connection.js';
 import { canInflate } from './inflate.js';
 import type { ConnectOptions } from './options.js';
@@ -44,7 +45,7 @@ const REFUSALS = [
 export class V1Dialect implements Dialect {
   readonly protocols = [SUBPROTOCOL];
   #attempt: Attempt | undefined;
-  #greetingTimer: ReturnType<typeof setTimeout> | undefined;
+  #greetingTimer: Cancel | undefined;
   #wasGreeted = false;
   /** A call of `token` that has not answered yet. The next attempt takes its answer if that comes first. */
   #slowToken: Promise<string | undefined> | undefined;
@@ -84,11 +85,11 @@ export class V1Dialect implements Dialect {
     if (this.#wasGreeted) return;
     const message = `The server has sent no greeting yet.${PLAIN_HINT}`;
     const hint = (): void => this.subscriptions.report(failure('TIMEOUT', message));
-    this.#greetingTimer = setTimeout(hint, GREETING_TIME);
+    this.#greetingTimer = startTimer(GREETING_TIME, hint);
   }
 
   socketLost(): void {
-    clearTimeout(this.#greetingTimer);
+    this.#greetingTimer?.();
     this.#attempt = undefined;
   }
 
@@ -124,7 +125,7 @@ export class V1Dialect implements Dialect {
 
   #onGreeting(attempt: Attempt, frame: ServerFrame | undefined): void {
     if (frame?.t !== 'greeting' || frame.protocol !== SUBPROTOCOL) throw foreignServer();
-    clearTimeout(this.#greetingTimer);
+    this.#greetingTimer?.();
     this.#wasGreeted = true;
     this.#maxMessageSize = frame.maxMessageSize ?? this.#maxMessageSize;
     attempt.stage = 'greeting';
@@ -250,7 +251,7 @@ export class V1Dialect implements Dialect {
   #onFeed(attempt: Attempt, frame: FeedFrame): void {
     const { subscriptions } = this;
     const { seq } = subscriptions.position;
-    if ('time' in frame && frame.time) this.#checkDelay(attempt, performance.now() - frame.time);
+    if ('time' in frame && frame.time) this.#checkDelay(attempt, now() - frame.time);
     try {
       subscriptions.handle(frame);
     } catch (cause) {

@@ -3,7 +3,7 @@
  * Every queue therefore captures its caller's context here, and runs the work in it. Browsers have
  * no such context, so there the work is simply called.
  */
-import { nodeModule } from './event-loop.js';
+import { nodeModule } from './env.js';
 
 /** A captured async context. Node's `AsyncResource` is one. */
 export interface AsyncContext {

@@ -1,3 +1,4 @@
+import { random } from './env.js';
 import { checkOption, checkPeriod } from './options.js';
 
 /** Exponential backoff with full jitter: a random wait below a ceiling that doubles each time. */
@@ -23,10 +24,10 @@ export function createBackoff(
   const {
     initial = Math.min(defaults.initial, options?.max ?? Infinity),
     max = Math.max(defaults.max, initial),
-    random = Math.random,
+    random: jitter = random,
   } = options ?? {};
   checkPeriod('backoff.max', options?.max ?? defaults.max);
   checkPeriod('backoff.initial', initial);
   checkOption('backoff.max', max, max >= initial, 'at least backoff.initial');
-  return (earlierWaits) => random() * Math.min(max, initial * 2 ** earlierWaits);
+  return (earlierWaits) => jitter() * Math.min(max, initial * 2 ** earlierWaits);
 }

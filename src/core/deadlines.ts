@@ -1,5 +1,5 @@
 import { captureContext, type AsyncContext } from './async-context.js';
-import { macrotask, startTimer } from './event-loop.js';
+import { macrotask, markClock, now, startTimer } from './env.js';
 import { ListNode, LinkedList } from './linked-list.js';
 import type { Cancel } from './sink.js';
 
@@ -26,8 +26,7 @@ export class Deadlines<T> {
   readonly #waits = new LinkedList<Deadline<T>>();
   readonly #expire: (subject: T) => void;
   #cancelTimer: Cancel | undefined;
-  /** The `setTimeout` of the clock that the waits are timed by. A test may swap that clock. */
-  #clock: unknown;
+  #wasClockSwapped = markClock();
   #lastDue = 0;
   #streak = 0;
   #lingering = false;
@@ -42,12 +41,12 @@ export class Deadlines<T> {
 
   /** @param context - The async context that `expire` runs in. It is the caller's by default. */
   add(subject: T, context: AsyncContext = captureContext()): Deadline<T> {
-    const deadline = new Deadline(subject, performance.now() + this.length, context);
+    const deadline = new Deadline(subject, now() + this.length, context);
     this.#waits.push(deadline);
     const gap = deadline.due - this.#lastDue;
     this.#streak = gap > 0 && gap < TIGHT_GAP ? this.#streak + 1 : 0;
     this.#lastDue = deadline.due;
-    if (this.#clock !== setTimeout) this.#restartWaits(deadline.due);
+    if (this.#wasClockSwapped()) this.#restartWaits(deadline.due);
     else if (!this.#cancelTimer) this.#arm(deadline.due, this.length);
     return deadline;
   }
@@ -70,7 +69,7 @@ export class Deadlines<T> {
 
   /** The times of two clocks cannot be compared, so every wait begins again on the current one. */
   #restartWaits(due: number): void {
-    this.#clock = setTimeout;
+    this.#wasClockSwapped = markClock();
     for (let wait = this.#waits.first; wait; wait = wait.nextNode) wait.due = due;
     this.#arm(due, this.length);
   }
@@ -87,18 +86,18 @@ export class Deadlines<T> {
   }
 
   #fire(due: number): void {
-    // A timer may fire a little early by `performance.now`, so its firing proves that `due` has come.
-    const now = this.#clock === setTimeout ? Math.max(due, performance.now()) : due;
+    // A timer may fire a little early by `now`, so its firing proves that `due` has come.
+    const time = this.#wasClockSwapped() ? due : Math.max(due, now());
     const waits = this.#waits;
     const overdue = [];
-    for (let wait = waits.first; wait && wait.due <= now; wait = wait.nextNode) overdue.push(wait);
+    for (let wait = waits.first; wait && wait.due <= time; wait = wait.nextNode) overdue.push(wait);
     // Expire the newest call first. Expiring the oldest would free a permit and start a call that
     // is already overdue.
     for (const wait of overdue.reverse()) {
       if (waits.remove(wait)) wait.context.runInAsyncScope(this.#expire, undefined, wait.subject);
     }
     if (!waits.first) this.#disarm();
-    else if (this.#clock !== setTimeout) this.#restartWaits(performance.now() + this.length);
-    else this.#arm(waits.first.due, Math.ceil(waits.first.due - now));
+    else if (this.#wasClockSwapped()) this.#restartWaits(now() + this.length);
+    else this.#arm(waits.first.due, Math.ceil(waits.first.due - time));
   }
 }

@@ -79,3 +79,13 @@ export type Report = (error: ActorwireError) => void;
 export function logError(error: unknown): void {
   console.error('actorwire:', error);
 }
+
+const TRANSIENT = /^(TIMEOUT|OVERLOADED|MAILBOX_FULL|CLOSED|UNAVAILABLE|OUTCOME_UNKNOWN)$/;
+
+/**
+ * Whether the same work may succeed later. Such an error tells of trouble on the way, and says nothing
+ * of what a handler or a check would have decided.
+ */
+export function isTransient(error: unknown): error is ActorwireError {
+  return error instanceof ActorwireError && TRANSIENT.test(error.code);
+}

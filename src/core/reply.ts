@@ -1,6 +1,6 @@
 import { captureContext } from './async-context.js';
+import { startTimer } from './env.js';
 import { failure } from './errors.js';
-import { startTimer } from './event-loop.js';
 import { Guarded } from './guarded.js';
 import { checkOption, checkTimeout } from './options.js';
 import type { Cancel, Producer, Sink } from './sink.js';

@@ -3,7 +3,7 @@
  * each step, and all of it shares one slice of time per turn of the event loop.
  */
 import { captureContext } from './async-context.js';
-import { macrotask } from './event-loop.js';
+import { macrotask, now } from './env.js';
 
 /** The length of a slice, in milliseconds. */
 const SLICE = 8;
@@ -23,15 +23,15 @@ let waiting: (() => void)[] = [];
 /** Counts one step, and says whether it should wait for {@link onNextSlice} instead. */
 export function sliceIsSpent(): boolean {
   if (--stepsToCheck > 0) return false;
-  const now = performance.now();
+  const time = now();
   if (startedAt === undefined) {
-    startedAt = now;
+    startedAt = time;
     macrotask(endSlice);
   }
-  if (now - startedAt >= SLICE || ++readings > MAX_READINGS) return true;
-  stride = now - checkedAt < 1 ? Math.min(stride * 2, MAX_STRIDE) : 1;
+  if (time - startedAt >= SLICE || ++readings > MAX_READINGS) return true;
+  stride = time - checkedAt < 1 ? Math.min(stride * 2, MAX_STRIDE) : 1;
   stepsToCheck = stride;
-  checkedAt = now;
+  checkedAt = time;
   return false;
 }
 

@@ -5,10 +5,11 @@
  */
 import { detachedContext } from '../core/async-context.js';
 import { createBackoff } from '../core/backoff.js';
+import { steadyNow, type Timers } from '../core/clock.js';
+import { wallTime } from '../core/env.js';
 import { failure, type ActorwireError } from '../core/errors.js';
 import type { Cancel } from '../core/sink.js';
 import { quote, reasonOf } from '../core/text.js';
-import { now, type Timers } from '../service/clock.js';
 import { Call } from './call.js';
 import { unavailable } from './errors.js';
 import type { Settings } from './options.js';
@@ -57,10 +58,10 @@ export class Alarms {
     if (known?.time === time || this.#isClosed) return;
     known?.cancelTimer();
     this.#pending.delete(id);
-    if (time === undefined || time > Date.now() + LOOKAHEAD) return;
+    if (time === undefined || time > wallTime() + LOOKAHEAD) return;
     const pending: Pending = { time, failures: 0, cancelTimer: () => {} };
     this.#pending.set(id, pending);
-    this.#wait(id, pending, time - Date.now());
+    this.#wait(id, pending, time - wallTime());
   }
 
   async close(): Promise<void> {
@@ -91,22 +92,22 @@ export class Alarms {
     const { settings, store } = this.#host;
     // Alarms that keep failing stay first in the store, and must not hide the others.
     const limit = this.#pending.size + POLL_BATCH;
-    const alarms = await store.alarms(settings.name, Date.now() + LOOKAHEAD, limit);
+    const alarms = await store.alarms(settings.name, wallTime() + LOOKAHEAD, limit);
     for (const { id, time } of alarms) {
       if (time < (this.#pending.get(id)?.time ?? Infinity)) this.expect(id, time);
     }
     this.#pollAgainAt = alarms.length === limit ? this.#pending.size - POLL_BATCH / 2 : -1;
-    if (!this.#isClosed && now() >= this.#pruneAt) this.#pruning = this.#prune();
+    if (!this.#isClosed && steadyNow() >= this.#pruneAt) this.#pruning = this.#prune();
   }
 
   async #prune(): Promise<void> {
     this.#pruneAt = Infinity;
     try {
-      await this.#host.store.prune(Date.now(), this.#closing.signal);
+      await this.#host.store.prune(wallTime(), this.#closing.signal);
     } catch (cause) {
       if (!this.#isClosed) this.#host.storeFailed(unavailable(cause));
     }
-    this.#pruneAt = now() + PRUNE_PERIOD;
+    this.#pruneAt = steadyNow() + PRUNE_PERIOD;
   }
 
   #wait(id: string, pending: Pending, delay: number): void {
@@ -117,7 +118,7 @@ export class Alarms {
 
   #ring(id: string, pending: Pending): void {
     // Timers run on another clock than dates do, and may fire a little early by that one.
-    const left = pending.time - Date.now();
+    const left = pending.time - wallTime();
     if (left > 0) return this.#wait(id, pending, Math.min(left, LOOKAHEAD));
     const isCurrent = (): boolean => this.#pending.get(id) === pending;
     const complete = (): void => {

@@ -1,6 +1,8 @@
 import { captureContext } from '../core/async-context.js';
+import { now } from '../core/env.js';
+import { isTransient } from '../core/errors.js';
 import type { Cancel, Sink } from '../core/sink.js';
-import { isTransient, outcomeUnknown } from './errors.js';
+import { outcomeUnknown } from './errors.js';
 
 /** How long a call is tried again after its first setback. */
 export const RETRY_PERIOD = 30_000;
@@ -51,9 +53,9 @@ export class Call {
 
   /** Counts a setback. If the call has had them for too long, it fails with `error`. */
   setBack(error: unknown): void {
-    const now = performance.now();
-    if (this.setbacks++ === 0) this.#firstSetbackAt = now;
-    if (this.kind !== 'watch' && now - this.#firstSetbackAt >= RETRY_PERIOD) this.fail(error);
+    const time = now();
+    if (this.setbacks++ === 0) this.#firstSetbackAt = time;
+    if (this.kind !== 'watch' && time - this.#firstSetbackAt >= RETRY_PERIOD) this.fail(error);
   }
 
   /** An attempt ended with no word of whether it took effect. Only a repeatable call goes on. */

@@ -1,13 +1,13 @@
 import { Instance, type InstanceOwner } from '../actor/instance/instance.js';
 import type { Mail } from '../actor/mailbox/mailbox.js';
 import { kindOf } from '../core/answer.js';
-import { failure, type ActorwireError } from '../core/errors.js';
+import { wallTime } from '../core/env.js';
+import { failure, isTransient, type ActorwireError } from '../core/errors.js';
 import { discard } from '../core/host-streams.js';
 import { quote } from '../core/text.js';
 import { AsyncTurn } from './async-turn.js';
 import { CallMail } from './delivery.js';
 import { Entity, type AnyEntity } from './entity.js';
-import { isTransient } from './errors.js';
 import { isAnswer, type Outcome } from './once-records.js';
 import type { OnceCall, PersistentState } from './persistent-state.js';
 import { SavedAnswer } from './saved-answer.js';
@@ -82,7 +82,7 @@ export class EntityInstance extends Instance<StateOwner> {
   #ring(entity: AnyEntity): unknown {
     const state = this.#state;
     // The store showed an alarm. Either it has just run, or another process has set it.
-    if ((state.alarm ?? Infinity) > Date.now()) return state.verify();
+    if ((state.alarm ?? Infinity) > wallTime()) return state.verify();
     state.setAlarm(undefined);
     return entity['alarm']();
   }

@@ -18,17 +18,3 @@ export function outcomeUnknown(cause: unknown): ActorwireError {
 export function closed(name: string): ActorwireError {
   return failure('CLOSED', `The entities of ${quote(name)} were closed, and take no more calls.`);
 }
-
-const TRANSIENT: readonly string[] = [
-  'TIMEOUT',
-  'OVERLOADED',
-  'MAILBOX_FULL',
-  'CLOSED',
-  'UNAVAILABLE',
-  'OUTCOME_UNKNOWN',
-];
-
-/** Whether the same call may succeed later. Such an error says nothing of what the entity decided. */
-export function isTransient(error: unknown): boolean {
-  return error instanceof ActorwireError && TRANSIENT.includes(error.code);
-}

@@ -1,11 +1,11 @@
 import type { Cell } from '../actor/cell/cell.js';
 import { detachedContext } from '../core/async-context.js';
+import { Timers, steadyNow } from '../core/clock.js';
+import { microtask } from '../core/env.js';
 import { failure, type ActorwireError } from '../core/errors.js';
-import { microtask } from '../core/event-loop.js';
 import { LinkedList } from '../core/linked-list.js';
 import type { Cancel } from '../core/sink.js';
 import { quote, reasonOf } from '../core/text.js';
-import { now, Timers } from '../service/clock.js';
 import { Activation, type ActivationHost } from './activation.js';
 import { Alarms } from './alarms.js';
 import type { Call } from './call.js';
@@ -103,8 +103,8 @@ export class Host implements ActivationHost {
   }
 
   storeFailed({ cause }: ActorwireError): void {
-    if (now() - this.#outageReportedAt < OUTAGE_REPORT_PERIOD) return;
-    this.#outageReportedAt = now();
+    if (steadyNow() - this.#outageReportedAt < OUTAGE_REPORT_PERIOD) return;
+    this.#outageReportedAt = steadyNow();
     const message = `The store of ${quote(this.settings.name)} failed: ${reasonOf(cause)}`;
     this.report(failure('UNAVAILABLE', message, cause));
   }
@@ -118,7 +118,7 @@ export class Host implements ActivationHost {
     else if (this.#watched.size > 0) this.#watched.delete(activation);
     if (activation.isInUse || this.#onEmpty) return;
     if (this.#stopping.size > 0 && this.#stopping.has(activation)) return;
-    activation.idleSince = now();
+    activation.idleSince = steadyNow();
     this.#idle.remove(activation);
     this.#idle.push(activation);
     if (!this.#cancelIdleTimer) this.#startIdleTimer(this.settings.idleTimeout);
@@ -166,7 +166,7 @@ export class Host implements ActivationHost {
   }
 
   #stopIdle(): void {
-    const time = now();
+    const time = steadyNow();
     this.#cancelIdleTimer = undefined;
     for (let next; (next = this.#idle.first);) {
       const left = next.idleSince + this.settings.idleTimeout - time;

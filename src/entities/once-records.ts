@@ -1,8 +1,13 @@
+import { wallTime } from '../core/env.js';
+import {
+  ActorwireError,
+  failure,
+  isTransient,
+  type ActorwireErrorOptions,
+} from '../core/errors.js';
 import type { Resolved } from '../core/options.js';
-import { ActorwireError, failure, type ActorwireErrorOptions } from '../core/errors.js';
 import { Queue } from '../core/queue.js';
 import { quote } from '../core/text.js';
-import { isTransient } from './errors.js';
 import type { OnceRecord } from './stores/store.js';
 import { parseTagged, stringifyTagged } from './tagged-json.js';
 
@@ -48,7 +53,7 @@ export class OnceRecords {
 
   constructor(limits: Resolved<OnceOptions>, stored: readonly OnceRecord[]) {
     this.#limits = limits;
-    const now = Date.now();
+    const now = wallTime();
     const live = stored.filter(({ expiresAt }) => expiresAt > now);
     for (const record of live.sort((a, b) => a.expiresAt - b.expiresAt)) {
       this.add((parseTagged(record.data) as Saved).key, record);
@@ -75,7 +80,7 @@ export class OnceRecords {
         ? { key, message, error: fieldsOf(outcome.error) }
         : { key, message, ...(outcome.value !== undefined && outcome) };
     const data = stringifyTagged(saved, `The answer to ${quote(message)}`);
-    return { data, expiresAt: Math.ceil(Date.now() + this.#limits.maxAge) };
+    return { data, expiresAt: Math.ceil(wallTime() + this.#limits.maxAge) };
   }
 
   add(key: string, record: OnceRecord): void {
@@ -85,7 +90,7 @@ export class OnceRecords {
   }
 
   #dropExpired(): void {
-    const now = Date.now();
+    const now = wallTime();
     for (let key; (key = this.#keys.at(0)) !== undefined; this.#keys.shift()) {
       if ((this.#byKey.get(key)?.expiresAt ?? 0) > now) return;
       this.#byKey.delete(key);

@@ -3,8 +3,9 @@
  * the current state, which the next turn sees at once. A write then makes it the saved state. Turns
  * do not wait for the store, so many share a write, but whatever leaves the entity waits in `whenSaved`.
  */
-import { randomBytes } from 'node:crypto';
+import { wallTime } from '../core/env.js';
 import { failure, type ActorwireError } from '../core/errors.js';
+import { randomText } from '../core/random-text.js';
 import { tracing } from '../core/tracing.js';
 import { OnceRecords, type Outcome } from './once-records.js';
 import type { Settings } from './options.js';
@@ -68,7 +69,7 @@ let versionPrefix: string | undefined;
 let versions = 0;
 
 function newVersion(): string {
-  return (versionPrefix ??= randomBytes(9).toString('base64url')) + (versions++).toString(36);
+  return (versionPrefix ??= randomText(9)) + (versions++).toString(36);
 }
 
 export function keyOf(name: string, id: string): EntityKey {
@@ -310,7 +311,7 @@ export class PersistentState implements Job<EntityWrite, boolean> {
   /** A deleted entity stays as long as its once-records do, so that a version still guards them. */
   #toStored({ state, exists, alarm }: Snapshot): StoredEntity | undefined {
     const expiresAt = exists ? undefined : (this.#records?.expiresAt ?? 0);
-    if (expiresAt !== undefined && expiresAt <= Date.now()) return undefined;
+    if (expiresAt !== undefined && expiresAt <= wallTime()) return undefined;
     const data = this.#settings.codec.toStored(exists ? state : undefined);
     return { version: newVersion(), data, alarm, expiresAt };
   }

@@ -1,5 +1,6 @@
 import type { $ZodType } from 'zod/v4/core';
 import { Actor } from '../actor/index.js';
+import { randomUuid } from '../core/random-text.js';
 import type { Outcome } from './run-rule.js';
 import { refusal, SERVER, targetOf, type Dispatcher, type GamePeer } from './dispatcher.js';
 import type { AnyRoom, GameLimits, Player, Rules } from './rules.js';
@@ -46,11 +47,11 @@ export class GameServer extends Actor<GameServer> {
     if (room.seats.size >= this.limits.maxPlayers) throw refusal('The game is full.');
     if (room.find((seat) => seat.player.username === username))
       throw refusal('That username is taken in this game.');
-    const player = Object.freeze({ id: crypto.randomUUID(), username, identity: peer.identity });
+    const player = Object.freeze({ id: randomUuid(), username, identity: peer.identity });
     const players = [...room.players, player];
     const outcome = room.tryRule((view) => this.rules.join?.(view, player), player, players);
 
-    const seat = { room, player, peer, secret: crypto.randomUUID() };
+    const seat = { room, player, peer, secret: randomUuid() };
     room.announce('join', player);
     this.#rooms.set(room.id, room);
     room.seats.set(player.id, seat);

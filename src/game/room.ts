@@ -1,5 +1,6 @@
 import type { Subscription } from 'rxjs';
 import type { $ZodType } from 'zod/v4/core';
+import { randomUuid } from '../core/random-text.js';
 import { runRule, type Outcome } from './run-rule.js';
 import { SENDER, targetOf, type Envelope, type Dispatcher, type GamePeer } from './dispatcher.js';
 import type { AnyRoom, Player } from './rules.js';
@@ -17,7 +18,7 @@ export interface Seat {
 
 /** One game: its state and its seats. */
 export class Room {
-  readonly id: string = crypto.randomUUID();
+  readonly id: string = randomUuid();
   /** The seats, by the id of their player. */
   readonly seats = new Map<string, Seat>();
 

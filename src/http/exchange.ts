@@ -3,7 +3,7 @@
  * end of the reply, so the first value is held for a microtask to find out. A stream that begins with
  * bytes is sent as bytes, unless events were promised before it began.
  */
-import { macrotask, startTimer } from '../core/event-loop.js';
+import { macrotask, startTimer } from '../core/env.js';
 import type { ExposedError } from '../core/exposure.js';
 import { discard, isResponse } from '../core/host-streams.js';
 import type { Cancel, Sink } from '../core/sink.js';

@@ -1,5 +1,7 @@
+import { startTicker } from '../core/env.js';
 import { ActorwireError, failure } from '../core/errors.js';
 import type { ExposedError } from '../core/exposure.js';
+import type { Cancel } from '../core/sink.js';
 import { Deferred } from '../service/backpressure.js';
 import { BYTES_TYPE, isBytes, typedResponse } from './responses.js';
 import { eventText, HEARTBEAT, ServerSentEvent } from './server-sent-event.js';
@@ -18,7 +20,7 @@ export class StreamedBody {
   readonly #resumed = new Deferred();
   readonly #pauseAt: number;
   #controller: ReadableStreamDefaultController<Uint8Array> | undefined;
-  #heartbeat: ReturnType<typeof setInterval> | undefined;
+  #heartbeat: Cancel | undefined;
 
   constructor(
     private readonly format: 'events' | 'bytes',
@@ -43,11 +45,11 @@ export class StreamedBody {
     this.response.headers.set('x-accel-buffering', 'no');
     this.response.headers.set('cache-control', 'no-cache');
     if (settings.heartbeat === Infinity) return;
-    this.#heartbeat = setInterval(() => {
+    const beat = (): void => {
       if (this.#buffered === 0) this.#write(HEARTBEAT);
-    }, settings.heartbeat);
+    };
     // The connection keeps the process alive. A response that nobody reads must not.
-    this.#heartbeat.unref?.();
+    this.#heartbeat = startTicker(settings.heartbeat, beat, true);
   }
 
   /** Returns a pause while the client is behind. Throws if it is too far behind, or for a bad value. */
@@ -65,7 +67,7 @@ export class StreamedBody {
 
   /** Ends the stream once the client has read what was sent. Bytes that fail are broken off. */
   end(error?: ExposedError): void {
-    clearInterval(this.#heartbeat);
+    this.#heartbeat?.();
     if (error && this.format === 'bytes') {
       this.#controller?.error(new ActorwireError(error.code, error.message));
     } else {

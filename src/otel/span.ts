@@ -6,6 +6,7 @@ import {
   trace,
 } from '@opentelemetry/api';
 import type * as otel from '@opentelemetry/api';
+import { now } from '../core/env.js';
 import { ActorwireError } from '../core/errors.js';
 import type { Span } from '../core/tracing.js';
 
@@ -26,7 +27,7 @@ export class TimedSpan implements Span {
   readonly #span: otel.Span;
   readonly #context: otel.Context;
   readonly #description: SpanDescription;
-  readonly #startedAt = performance.now();
+  readonly #startedAt = now();
   #hasEnded = false;
 
   constructor(tracer: otel.Tracer, parent: otel.Context, description: SpanDescription) {
@@ -54,7 +55,7 @@ export class TimedSpan implements Span {
     const outcome = error === undefined ? {} : { 'error.type': typeOf(error) };
     if (error !== undefined) this.#span.setStatus({ code: SpanStatusCode.ERROR });
     this.#span.setAttributes(outcome).end();
-    duration?.record((performance.now() - this.#startedAt) / 1000, { ...attributes, ...outcome });
+    duration?.record((now() - this.#startedAt) / 1000, { ...attributes, ...outcome });
   }
 }
 

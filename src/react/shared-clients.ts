@@ -2,7 +2,7 @@ import type { AnyChannel } from '../channel/contract.js';
 import { connect, type Client } from '../client/client.js';
 import type { ConnectOptions } from '../client/options.js';
 import { openSocket } from '../client/socket.js';
-import { microtask } from '../core/event-loop.js';
+import { microtask } from '../core/env.js';
 import type { Cancel } from '../core/sink.js';
 
 /** A component that uses a client, with the options of its latest render. */

@@ -4,7 +4,7 @@
  * and while an Activity hides the component. A source that replaces it there starts too.
  */
 import * as React from 'react';
-import { microtask } from '../core/event-loop.js';
+import { microtask } from '../core/env.js';
 import type { Cancel } from '../core/sink.js';
 import { beforeNextFrame } from './frames.js';
 

@@ -2,8 +2,8 @@ import { Subject, type Observable, type Unsubscribable } from 'rxjs';
 import type { Mirror } from '../client/mirror.js';
 import type { EventStream, Gap, StreamStatus, Subscription } from '../client/stream.js';
 import { subscriptionOf } from '../client/subscriptions.js';
+import { sharedMacrotask } from '../core/env.js';
 import { failure, type ActorwireError } from '../core/errors.js';
-import { sharedMacrotask } from '../core/event-loop.js';
 import type { Cancel } from '../core/sink.js';
 
 /** The most events that are kept for a hidden component, or of a history for a later chart. */

@@ -1,7 +1,9 @@
 import { isIP } from 'node:net';
 import { createClient, ErrorReply } from 'redis';
-import { macrotask } from '../core/event-loop.js';
+import { startDeadline } from '../core/clock.js';
+import { now, startTimer } from '../core/env.js';
 import { MAX_DELAY } from '../core/options.js';
+import type { Cancel } from '../core/sink.js';
 import type { ConnectionSettings, TlsOptions } from './options.js';
 import type { Script } from './script.js';
 
@@ -27,12 +29,14 @@ export function isOutOfMemory(error: unknown): boolean {
 
 /** Waits for `work`, but no longer than `timeout`. Gives whether it finished. */
 export async function within(timeout: number, work: Promise<unknown>): Promise<boolean> {
-  let timer;
-  const timeUp = new Promise<boolean>((resolve) => (timer = setTimeout(resolve, timeout, false)));
+  let cancelTimer!: Cancel;
+  const timeUp = new Promise<boolean>(
+    (resolve) => (cancelTimer = startTimer(timeout, () => resolve(false))),
+  );
   try {
     return await Promise.race([work.then(() => true), timeUp]);
   } finally {
-    clearTimeout(timer);
+    cancelTimer();
   }
 }
 
@@ -63,7 +67,8 @@ export class Connection {
   readonly #abort = new AbortController();
   /** For each wait, the function that ends it. */
   readonly #waits = new Set<(reason: unknown) => void>();
-  #idleTimer: NodeJS.Timeout | undefined;
+  #idleTimer: Cancel | undefined;
+  #lastAnswerAt = 0;
   #onEnd!: (reason: unknown) => void;
 
   constructor(url: string, settings: ConnectionSettings) {
@@ -97,7 +102,7 @@ export class Connection {
     await this.#within(this.timeout, this.#client.connect());
     // Redis names a missing password only in answer to a short command.
     await this.send(['PING']);
-    if (this.isOpen) this.#idleTimer = setTimeout(() => this.#ping(), MAX_IDLE).unref();
+    if (this.isOpen) this.#pingWhenIdle(MAX_IDLE);
   }
 
   /** Throws if this Redis is older than 6.2, which brought `XTRIM MINID`. `Address` explains it. */
@@ -140,7 +145,7 @@ export class Connection {
   end(reason: unknown): void {
     if (!this.isOpen) return;
     this.#abort.abort(reason);
-    clearTimeout(this.#idleTimer);
+    this.#idleTimer?.();
     this.#idleTimer = undefined;
     this.#onEnd(reason);
     // The other commands may have run, so they must not take one command's refusal for their own.
@@ -150,8 +155,13 @@ export class Connection {
   }
 
   /** A ping that gets no answer ends the connection, as any command does. A refusal is an answer. */
-  #ping(): void {
-    if (this.#waits.size === 0) this.send(['PING']).catch(() => {});
+  #pingWhenIdle(delay: number): void {
+    const check = (): void => {
+      const left = Math.ceil(this.#lastAnswerAt + MAX_IDLE - now());
+      this.#pingWhenIdle(left > 0 ? left : MAX_IDLE);
+      if (left <= 0 && this.#waits.size === 0) this.send(['PING']).catch(() => {});
+    };
+    this.#idleTimer = startTimer(delay, check, true);
   }
 
   #within<T>(timeout: number, answer: Promise<T>): Promise<T> {
@@ -159,12 +169,11 @@ export class Connection {
       const giveUp = (): void => {
         if (this.#waits.has(fail)) this.end(new Error(`no answer within ${timeout} ms`));
       };
-      // If it was this process that stalled, the answer is waiting, and one more macrotask reads it.
-      const timer = setTimeout(macrotask, Math.min(timeout, MAX_DELAY), giveUp);
+      const cancelTimer = startDeadline(Math.min(timeout, MAX_DELAY), giveUp);
       const release = (): void => {
-        clearTimeout(timer);
+        cancelTimer();
         this.#waits.delete(fail);
-        this.#idleTimer?.refresh();
+        this.#lastAnswerAt = now();
       };
       const fail = (reason: unknown): void => {
         release();

@@ -1,4 +1,4 @@
-import { setTimeout as sleep } from 'node:timers/promises';
+import { sleep } from '../core/clock.js';
 import { failure, type Report } from '../core/errors.js';
 import { Connection } from './connection.js';
 import type { ConnectionSettings } from './options.js';
@@ -59,7 +59,7 @@ export class Dialer {
       this.#failing.set(job, error.code);
       if (isNewOutage) this.report(error);
       address = seed;
-      await sleep(backoff(failures++), undefined, { signal }).catch(() => {});
+      await sleep(backoff(failures++), signal);
     }
   }
 

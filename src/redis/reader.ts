@@ -1,3 +1,4 @@
+import { now } from '../core/env.js';
 import { failure } from '../core/errors.js';
 import type { BackplaneNode } from '../server/backplane.js';
 import type { AccessReceiver } from './access/receiver.js';
@@ -103,7 +104,7 @@ export class Reader {
     const { peers, accessRequests } = this.followers;
     const period = Math.ceil(Math.min(1000, peers.lease / 4));
     for (;;) {
-      const beatAt = performance.now();
+      const beatAt = now();
       const heartbeat = await beat(store, this.position.epoch, peers.lease);
       if (!heartbeat) return 'new epoch';
       if (heartbeat.head < this.position.seq) return 'rolled back';
@@ -111,8 +112,8 @@ export class Reader {
       await peers.updateNodes(store, heartbeat.versions);
       working();
 
-      const nextBeat = performance.now() + period;
-      for (let wait = period; wait > 0; wait = Math.ceil(nextBeat - performance.now())) {
+      const nextBeat = now() + period;
+      for (let wait = period; wait > 0; wait = Math.ceil(nextBeat - now())) {
         const streams = new Map(await this.#read(store, wait));
         const why = await this.#handle(store, streams, heartbeat, beatAt);
         if (why) return why;
@@ -140,7 +141,7 @@ export class Reader {
     const { peers, access } = this.followers;
     const accessChanges = streams.get(keys.access);
     if (accessChanges) {
-      const sinceBeat = performance.now() - beatAt;
+      const sinceBeat = now() - beatAt;
       await access.apply(accessChanges, heartbeat.now + Math.max(0, sinceBeat - MAX_ACCESS_LAG));
       // More changes may be waiting, so the messages are left for a later read.
       if (accessChanges.length === READ_COUNT) return undefined;

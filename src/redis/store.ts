@@ -1,10 +1,10 @@
-import { randomBytes } from 'node:crypto';
+import { randomText } from '../core/random-text.js';
 import type { Connection } from './connection.js';
 import { Script } from './script.js';
 
 /** Names a process, and the keys that it uses. docs/several-nodes.md describes each key. */
 export function channelKeys(hashTag: string): Keys {
-  const self = randomBytes(9).toString('base64url');
+  const self = randomText(9);
   const base = `${hashTag}:v1:`;
   const peersOf = (node: string): string => `${base}peers:${node}`;
   const answersOf = (node: string): string => `${base}answers:${node}`;

@@ -1,5 +1,5 @@
+import { microtask, wallTime } from '../core/env.js';
 import { failure, type ActorwireError, type ErrorCode, type Report } from '../core/errors.js';
-import { microtask } from '../core/event-loop.js';
 import type { Publication } from '../server/feed/entry.js';
 import { isOutOfMemory, isRefusal } from './connection.js';
 import type { Settings } from './options.js';
@@ -84,7 +84,7 @@ export class Writer {
     const isSameEpoch = epoch === this.position.epoch;
     if (!isSameEpoch) this.position = { epoch, seq: 0 };
     if (this.#doubtedSince === undefined) return;
-    if (isSameEpoch && Date.now() - this.#doubtedSince < MAX_DOUBT) return;
+    if (isSameEpoch && wallTime() - this.#doubtedSince < MAX_DOUBT) return;
     // Redis cannot tell whether it had this write. A state bears repeating, and an event does not.
     this.#doubtedSince = undefined;
     const count = this.#outbox.dropEvents();
@@ -97,7 +97,7 @@ export class Writer {
 
   async #send(store: Store, write: Write): Promise<void> {
     const { epoch } = this.position;
-    const sentAt = Date.now();
+    const sentAt = wallTime();
     let receipt;
     try {
       receipt = await publish(store, epoch, write);

@@ -1,8 +1,9 @@
-import { randomBytes } from 'node:crypto';
 import type { Contract } from '../channel/contract.js';
 import { Deadlines } from '../core/deadlines.js';
+import { now } from '../core/env.js';
 import { failure, type Report } from '../core/errors.js';
 import { Queue } from '../core/queue.js';
+import { randomText } from '../core/random-text.js';
 import type { AccessChange, Backplane, BackplaneLink } from './backplane.js';
 import { contentOf, toEntry, type Entry, type Publication } from './feed/entry.js';
 import { HistoryBudget } from './feed/event-history.js';
@@ -66,9 +67,9 @@ export class ChannelNode implements SourceHost {
       report: this.report,
       check: (publication) => checkPublication(this.contract, publication),
       restore: (history) => {
-        scheduler.distribute(performance.now());
+        scheduler.distribute(now());
         const { epoch, head } = journal;
-        journal.restore(history, performance.now());
+        journal.restore(history, now());
         const isWhole = epoch === journal.epoch && journal.evictedUpTo <= head;
         this.sources?.restored(isWhole ? history.log.filter(({ seq }) => seq > head) : undefined);
         scheduler.schedule();
@@ -112,7 +113,7 @@ export class ChannelNode implements SourceHost {
   }
 
   flushNow(): void {
-    this.scheduler.distribute(performance.now());
+    this.scheduler.distribute(now());
     this.scheduler.flush();
   }
 
@@ -134,7 +135,7 @@ export class ChannelNode implements SourceHost {
     const barrier: Barrier = {
       flushed: undefined,
       seq: this.journal.head,
-      time: performance.now(),
+      time: now(),
     };
     const { unflushed, isUp } = this.backplane;
     if (unflushed > 0 && isUp && !this.#isStalled) barrier.flushed = this.#awaitFlush(barrier);
@@ -149,7 +150,7 @@ export class ChannelNode implements SourceHost {
         Object.assign(barrier, {
           flushed: undefined,
           seq: this.journal.head,
-          time: performance.now(),
+          time: now(),
         });
         resolve();
       };
@@ -177,7 +178,7 @@ export class ChannelNode implements SourceHost {
 
   #newJournal(isShared: boolean): Journal {
     const { streams } = this.contract;
-    return new Journal(randomBytes(9).toString('base64url'), {
+    return new Journal(randomText(9), {
       replay: this.limits.replay,
       historyBudget: this.historyBudget,
       historyOf: (name) => historyOf(streams.get(name)),

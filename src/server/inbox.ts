@@ -1,7 +1,7 @@
 import { Subject, type Observable } from 'rxjs';
 import { captureContext, type AsyncContext } from '../core/async-context.js';
+import { microtask } from '../core/env.js';
 import type { Report } from '../core/errors.js';
-import { microtask } from '../core/event-loop.js';
 import { Guarded } from '../core/guarded.js';
 import { Queue } from '../core/queue.js';
 

@@ -1,7 +1,7 @@
 import type { Observable, Subscriber } from 'rxjs';
 import { detachedContext } from '../core/async-context.js';
+import { macrotask } from '../core/env.js';
 import type { Report } from '../core/errors.js';
-import { macrotask } from '../core/event-loop.js';
 import { Guarded } from '../core/guarded.js';
 import { audienceIdOf, type Recipients } from './feed/entry.js';
 

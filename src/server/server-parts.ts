@@ -1,5 +1,6 @@
 import type { Contract } from '../channel/contract.js';
 import { SUBPROTOCOL } from '../channel/protocol.js';
+import { now } from '../core/env.js';
 import { ErrorStream } from '../core/error-stream.js';
 import { OrderedSubject } from '../core/ordered-subject.js';
 import { Endpoint } from '../transport/endpoint.js';
@@ -104,13 +105,13 @@ export class ServerParts {
   }
 
   stats(): ServerStats {
-    const now = performance.now();
+    const time = now();
     const { journal, sourceJournal, historyBudget, backplane } = this.node;
     const sessions = this.sessions.all;
     const peers = sessions.map(({ peer, connection, feed }) => ({
       id: peer.id,
       isConnected: connection !== undefined,
-      lag: Math.round((connection ?? feed).lag(now)),
+      lag: Math.round((connection ?? feed).lag(time)),
     }));
     const connected = peers.filter((peer) => peer.isConnected).length;
     const { path, headers, clash, ...atEndpoint } = this.endpoint.refusals;

@@ -4,8 +4,8 @@
  */
 import { detachedContext } from '../core/async-context.js';
 import { createBackoff } from '../core/backoff.js';
+import { macrotask, microtask, now, startTimer } from '../core/env.js';
 import { ActorwireError, failure, type Report } from '../core/errors.js';
-import { macrotask, microtask } from '../core/event-loop.js';
 import { LazySignal } from '../core/lazy-signal.js';
 import type { Cancel, Sink } from '../core/sink.js';
 import { reasonOf } from '../core/text.js';
@@ -50,7 +50,7 @@ const RESTART_BACKOFF = createBackoff(undefined, { initial: 100, max: 10_000 });
 export class Sources {
   readonly #running = new Map<string, RunningSource>();
   /** Those with no watcher, the longest without one first. */
-  readonly #lingering = new Map<RunningSource, NodeJS.Timeout>();
+  readonly #lingering = new Map<RunningSource, Cancel>();
 
   constructor(
     private readonly host: SourceHost,
@@ -70,7 +70,7 @@ export class Sources {
   watch(target: Watchable, watcher: SourceWatcher): void {
     const id = audienceIdOf(target.recipients);
     const source = this.#running.get(id) ?? this.#start(id, target);
-    clearTimeout(this.#lingering.get(source));
+    this.#lingering.get(source)?.();
     this.#lingering.delete(source);
     source.watchers.add(watcher);
   }
@@ -78,11 +78,11 @@ export class Sources {
   unwatch(target: Watchable, watcher: SourceWatcher, mayResume: boolean): void {
     const source = this.#running.get(audienceIdOf(target.recipients));
     if (!source?.watchers.delete(watcher)) return;
-    const now = performance.now();
+    const time = now();
     const linger = mayResume ? LINGER_AFTER_CUT : LINGER_AFTER_LEAVE;
-    source.neededUntil = Math.max(source.neededUntil, now + linger);
+    source.neededUntil = Math.max(source.neededUntil, time + linger);
     if (source.watchers.size > 0) return;
-    const timer = setTimeout(() => this.#stop(source), source.neededUntil - now);
+    const timer = startTimer(source.neededUntil - time, () => this.#stop(source));
     this.#lingering.set(source, timer);
   }
 
@@ -127,7 +127,7 @@ export class Sources {
   }
 
   #stop(source: RunningSource): void {
-    clearTimeout(this.#lingering.get(source));
+    this.#lingering.get(source)?.();
     this.#lingering.delete(source);
     this.#running.delete(source.audience.id);
     source.stop();
@@ -191,10 +191,10 @@ class RunningSource {
       this.#retireUpTo(startedAfter);
       this.#setStatus('live');
     };
-    const stable = setTimeout(() => {
+    const stable = startTimer(STABLE_AFTER, () => {
       this.#failures = 0;
       if (!isKeyed && isStreaming) goLive();
-    }, STABLE_AFTER);
+    });
     const sink: Sink<unknown> & { closed: boolean } = {
       closed: false,
       streaming: () => {
@@ -226,7 +226,7 @@ class RunningSource {
     const context = new LazySignal();
     const cancel = (this.#cancel = (): void => {
       sink.closed = true;
-      clearTimeout(stable);
+      stable();
       stopHandler?.();
       // Stopping a handler that has ended aborts nothing, but it may have tied other work to the signal.
       context.abort();
@@ -250,8 +250,8 @@ class RunningSource {
   }
 
   #restartLater(): void {
-    const timer = setTimeout(this.#runDetached, RESTART_BACKOFF(this.#failures++));
-    this.#cancel = (): void => clearTimeout(timer);
+    const timer = startTimer(RESTART_BACKOFF(this.#failures++), this.#runDetached);
+    this.#cancel = (): void => timer();
   }
 
   #interrupt(gapReason: string): void {

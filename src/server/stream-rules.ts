@@ -2,8 +2,10 @@ import type { Wanted } from '../channel/client-frames.js';
 import { streamOf, type Contract, type StreamContract } from '../channel/contract.js';
 import { canonicalParams } from '../channel/params.js';
 import { detachedContext } from '../core/async-context.js';
+import { startTimer } from '../core/env.js';
 import { ActorwireError, failure } from '../core/errors.js';
 import { exposed } from '../core/exposure.js';
+import type { Cancel } from '../core/sink.js';
 import { quote } from '../core/text.js';
 import type { CallContext } from '../core/to-reply.js';
 import type { Recipients } from './feed/entry.js';
@@ -96,7 +98,7 @@ export class StreamRules {
   check(
     target: Watchable,
     peer: Peer,
-    pending: Set<NodeJS.Timeout>,
+    pending: Set<Cancel>,
     decide: (verdict: Verdict) => void,
   ): void {
     const { allow, params } = target;
@@ -113,13 +115,13 @@ export class StreamRules {
     if (typeof answer !== 'object') return decide(verdictOf(answer));
 
     const settle = (verdict: Verdict): void => {
-      clearTimeout(deadline);
+      deadline();
       if (pending.delete(deadline)) decide(verdict);
     };
-    const deadline = setTimeout(() => {
+    const deadline = startTimer(this.timeout, () => {
       const error = failure('TIMEOUT', `${hookOf(target)} did not answer within handshakeTimeout.`);
       settle({ type: 'down', error });
-    }, this.timeout);
+    });
     pending.add(deadline);
     void Promise.resolve(answer)
       .then(verdictOf, (cause: unknown) => verdictOfThrow(target, cause))

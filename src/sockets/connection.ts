@@ -1,8 +1,9 @@
 import type { Subscription } from 'rxjs';
 import { CLOSE_NORMAL } from '../channel/protocol.js';
 import { captureContext } from '../core/async-context.js';
+import { microtask, startTicker } from '../core/env.js';
 import { failure, type ActorwireError, type Report } from '../core/errors.js';
-import { microtask } from '../core/event-loop.js';
+import type { Cancel } from '../core/sink.js';
 import { onNextSlice, sliceIsSpent } from '../core/time-slice.js';
 import { RawMessages } from '../transport/raw-messages.js';
 import type { Socket, SocketListener } from '../transport/socket.js';
@@ -41,7 +42,7 @@ export class SocketConnection implements SocketListener, WriterOwner, CallOwner 
   #isClosedHere = false;
   #isHandlerGone = false;
   /** Set when the socket has closed. */
-  #stopDeadline: NodeJS.Timeout | undefined;
+  #stopDeadline: Cancel | undefined;
   #onDone!: () => void;
   /** Resolves when the handler has had its last event. */
   readonly done = new Promise<void>((resolve) => (this.#onDone = resolve));
@@ -91,9 +92,8 @@ export class SocketConnection implements SocketListener, WriterOwner, CallOwner 
   }
 
   closed(code: number, reason: string): void {
-    this.#stopDeadline = setTimeout(
-      () => this.#context.runInAsyncScope(this.#onStopTimeout, this),
-      this.settings.limits.stopTimeout,
+    this.#stopDeadline = startTicker(this.settings.limits.stopTimeout, () =>
+      this.#context.runInAsyncScope(this.#onStopTimeout, this),
     );
     this.#push({ type: 'close', code, reason });
     this.#push({ type: 'stopped' });
@@ -182,11 +182,10 @@ export class SocketConnection implements SocketListener, WriterOwner, CallOwner 
     const message = `A handler did not finish within stopTimeout. Messages left unhandled: ${unhandled}.`;
     this.report(failure('TIMEOUT', message));
     this.#current?.cancel();
-    this.#stopDeadline?.refresh();
   }
 
   #finish(): void {
-    clearTimeout(this.#stopDeadline);
+    this.#stopDeadline?.();
     this.#lifetime?.unsubscribe();
     this.#onDone();
   }

@@ -1,6 +1,6 @@
 import { Duplex } from 'node:stream';
 import type { AsyncContext } from '../core/async-context.js';
-import { microtask } from '../core/event-loop.js';
+import { microtask } from '../core/env.js';
 
 /** One end of a connection in memory. What is written to it is read from the other. */
 class End extends Duplex {

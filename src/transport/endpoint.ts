@@ -2,8 +2,9 @@ import type { IncomingMessage, Server } from 'node:http';
 import type { Duplex } from 'node:stream';
 import { WebSocketServer } from 'ws';
 import { CLOSE_DENIED, CLOSE_GOING_AWAY } from '../channel/protocol.js';
+import { microtask, startTicker, startTimer } from '../core/env.js';
 import { failure, type Report } from '../core/errors.js';
-import { microtask } from '../core/event-loop.js';
+import type { Cancel } from '../core/sink.js';
 import { endpointLimits, type EndpointLimits, type ListenOptions } from './listen-options.js';
 import { listenForUpgrades, urlOf } from './http-host.js';
 import { originCheck, type OriginCheck } from './origin.js';
@@ -42,7 +43,7 @@ export class Endpoint implements UpgradeOwner {
   #server: Server | undefined;
   #url: string | undefined;
   #unroute: (() => void) | undefined;
-  #heartbeat: NodeJS.Timeout | undefined;
+  #heartbeat: Cancel | undefined;
   #onEmpty: (() => void) | undefined;
 
   /** Throws `INVALID` for a bad option. Nothing is opened until `listen`. */
@@ -76,11 +77,11 @@ export class Endpoint implements UpgradeOwner {
 
   async listen(): Promise<void> {
     if (!this.#options.noServer) await this.#attach();
-    this.#heartbeat = setInterval(
-      () => this.#sockets.forEach((socket) => socket.beat()),
+    this.#heartbeat = startTicker(
       this.limits.heartbeat,
+      () => this.#sockets.forEach((socket) => socket.beat()),
+      true,
     );
-    this.#heartbeat.unref();
   }
 
   /** Takes one upgrade, whatever its path. It never throws, and explains a refusal on `errors$`. */
@@ -109,19 +110,18 @@ export class Endpoint implements UpgradeOwner {
     const stopped = new Promise((resolve) => (own ? own.close(resolve) : resolve(undefined)));
     own?.closeAllConnections();
     this.#unroute?.();
-    clearInterval(this.#heartbeat);
+    this.#heartbeat?.();
     for (const upgrade of this.#upgrades) upgrade.refuse(503, CLOSING);
 
-    const deadline = setTimeout(
-      () => this.#sockets.forEach((socket) => socket.terminate()),
-      this.limits.closeTimeout,
+    const cancelDeadline = startTimer(this.limits.closeTimeout, () =>
+      this.#sockets.forEach((socket) => socket.terminate()),
     );
     await new Promise<void>((resolve) => {
       this.#onEmpty = resolve;
       if (this.#sockets.size === 0) resolve();
       this.#sockets.forEach((socket) => closeSocket(socket));
     });
-    clearTimeout(deadline);
+    cancelDeadline();
     await stopped;
   }
 

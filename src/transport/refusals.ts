@@ -1,4 +1,5 @@
 import type { IncomingMessage } from 'node:http';
+import { now } from '../core/env.js';
 import { failure, type ActorwireError, type Report } from '../core/errors.js';
 import { quote } from '../core/text.js';
 
@@ -85,9 +86,9 @@ export class Refusals {
 
   #explain(kind: Cause, request: IncomingMessage, problem: string, cause?: unknown): void {
     this.counts[kind]++;
-    const now = performance.now();
-    if (now - (this.#explainedAt.get(problem) ?? -Infinity) < EXPLAIN_EVERY) return;
-    this.#explainedAt.set(problem, now);
+    const time = now();
+    if (time - (this.#explainedAt.get(problem) ?? -Infinity) < EXPLAIN_EVERY) return;
+    this.#explainedAt.set(problem, time);
     const message = `A WebSocket request for ${quote(pathOf(request))} ${problem}`;
     this.#report(failure('PROTOCOL', message, cause));
   }

@@ -1,7 +1,9 @@
 import type { Duplex } from 'node:stream';
 import { WebSocket } from 'ws';
 import { SILENT_BEATS } from '../channel/protocol.js';
+import { now, startTimer } from '../core/env.js';
 import { failure, type ActorwireError, type Report } from '../core/errors.js';
+import type { Cancel } from '../core/sink.js';
 import type { EndpointLimits } from './listen-options.js';
 import type { Frames } from './ws-frames.js';
 
@@ -39,9 +41,9 @@ export class Socket {
   #queued: Buffer | Buffer[] | undefined;
   #silentBeats = 0;
   #pauses = 0;
-  #throttle: NodeJS.Timeout | undefined;
+  #throttle: Cancel | undefined;
   #reportedThrottle = false;
-  #closeDeadline: NodeJS.Timeout | undefined;
+  #closeDeadline: Cancel | undefined;
   /** What was queued since the last flush. */
   queuedBytes = 0;
   listener: SocketListener | undefined;
@@ -120,12 +122,12 @@ export class Socket {
     const wait = this.#meter.charge(messages);
     if (wait === 0 || this.#throttle || !this.isOpen) return;
     this.pause();
-    this.#throttle = setTimeout(() => {
+    this.#throttle = startTimer(wait, () => {
       this.#throttle = undefined;
       this.resume();
       // What had been read before the pause took hold is charged by now too.
       this.charge(0);
-    }, wait);
+    });
     if (this.#reportedThrottle) return;
     this.#reportedThrottle = true;
     this.#problem(failure('OVERLOADED', 'It is over maxMessagesPerSecond, and is being slowed.'));
@@ -153,7 +155,7 @@ export class Socket {
     this.flush();
     this.ws.close(code, fitReason(reason));
     this.ws.resume();
-    this.#closeDeadline = setTimeout(() => this.terminate(), this.limits.closeTimeout);
+    this.#closeDeadline = startTimer(this.limits.closeTimeout, () => this.terminate());
   }
 
   terminate(): void {
@@ -181,8 +183,8 @@ export class Socket {
   }
 
   #onClose(code: number, reason: string): void {
-    clearTimeout(this.#throttle);
-    clearTimeout(this.#closeDeadline);
+    this.#throttle?.();
+    this.#closeDeadline?.();
     this.#owner.release(this);
     this.listener?.closed(code, reason);
   }
@@ -193,7 +195,7 @@ class RateMeter {
   readonly #perSecond: number;
   #tokens: number;
   #debt = 0;
-  #filledAt = performance.now();
+  #filledAt = now();
 
   constructor(perSecond: number) {
     this.#tokens = this.#perSecond = perSecond;
@@ -203,11 +205,11 @@ class RateMeter {
   charge(messages: number): number {
     this.#tokens -= messages;
     if (this.#tokens >= 0) return 0;
-    const now = performance.now();
-    const earned = ((now - this.#filledAt) * this.#perSecond) / 1000;
+    const time = now();
+    const earned = ((time - this.#filledAt) * this.#perSecond) / 1000;
     this.#tokens += Math.min(earned, this.#debt + this.#perSecond);
     this.#debt = Math.max(-this.#tokens, 0);
-    this.#filledAt = now;
+    this.#filledAt = time;
     return (this.#debt * 1000) / this.#perSecond;
   }
 }

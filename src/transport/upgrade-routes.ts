@@ -1,6 +1,8 @@
 import type { IncomingMessage, Server } from 'node:http';
 import type { Duplex } from 'node:stream';
+import { startTimer } from '../core/env.js';
 import { failure } from '../core/errors.js';
+import type { Cancel } from '../core/sink.js';
 import { quote } from '../core/text.js';
 import { pathOf, type Refusals } from './refusals.js';
 import { ignoreErrors, protocolsOf, refuseUpgrade } from './upgrade.js';
@@ -46,7 +48,7 @@ export function isBeingRead(stream: Duplex): boolean {
 class Router {
   readonly #routes = new Map<string | undefined, Route>();
   /** Only one stray upgrade is watched at a time, which is enough to explain a mistake. */
-  #strayTimer: NodeJS.Timeout | undefined;
+  #strayTimer: Cancel | undefined;
 
   constructor(private readonly server: Server) {}
 
@@ -65,7 +67,7 @@ class Router {
     this.#routes.delete(route.path);
     if (this.#routes.size > 0) return;
     this.server.off('upgrade', this.#onUpgrade).off('request', this.#onRequest);
-    clearTimeout(this.#strayTimer);
+    this.#strayTimer?.();
     this.#strayTimer = undefined;
   }
 
@@ -90,11 +92,15 @@ class Router {
     // It may be that no other listener takes the stream either.
     ignoreErrors(stream);
     if (this.#strayTimer || this.#routesSpeakingTo(request).length === 0) return;
-    this.#strayTimer = setTimeout(() => {
-      this.#strayTimer = undefined;
-      if (!stream[CLAIMED] && !isBeingRead(stream))
-        reportWrongPath(this.#routesSpeakingTo(request), request);
-    }, GRACE).unref();
+    this.#strayTimer = startTimer(
+      GRACE,
+      () => {
+        this.#strayTimer = undefined;
+        if (!stream[CLAIMED] && !isBeingRead(stream))
+          reportWrongPath(this.#routesSpeakingTo(request), request);
+      },
+      true,
+    );
   }
 
   #routeAt(request: IncomingMessage): Route | undefined {

@@ -1,6 +1,8 @@
 import { STATUS_CODES, type IncomingMessage, type Server } from 'node:http';
 import type { Duplex } from 'node:stream';
 import type { WebSocketServer } from 'ws';
+import { startTimer } from '../core/env.js';
+import type { Cancel } from '../core/sink.js';
 import { bytesWrittenTo, ContestedSocket, wasClosedHere } from './contested-socket.js';
 import type { Refusals } from './refusals.js';
 import { Socket, type SocketOwner } from './socket.js';
@@ -18,7 +20,7 @@ export class Upgrade {
   readonly #head: Buffer;
   readonly #owner: UpgradeOwner;
   readonly #refusals: Refusals;
-  readonly #deadline: NodeJS.Timeout;
+  readonly #deadline: Cancel;
   /** A connection that a proxy keeps alive may have carried other answers before this request. */
   readonly #bytesBefore: number;
   #isDecided = false;
@@ -36,9 +38,9 @@ export class Upgrade {
     this.#refusals = refusals;
     this.#bytesBefore = bytesWrittenTo(stream);
     stream.on('error', this.#onGone).on('close', this.#onGone);
-    this.#deadline = setTimeout(() => {
+    this.#deadline = startTimer(owner.limits.handshakeTimeout, () => {
       if (this.confirmWaiting()) this.refuse(503, refusals.timedOut().message);
-    }, owner.limits.handshakeTimeout);
+    });
   }
 
   /** The subprotocols that the client offers. */
@@ -105,7 +107,7 @@ export class Upgrade {
 
   #stopWaiting(): void {
     this.#isDecided = true;
-    clearTimeout(this.#deadline);
+    this.#deadline?.();
     this.#stream.off('error', this.#onGone).off('close', this.#onGone);
   }
 }

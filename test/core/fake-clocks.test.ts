@@ -35,7 +35,7 @@ describe.each(Object.entries(CLOCKS))("%s's clock", (_name, installClock) => {
   test('installed before the import, stalls neither macrotasks nor the time slice', async () => {
     vi.resetModules();
     const clock = fakeClock();
-    const { macrotask } = await import('../../src/core/event-loop.js');
+    const { macrotask } = await import('../../src/core/env.js');
     const { onNextSlice, sliceIsSpent } = await import('../../src/core/time-slice.js');
     const turn = async () => {
       await new Promise<void>(macrotask);

@@ -1,6 +1,6 @@
 import { afterEach, describe, expect, it, vi } from 'vitest';
 import { balance, RetryBudget, ServiceBuilder } from 'actorwire';
-import { now } from '../../src/service/clock.js';
+import { steadyNow as now } from '../../src/core/clock.js';
 import { advance, around, boom, explode, mockService, record } from './support.js';
 
 const builder = new ServiceBuilder();

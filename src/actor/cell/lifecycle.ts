@@ -9,8 +9,8 @@
  * that no hook ever runs in the middle of a handler. Hooks run in no caller's async context.
  */
 import { detachedContext } from '../../core/async-context.js';
+import { markClock, now, startTimer } from '../../core/env.js';
 import { failure } from '../../core/errors.js';
-import { startTimer } from '../../core/event-loop.js';
 import type { Cancel } from '../../core/sink.js';
 import { quote } from '../../core/text.js';
 import { tracing } from '../../core/tracing.js';
@@ -48,8 +48,8 @@ export class Lifecycle {
   /** Resolves when the last instance's children and `stopped` hook are done. */
   #retirement: Promise<void> | undefined;
   #cancelRestartTimer: Cancel | undefined;
-  /** During the backoff before a restart, this is the `setTimeout` that it waits on. */
-  #backoffClock: unknown;
+  /** During the backoff before a restart, this says whether the clock that it waits on is gone. */
+  #wasClockSwapped: (() => boolean) | undefined;
 
   constructor(cell: LifecycleOwner, instance: Instance, supervisor: Supervisor | undefined) {
     this.#cell = cell;
@@ -86,7 +86,7 @@ export class Lifecycle {
 
   /** Cuts a backoff short if a test has swapped the clock, since its timer may then never fire. */
   checkBackoff(): void {
-    if (!this.#backoffClock || this.#backoffClock === setTimeout) return;
+    if (!this.#wasClockSwapped?.()) return;
     this.#cancelRestartTimer?.();
     detachedContext().runInAsyncScope(this.#revive, this);
   }
@@ -130,7 +130,7 @@ export class Lifecycle {
     const { mailbox, status } = this.#cell;
     if (mailbox.refusal) return;
     this.#cancelRestartTimer?.();
-    this.#backoffClock = undefined;
+    this.#wasClockSwapped = undefined;
     // No one asked for a stop that supervision chose, but it needs a deadline too.
     if (!this.#stop) this.#requestStop(STOP_TIMEOUT);
     const message = `Actor ${quote(status.name)} has stopped, and takes no more mail.`;
@@ -191,7 +191,7 @@ export class Lifecycle {
   #restart(): void {
     const { mailbox, status, kind } = this.#cell;
     if (this.#stop?.isDue) return this.end();
-    const delay = this.#supervisor?.nextRestartDelay(performance.now());
+    const delay = this.#supervisor?.nextRestartDelay(now());
     if (delay === undefined) {
       const message = `Actor ${quote(status.name)} reached maxRestarts, and was stopped.`;
       status.report(failure('FAILED', message, status.lastFailure));
@@ -204,14 +204,14 @@ export class Lifecycle {
     status.set('restarting');
     void retirement.then(() => {
       if (mailbox.refusal) return;
-      this.#backoffClock = setTimeout;
+      this.#wasClockSwapped = markClock();
       this.#cancelRestartTimer = startTimer(delay, () => this.#revive());
     });
   }
 
   #revive(): void {
     const { status } = this.#cell;
-    this.#backoffClock = undefined;
+    this.#wasClockSwapped = undefined;
     try {
       this.instance = this.#cell.createInstance();
     } catch (error) {

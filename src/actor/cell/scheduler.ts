@@ -2,8 +2,8 @@
  * One loop runs all actors, from a microtask. Each takes some steps in a row and then goes to the
  * back of the list. When the time slice is spent, the loop waits for the event loop to turn.
  */
+import { microtask } from '../../core/env.js';
 import { logError } from '../../core/errors.js';
-import { microtask } from '../../core/event-loop.js';
 import { ListNode, LinkedList } from '../../core/linked-list.js';
 import { onNextSlice, sliceIsSpent } from '../../core/time-slice.js';
 

@@ -1,7 +1,7 @@
 import { captureContext } from '../../core/async-context.js';
 import { Deadlines, type Deadline } from '../../core/deadlines.js';
+import { microtask } from '../../core/env.js';
 import type { ActorwireError } from '../../core/errors.js';
-import { microtask } from '../../core/event-loop.js';
 import { ListNode, LinkedList } from '../../core/linked-list.js';
 import { awaitByName, findAwaiter, type Awaiter, type Settle } from './await-chain.js';
 

@@ -1,7 +1,7 @@
 /* Turns that an actor gives itself: now, after a delay, or again and again. */
 import type { Subscription } from 'rxjs';
 import { captureContext, detachedContext } from '../../core/async-context.js';
-import { startTimer } from '../../core/event-loop.js';
+import { startTicker, startTimer } from '../../core/env.js';
 import { checkOption, checkPeriod, MAX_DELAY } from '../../core/options.js';
 import { SystemMessage, type SystemMessageOptions } from '../mailbox/mailbox.js';
 import type { Instance } from './instance.js';
@@ -38,9 +38,9 @@ export function runInterval(instance: Instance, period: number, run: () => unkno
     tick = new SystemMessage('runInterval', run, () => (tick = undefined));
     instance.cell.mailbox.next(tick);
   };
-  const timer = detachedContext().runInAsyncScope(() => setInterval(fire, period));
+  const cancelTimer = detachedContext().runInAsyncScope(() => startTicker(period, fire));
   task.add(() => {
-    clearInterval(timer);
+    cancelTimer();
     tick?.cancel();
   });
   return task;

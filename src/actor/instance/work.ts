@@ -1,6 +1,6 @@
 import type { Observable, Subscription } from 'rxjs';
 import { kindOf, pipeAnswer } from '../../core/answer.js';
-import { microtask } from '../../core/event-loop.js';
+import { microtask } from '../../core/env.js';
 import { LazySignal } from '../../core/lazy-signal.js';
 import type { CallContext } from '../../core/to-reply.js';
 import { keepForLater, untilCancelled } from './await-chain.js';

@@ -1,5 +1,5 @@
 /* The two ends of an answer that crosses between threads, with its back-pressure and cancellation. */
-import { microtask } from '../../core/event-loop.js';
+import { microtask } from '../../core/env.js';
 import type { Cancel, Producer, Sink } from '../../core/sink.js';
 import { BATCH, send, uncloneable, type Answering, type Request } from './frames.js';
 import type { Port } from './port.js';

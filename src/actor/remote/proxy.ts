@@ -3,8 +3,8 @@
  * holds its own mailbox until the worker's is free. So mail that waits, its deadlines, pools and
  * supervision all stay on this side, and none of it is lost with a thread.
  */
+import { startTimer } from '../../core/env.js';
 import { failure, type ActorwireError } from '../../core/errors.js';
-import { startTimer } from '../../core/event-loop.js';
 import { Reply } from '../../core/reply.js';
 import { quote } from '../../core/text.js';
 import { Actor, type ActorSystem } from '../actor.js';

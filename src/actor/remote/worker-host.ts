@@ -1,6 +1,6 @@
 import { pipeAnswer } from '../../core/answer.js';
+import { microtask } from '../../core/env.js';
 import { failure } from '../../core/errors.js';
-import { microtask } from '../../core/event-loop.js';
 import type { Cancel, Sink } from '../../core/sink.js';
 import { tracing } from '../../core/tracing.js';
 import { ActorSystem, type AnyActor } from '../actor.js';

@@ -1,4 +1,5 @@
 import { Observable, type Subscription } from 'rxjs';
+import { now, startTicker } from '../../core/env.js';
 import type { Cell } from '../cell/cell.js';
 import type { ActorState } from '../status.js';
 
@@ -28,10 +29,10 @@ export function inspect(
   return new Observable((subscriber) => {
     const inspector = new Inspector();
     const emit = (): void => subscriber.next(inspector.snapshot(roots));
-    const timer = setInterval(emit, period);
+    const cancelTimer = startTicker(period, emit);
     emit();
     return () => {
-      clearInterval(timer);
+      cancelTimer();
       inspector.close();
     };
   });
@@ -48,12 +49,12 @@ interface Meter {
 class Inspector {
   readonly #meters = new Map<Cell, Meter>();
   #nextId = 1;
-  #lastSnapshotAt = performance.now();
+  #lastSnapshotAt = now();
 
   snapshot(roots: Iterable<Cell>): ActorSnapshot[] {
-    const now = performance.now();
-    const seconds = (now - this.#lastSnapshotAt) / 1000;
-    this.#lastSnapshotAt = now;
+    const time = now();
+    const seconds = (time - this.#lastSnapshotAt) / 1000;
+    this.#lastSnapshotAt = time;
     for (const [cell, meter] of this.#meters) {
       if (cell.status.state !== 'stopped') continue;
       meter.subscription.unsubscribe();

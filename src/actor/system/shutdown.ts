@@ -1,4 +1,4 @@
-import { startTimer } from '../../core/event-loop.js';
+import { now, startTimer } from '../../core/env.js';
 import { abandon, withDescendants, type Cell } from '../cell/cell.js';
 import type { Runtime } from './runtime.js';
 
@@ -8,12 +8,12 @@ const MAX_DRAIN_HOPS = 8;
 /** Lets all actors handle their queued mail, stops them, and abandons those left at the deadline. */
 export async function shutDown(runtime: Runtime, timeout: number): Promise<void> {
   const { roots } = runtime;
-  const startedAt = performance.now();
+  const startedAt = now();
   // Queued mail may need other actors, so none stops until all have drained, or half the time is up.
   await drain(runtime, timeout / 2);
   runtime.acceptsActors = false;
   const stops = [...roots].map((cell) => cell.stop(!cell.isIdle, false, Infinity));
-  const elapsed = Math.max(performance.now() - startedAt, 0);
+  const elapsed = Math.max(now() - startedAt, 0);
   const cancel = startTimer(Math.max(timeout - elapsed, 1), () => abandon([...roots], timeout));
   await Promise.all(stops);
   cancel();

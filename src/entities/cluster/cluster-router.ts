@@ -4,8 +4,8 @@
  * gives back any call for another claim. So it never takes a later call after refusing an earlier one.
  */
 import { detachedContext } from '../../core/async-context.js';
+import { macrotask, startTimer } from '../../core/env.js';
 import { failure, type ActorwireError } from '../../core/errors.js';
-import { macrotask, startTimer } from '../../core/event-loop.js';
 import type { Cancel } from '../../core/sink.js';
 import { quote, reasonOf } from '../../core/text.js';
 import type { Call } from '../call.js';

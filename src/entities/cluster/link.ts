@@ -2,8 +2,8 @@
  * The frames that this node sends to one other node. Those of one moment go as one batch. Redis
  * drops a subscriber that falls far behind, so only a window of text may be unacknowledged.
  */
+import { macrotask } from '../../core/env.js';
 import { failure } from '../../core/errors.js';
-import { macrotask } from '../../core/event-loop.js';
 import { Queue } from '../../core/queue.js';
 import type { PlacementSession } from './placement.js';
 

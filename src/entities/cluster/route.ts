@@ -2,6 +2,7 @@
  * This node's calls to one entity that it does not own. They keep their order when the owner
  * changes: once one call has come back, none is sent until all the others have ended or come back too.
  */
+import { now } from '../../core/env.js';
 import { failure } from '../../core/errors.js';
 import type { Cancel } from '../../core/sink.js';
 import { tracing, type Span } from '../../core/tracing.js';
@@ -77,11 +78,11 @@ export class Route {
 
   /** Fails the calls that have waited for an owner for longer than `timeout`. */
   expire(timeout: number, cause: unknown): void {
-    const now = performance.now();
+    const time = now();
     for (const routed of [...this.#calls]) {
       const { kind, isInDoubt } = routed.call;
       const limit = isInDoubt ? Math.max(RETRY_PERIOD, timeout) : timeout;
-      if (kind !== 'watch' && now - routed.waitingSince > limit) routed.fail(unavailable(cause));
+      if (kind !== 'watch' && time - routed.waitingSince > limit) routed.fail(unavailable(cause));
     }
   }
 
@@ -123,7 +124,7 @@ export class Route {
 
 /** One call on a route. It waits for an owner or is in flight to one, perhaps several times over. */
 class RoutedCall implements Caller {
-  waitingSince = performance.now();
+  waitingSince = now();
   isStream: boolean;
   readonly #route: Route;
   /** It is set while the call is in flight. */
@@ -191,7 +192,7 @@ class RoutedCall implements Caller {
       'The node that ran the entity has gone, or has given it up.',
     );
     this.#land(cause);
-    this.waitingSince = performance.now();
+    this.waitingSince = now();
     this.#route.lostOwner();
     if (mayHaveRun) call.loseTrack(cause);
     else call.setBack(unavailable(cause));

@@ -3,8 +3,8 @@
  * commit, also across names. Every operation settles, and any text becomes a key that a store can hold.
  */
 import { detachedContext } from '../../core/async-context.js';
+import { macrotask, startTimer } from '../../core/env.js';
 import { ActorwireError } from '../../core/errors.js';
-import { macrotask, startTimer } from '../../core/event-loop.js';
 import { Queue } from '../../core/queue.js';
 import { outcomeUnknown, unavailable } from '../errors.js';
 import type { Alarm, EntityKey, EntityStore, EntityWrite, Loaded } from './store.js';

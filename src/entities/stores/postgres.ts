@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto';
+import { startTimer } from '../../core/env.js';
 import { failure } from '../../core/errors.js';
 import { checkOption } from '../../core/options.js';
 import { reasonOf } from '../../core/text.js';
@@ -176,10 +177,10 @@ async function save(query: Query, writes: readonly EntityWrite[]): Promise<boole
 async function withClient<T>(pool: PostgresPool, work: (query: Query) => Promise<T>): Promise<T> {
   // This throws at once for a bad connection string, so it comes before the timer is set.
   const connecting = pool.connect();
-  let timer;
+  let cancelTimer!: () => void;
   const timeUp = new Promise<never>((_, reject) => {
     const fail = (): void => reject(new Error(`No answer came within ${DATABASE_TIMEOUT} ms.`));
-    timer = setTimeout(fail, DATABASE_TIMEOUT);
+    cancelTimer = startTimer(DATABASE_TIMEOUT, fail);
   });
   let hasFailed = true;
   try {
@@ -192,7 +193,7 @@ async function withClient<T>(pool: PostgresPool, work: (query: Query) => Promise
     client.off('error', ignore);
     return result;
   } finally {
-    clearTimeout(timer);
+    cancelTimer();
     connecting.then((client) => client.release(hasFailed), ignore);
   }
 }

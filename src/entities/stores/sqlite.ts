@@ -1,4 +1,5 @@
-import { macrotask } from '../../core/event-loop.js';
+import { sleep } from '../../core/clock.js';
+import { macrotask, now, random } from '../../core/env.js';
 import { checkOption } from '../../core/options.js';
 import { reasonOf } from '../../core/text.js';
 import { alarmOf, entityOf, PRUNE_BATCH, recordOf } from './sql-rows.js';
@@ -82,15 +83,15 @@ export function sqliteStore(database: SqliteDatabase): EntityStore {
     mode: 'DEFERRED' | 'IMMEDIATE',
     work: (statements: Statements) => T,
   ): Promise<T> => {
-    for (const deadline = performance.now() + DATABASE_TIMEOUT; ;) {
+    for (const deadline = now() + DATABASE_TIMEOUT; ;) {
       try {
         const statements = (prepared ??= prepare());
         return transaction(mode, () => work(statements));
       } catch (error) {
         // A statement of libsql that has failed may stay unusable.
         prepared = undefined;
-        if (!BUSY.test(reasonOf(error)) || performance.now() > deadline) throw error;
-        await new Promise((resolve) => setTimeout(resolve, Math.random() * BUSY_RETRY));
+        if (!BUSY.test(reasonOf(error)) || now() > deadline) throw error;
+        await sleep(random() * BUSY_RETRY);
       }
     }
   };

@@ -1,6 +1,6 @@
-import { setTimeout as sleep } from 'node:timers/promises';
+import { sleep, startDeadline } from '../../core/clock.js';
+import { now } from '../../core/env.js';
 import { failure, type ActorwireError } from '../../core/errors.js';
-import { macrotask } from '../../core/event-loop.js';
 import type { AccessChange } from '../../server/backplane.js';
 import type { Address } from '../address.js';
 import { addAccessChange, LEASES_UNTIL_DEAD, MAX_ACCESS_CHANGES } from '../scripts/nodes.js';
@@ -48,13 +48,13 @@ export class AccessRequests {
   rejoined(): void {
     for (const node of this.#nodes.values()) {
       const leases = node.status === 'deaf' ? 1 : LEASES_UNTIL_DEAD;
-      node.keepUntil = performance.now() + leases * this.lease;
+      node.keepUntil = now() + leases * this.lease;
     }
   }
 
   updateNodes(statuses: ReadonlyMap<string, NodeStatus>): void {
     for (const [name, { keepUntil }] of this.#nodes) {
-      if (keepUntil < performance.now()) this.#nodes.delete(name);
+      if (keepUntil < now()) this.#nodes.delete(name);
     }
     for (const [name, status] of statuses) {
       this.#nodes.set(name, { status, keepUntil: 0 });
@@ -73,11 +73,11 @@ export class AccessRequests {
       }
       const number = ++this.#lastNumber;
       const giveUp = (): void => request.settle(this.#explain(request));
-      const timer = setTimeout(macrotask, this.settings.timeout, giveUp);
+      const cancelTimer = startDeadline(this.settings.timeout, giveUp);
       const request: Request = {
         answers: new Map(),
         settle: (error) => {
-          clearTimeout(timer);
+          cancelTimer();
           this.#requests.delete(number);
           if (error) reject(error);
           else resolve();

@@ -1,7 +1,7 @@
-import { randomBytes } from 'node:crypto';
+import { now, startTimer, wallTime } from '../../core/env.js';
 import type { ActorwireError } from '../../core/errors.js';
-import { startTimer } from '../../core/event-loop.js';
 import { checkOption, checkPeriod } from '../../core/options.js';
+import { randomText } from '../../core/random-text.js';
 import type { Cancel } from '../../core/sink.js';
 import type {
   EntityPlacement,
@@ -94,7 +94,7 @@ function stayJoined(settings: Settings, name: string, listener: SessionListener)
 
 /** One lease, on two connections: one for commands, and one that listens to this node's channel. */
 class RedisSession implements PlacementSession {
-  readonly node = `${FORMAT}.${REVISION}.${randomBytes(9).toString('base64url')}`;
+  readonly node = `${FORMAT}.${REVISION}.${randomText(9)}`;
   epoch = '';
   readonly #subscriber: Connection;
   /** When the lease ends, by a clock that never jumps and by one that counts a machine's sleep. */
@@ -135,7 +135,7 @@ class RedisSession implements PlacementSession {
 
   holdsLease(): boolean {
     const { monotonic, wall } = this.#endsAt;
-    return this.#isJoined && performance.now() < monotonic && Date.now() < wall;
+    return this.#isJoined && now() < monotonic && wallTime() < wall;
   }
 
   checkLease(): void {
@@ -205,7 +205,7 @@ class RedisSession implements PlacementSession {
   /** Gives the live nodes. The lease counts from before the command, as Redis may run it at once. */
   async #extend(script: 'join' | 'renew', names: readonly string[]): Promise<string[]> {
     const safe = this.leaseTimeout * SAFE_PART;
-    const endsAt = { monotonic: performance.now() + safe, wall: Date.now() + safe };
+    const endsAt = { monotonic: now() + safe, wall: wallTime() + safe };
     const [isSweepDue, live, epoch] = await this.#run<Renewal>(script, [
       String(this.leaseTimeout),
       ...names,

@@ -2,6 +2,7 @@
  * Each entity is a hash, its once-records are a sorted set by expiry, and the alarms of one name are
  * a sorted set by time. Redis expires what may be dropped, so there is nothing to prune.
  */
+import { wallTime } from '../../core/env.js';
 import { failure } from '../../core/errors.js';
 import type { EntityKey, EntityStore, EntityWrite, Loaded } from '../../entities/stores/store.js';
 import { isRefusal, type Connection } from '../connection.js';
@@ -103,7 +104,7 @@ export function redisStore(options: Omit<RedisConnectionOptions, 'backoff'>): En
     },
     async save(writes) {
       const keys = writes.flatMap((write) => [...keysOf(write), alarmsOf(write.name)]);
-      const args = [String(Date.now()), ...writes.flatMap(argumentsOf)];
+      const args = [String(wallTime()), ...writes.flatMap(argumentsOf)];
       const made = await redis.use(
         (connection) => connection.run<number[] | string>(SAVE, keys, args),
         true,

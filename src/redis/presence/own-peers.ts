@@ -1,5 +1,5 @@
+import { macrotask } from '../../core/env.js';
 import { failure, type Report } from '../../core/errors.js';
-import { macrotask } from '../../core/event-loop.js';
 import type { PresenceChange } from '../../server/presence.js';
 import { toColumn } from '../batch.js';
 import { announce, type Announcement } from '../scripts/nodes.js';

@@ -1,4 +1,5 @@
 import { parseJson } from '../../channel/frames.js';
+import { now } from '../../core/env.js';
 import { failure } from '../../core/errors.js';
 import { quote } from '../../core/text.js';
 import type { BackplaneNode } from '../../server/backplane.js';
@@ -31,7 +32,7 @@ export class RemotePeers {
 
   /** After an outage the other nodes get time to come back too, so that their peers do not flicker. */
   rejoined(): void {
-    this.#graceEnd = performance.now() + this.lease;
+    this.#graceEnd = now() + this.lease;
     this.cursor = '0-0';
   }
 
@@ -44,7 +45,7 @@ export class RemotePeers {
       else await this.#load(store, name);
     }
     for (const [name, { peers }] of this.#nodes) {
-      if (alive.has(name) || performance.now() < this.#graceEnd) continue;
+      if (alive.has(name) || now() < this.#graceEnd) continue;
       for (const field of peers.keys()) this.#set(name, peers, field, '');
       this.#nodes.delete(name);
     }

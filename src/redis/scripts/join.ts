@@ -1,4 +1,4 @@
-import { randomBytes } from 'node:crypto';
+import { randomHex } from '../../core/random-text.js';
 import type { BackplaneNode } from '../../server/backplane.js';
 import { channelLimits } from '../../server/options.js';
 import { CLOCK } from '../script.js';
@@ -104,7 +104,7 @@ export async function join(store: Store, seen: Position, limits?: StoreLimits): 
   const { replay, maxKeys, maxHistoryBytes } = limits ?? channelLimits({});
   const finite = (value: number): string => String(Math.min(value, Number.MAX_SAFE_INTEGER));
   return store.run(JOIN, [
-    randomBytes(4).toString('hex'),
+    randomHex(4),
     seen.epoch,
     finite(seen.seq),
     limits ? 'HSET' : 'HSETNX',

@@ -1,7 +1,9 @@
 import { CLOSE_EXPIRED } from '../../channel/protocol.js';
 import type { Address, ServerFrame } from '../../channel/server-frames.js';
+import { startTimer, wallTime } from '../../core/env.js';
 import type { ActorwireError } from '../../core/errors.js';
 import { MAX_DELAY } from '../../core/options.js';
+import type { Cancel } from '../../core/sink.js';
 import type { Socket, SocketListener } from '../../transport/socket.js';
 import type { Batch, Entry } from '../feed/entry.js';
 import type { Notice } from '../feed/subscription.js';
@@ -12,7 +14,7 @@ import type { Session, SessionConnection } from '../session/session.js';
 interface GracefulClose {
   readonly code: number;
   readonly reason: string;
-  readonly deadline: NodeJS.Timeout;
+  readonly deadline: Cancel;
   /** The backplane has returned all that was published before it. */
   isFlushed: boolean;
 }
@@ -82,7 +84,7 @@ export abstract class Connection implements SocketListener, SessionConnection, F
   closeGracefully(code: number, reason: string, flushed: Promise<void>): void {
     if (this.#closing) return;
     const { closeTimeout } = this.socket.limits;
-    const deadline = setTimeout(() => this.close(code, reason, false), closeTimeout);
+    const deadline = startTimer(closeTimeout, () => this.close(code, reason, false));
     const closing: GracefulClose = (this.#closing = { code, reason, deadline, isFlushed: false });
     this.session.feed.drain();
     void flushed.then(() => {
@@ -110,7 +112,7 @@ export abstract class Connection implements SocketListener, SessionConnection, F
 
   #release(mayResume: boolean): void {
     this.expiry?.cancel();
-    clearTimeout(this.#closing?.deadline);
+    this.#closing?.deadline?.();
     this.session.detach(this, mayResume);
   }
 }
@@ -121,7 +123,7 @@ const MIN_RENEWAL_TIME = 100;
 /** The end of a connection's access. Each time that half of the rest has passed, it asks for a renewal. */
 class Expiry {
   #expiresAt = Infinity;
-  #timer: NodeJS.Timeout | undefined;
+  #timer: Cancel | undefined;
 
   constructor(
     private readonly askToRenew: () => void,
@@ -133,23 +135,23 @@ class Expiry {
     this.cancel();
     this.#expiresAt = expiresAt;
     if (expiresAt === Infinity) return;
-    const left = expiresAt - Date.now();
+    const left = expiresAt - wallTime();
     const isLast = left <= MIN_RENEWAL_TIME;
     const wake = (): void => {
-      if (isLast || Date.now() >= expiresAt) return this.expire();
+      if (isLast || wallTime() >= expiresAt) return this.expire();
       this.set(expiresAt);
       this.askToRenew();
     };
-    this.#timer = setTimeout(wake, isLast ? Math.max(left, 0) : Math.min(left / 2, MAX_DELAY));
+    this.#timer = startTimer(isLast ? Math.max(left, 0) : Math.min(left / 2, MAX_DELAY), wake);
   }
 
   /** Timers stand still while a machine sleeps, so the date is also checked at each heartbeat. */
   check(): void {
-    if (Date.now() >= this.#expiresAt) this.expire();
+    if (wallTime() >= this.#expiresAt) this.expire();
   }
 
   cancel(): void {
-    clearTimeout(this.#timer);
+    this.#timer?.();
     this.#expiresAt = Infinity;
   }
 }

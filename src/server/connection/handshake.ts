@@ -9,7 +9,9 @@ import {
   CLOSE_TRY_LATER,
   SUBPROTOCOL,
 } from '../../channel/protocol.js';
+import { startTimer } from '../../core/env.js';
 import { failure, type ActorwireError, type Report } from '../../core/errors.js';
+import type { Cancel } from '../../core/sink.js';
 import type { Socket, SocketListener } from '../../transport/socket.js';
 import type { Upgrade } from '../../transport/upgrade.js';
 import type { WriteScheduler } from '../feed/write-scheduler.js';
@@ -57,7 +59,7 @@ const SUBSCRIPTION_OVERHEAD = 256;
 
 /** Listens to a socket from the greeting to the welcome. A client may send one hello, perhaps in parts. */
 class V1Handshake implements SocketListener {
-  readonly #deadline: NodeJS.Timeout;
+  readonly #deadline: Cancel;
   readonly #attempt: number;
   #topics: Wanted[] = [];
   #requests: number[] = [];
@@ -77,12 +79,12 @@ class V1Handshake implements SocketListener {
     const greeting = { protocol: SUBPROTOCOL, streams: true, maxMessageSize };
     socket.queue(packFrames([encodeFrame({ t: 'greeting', ...greeting })]));
     socket.flush();
-    this.#deadline = setTimeout(() => {
+    this.#deadline = startTimer(handshakeTimeout, () => {
       const why = this.#hasHello ? 'authenticate did not answer' : 'it sent no hello or token';
       const message = `A client was not let in within handshakeTimeout: ${why}.`;
       services.countTimeout();
       this.#refuse(CLOSE_TRY_LATER, failure('TIMEOUT', message));
-    }, handshakeTimeout);
+    });
   }
 
   message(data: Buffer): void {
@@ -120,7 +122,7 @@ class V1Handshake implements SocketListener {
   }
 
   closed(): void {
-    clearTimeout(this.#deadline);
+    this.#deadline?.();
   }
 
   async #admit(hello: Hello): Promise<void> {
@@ -131,7 +133,7 @@ class V1Handshake implements SocketListener {
     if (verdict instanceof Denial) {
       return this.#refuse(verdict.closeCode, verdict.error, verdict.reason);
     }
-    clearTimeout(this.#deadline);
+    this.#deadline?.();
     const admission = sessions.admit(verdict, hello.resume, this.#attempt);
     if ('code' in admission) return socket.close(admission.code, admission.reason);
     const { session, resumed, gap } = admission;
@@ -144,7 +146,7 @@ class V1Handshake implements SocketListener {
   }
 
   #refuse(code: number, error: ActorwireError, reason = error.message): void {
-    clearTimeout(this.#deadline);
+    this.#deadline?.();
     this.socket.close(code, reason);
     this.problem(error);
   }

@@ -2,7 +2,9 @@ import { CLIENT_FRAMES, type ClientFrame, type Hello } from '../../channel/clien
 import { framesOf, readFrame } from '../../channel/frames.js';
 import { CLOSE_DENIED, CLOSE_NORMAL, MAX_BATCH_FRAMES } from '../../channel/protocol.js';
 import type { Address, ServerFrame, ServerFrameOf } from '../../channel/server-frames.js';
+import { now, startTimer } from '../../core/env.js';
 import { failure, type ActorwireError } from '../../core/errors.js';
+import type { Cancel } from '../../core/sink.js';
 import type { Socket } from '../../transport/socket.js';
 import { isUnreadable, type Batch, type Entry } from '../feed/entry.js';
 import { MAX_LAG } from '../feed/feed.js';
@@ -34,7 +36,7 @@ const MAX_UNREAD_CONTROL = 2 ** 20;
 export class V1Connection extends Connection {
   readonly holdsPositions: boolean;
   readonly #format: Format;
-  readonly #window = new SendWindow(performance.now());
+  readonly #window = new SendWindow(now());
   /** It is taken away while a token is being checked, so that one is checked at a time. */
   #renew: Renew | undefined;
   /** This client's own frames, which are packed together before anything else is queued. */
@@ -43,7 +45,7 @@ export class V1Connection extends Connection {
   #unreadControl = 0;
   #flushedEarly = false;
   /** Set while an answer waits for the broadcasts that came before it. */
-  #answerTimer: NodeJS.Timeout | undefined;
+  #answerTimer: Cancel | undefined;
 
   constructor(
     socket: Socket,
@@ -114,7 +116,7 @@ export class V1Connection extends Connection {
   expectStates(): void {
     if (this.#window.adapts) return;
     this.#window.startAdapting();
-    this.#probeEmptyLink(performance.now());
+    this.#probeEmptyLink(now());
   }
 
   send(frame: ServerFrame): void {
@@ -163,12 +165,12 @@ export class V1Connection extends Connection {
     // The first answer of a turn leaves at once. Later ones wait, so that they share a write.
     const hasAnswer = this.session.usedRequests?.replies.next !== undefined;
     if (!hasAnswer || this.#flushedEarly || this.scheduler.hasPending) return;
-    this.flush(performance.now());
+    this.flush(now());
     this.#flushedEarly = true;
   }
 
   override closed(code: number): void {
-    clearTimeout(this.#answerTimer);
+    this.#answerTimer?.();
     super.closed(code);
   }
 
@@ -249,10 +251,10 @@ export class V1Connection extends Connection {
     if (barrier.flushed) return false;
     const wait = barrier.time + MAX_LAG - now;
     if (wait <= 0 || this.session.feed.hasSent(barrier.seq)) return true;
-    this.#answerTimer ??= setTimeout(() => {
+    this.#answerTimer ??= startTimer(wait, () => {
       this.#answerTimer = undefined;
       this.wake();
-    }, wait);
+    });
     return false;
   }
 
@@ -295,9 +297,9 @@ export class V1Connection extends Connection {
 
   #onPong(n: number | undefined): void {
     if (n === undefined) return;
-    const now = performance.now();
-    this.#window.acknowledge(n, now);
-    if (this.#window.wantsEmptyProbe) this.#probeEmptyLink(now);
+    const time = now();
+    this.#window.acknowledge(n, time);
+    if (this.#window.wantsEmptyProbe) this.#probeEmptyLink(time);
     if (this.#frames || !this.session.feed.isIdle) this.wake();
   }
 

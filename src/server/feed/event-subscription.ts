@@ -1,3 +1,4 @@
+import { now } from '../../core/env.js';
 import { Subscription, type FeedOutput } from './subscription.js';
 
 // A catch-up holds on to this much history, so that newer events do not evict what it is about to send.
@@ -11,7 +12,7 @@ export class EventSubscription extends Subscription {
 
   startAt(seq: number): void {
     const { history } = this.audience;
-    history?.expire(performance.now());
+    history?.expire(now());
     const [oldest] = history?.after(0, 0) ?? [];
     this.#joinedAt = seq;
     this.since = oldest ? Math.min(seq, oldest.seq - 1) : seq;

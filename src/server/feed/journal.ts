@@ -1,3 +1,4 @@
+import { now } from '../../core/env.js';
 import { Audience } from './audience.js';
 import {
   audienceIdOf,
@@ -197,9 +198,9 @@ export class Journal {
     const audience = this.find(entry.audienceId) ?? this.audienceOf(entry);
     const release = (): void => this.release(audience);
     audience.history ??= new EventHistory(limits, historyBudget, entry.seq - 1, release);
-    const now = performance.now();
-    audience.history.push(entry, now - age);
-    historyBudget.trim(now);
+    const time = now();
+    audience.history.push(entry, time - age);
+    historyBudget.trim(time);
   }
 
   #empty(audience: Audience, evictedUpTo: number): void {

@@ -1,4 +1,6 @@
 import type { Address, ServerFrameOf } from '../../channel/server-frames.js';
+import { startTimer } from '../../core/env.js';
+import type { Cancel } from '../../core/sink.js';
 import type { Audience, AudienceStatus, Member, MemberFeed } from './audience.js';
 import { sizeOf, type Batch, type Entry } from './entry.js';
 import type { Journal } from './journal.js';
@@ -89,7 +91,7 @@ export abstract class Subscription implements Member {
   /** The catch-up that is under way. */
   #steps: Iterator<number> | undefined;
   /** While this timer runs, a throttled subscription sends nothing. */
-  #cooldown: NodeJS.Timeout | undefined;
+  #cooldown: Cancel | undefined;
 
   constructor(feed: SubscriptionOwner, options: SubscriptionOptions) {
     this.feed = feed;
@@ -160,10 +162,10 @@ export abstract class Subscription implements Member {
 
   /** Sends nothing for as long as its throttle says, and then calls `onEnd`. */
   coolDown(onEnd: () => void): void {
-    this.#cooldown = setTimeout(() => {
+    this.#cooldown = startTimer(this.throttle, () => {
       this.#cooldown = undefined;
       onEnd();
-    }, this.throttle);
+    });
   }
 
   liftThrottle(): void {
@@ -207,7 +209,7 @@ export abstract class Subscription implements Member {
   }
 
   #endCooldown(): void {
-    clearTimeout(this.#cooldown);
+    this.#cooldown?.();
     this.#cooldown = undefined;
   }
 }

@@ -1,5 +1,6 @@
 import { detachedContext } from '../../core/async-context.js';
-import { macrotask } from '../../core/event-loop.js';
+import { macrotask, now, startTimer } from '../../core/env.js';
+import type { Cancel } from '../../core/sink.js';
 import type { Audience } from './audience.js';
 import { Batch, sizeOf, type Entry } from './entry.js';
 import type { Journal } from './journal.js';
@@ -29,7 +30,7 @@ export class WriteScheduler {
   #burst = { count: 0, bytes: 0, hasEvents: false };
   #dirty: Flushable[] = [];
   #isScheduled = false;
-  #pause: NodeJS.Timeout | undefined;
+  #pause: Cancel | undefined;
 
   constructor(journals: readonly Journal[], replay: ReplayLimits) {
     this.#journals = journals;
@@ -73,7 +74,7 @@ export class WriteScheduler {
   }
 
   close(): void {
-    clearTimeout(this.#pause);
+    this.#pause?.();
   }
 
   /** Writes now. All clients share the work, so it runs in no broadcaster's async context. */
@@ -98,29 +99,26 @@ export class WriteScheduler {
   }
 
   #flush(): void {
-    const now = performance.now();
+    const time = now();
     const isFanningOut = !this.#pause && this.hasPending;
-    if (isFanningOut) this.distribute(now);
-    else for (const journal of this.#journals) journal.age(now);
+    if (isFanningOut) this.distribute(time);
+    else for (const journal of this.#journals) journal.age(time);
     const connections = this.#dirty;
     this.#dirty = [];
     this.#isScheduled = false;
     for (const connection of connections) {
       connection.isDirty = false;
-      connection.flush(now);
+      connection.flush(time);
     }
     if (!isFanningOut) return;
     for (const journal of this.#journals) journal.trim();
-    if (connections.length >= MANY_SOCKETS) this.#pauseAfter(performance.now() - now);
+    if (connections.length >= MANY_SOCKETS) this.#pauseAfter(now() - time);
   }
 
   #pauseAfter(busyTime: number): void {
-    this.#pause = setTimeout(
-      () => {
-        this.#pause = undefined;
-        this.schedule();
-      },
-      Math.min(busyTime * PAUSE_FACTOR, MAX_PAUSE),
-    );
+    this.#pause = startTimer(Math.min(busyTime * PAUSE_FACTOR, MAX_PAUSE), () => {
+      this.#pause = undefined;
+      this.schedule();
+    });
   }
 }

@@ -1,6 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 import { inspect } from 'node:util';
 import { CLOSE_DENIED, CLOSE_EXPIRED, CLOSE_TRY_LATER } from '../../channel/protocol.js';
+import { wallTime } from '../../core/env.js';
 import { ActorwireError, failure } from '../../core/errors.js';
 import { exposed } from '../../core/exposure.js';
 import { checkOption } from '../../core/options.js';
@@ -69,7 +70,7 @@ export function authenticator(
       if (Number.isNaN(expiresAt))
         return deny(CLOSE_DENIED, 'A token with no time counts as expired.');
       // The client's clock may be behind, so it is asked for a token again instead of being refused.
-      if (expiresAt <= Date.now()) return deny(CLOSE_EXPIRED, 'The token has expired.');
+      if (expiresAt <= wallTime()) return deny(CLOSE_EXPIRED, 'The token has expired.');
       const key = identityKey(identity);
       checkOption('What identityKey gives', key, typeof key === 'string', 'a string');
       return { identity, key, expiresAt };

@@ -1,4 +1,6 @@
-import { createHash, randomBytes } from 'node:crypto';
+import { createHash } from 'node:crypto';
+import { randomBytes, wallTime } from '../../core/env.js';
+import { randomText } from '../../core/random-text.js';
 
 const TIME_BYTES = 6;
 const MAX_CLOCK_SKEW = 86_400_000;
@@ -15,7 +17,7 @@ export class ResumeToken {
   ) {}
 
   static issue(identityKey: string): ResumeToken {
-    const secret = randomBytes(18).toString('base64url');
+    const secret = randomText(18);
     return new ResumeToken(secret, newNonce(), peerIdOf(secret, identityKey));
   }
 
@@ -37,7 +39,7 @@ export class ResumeToken {
   get issuedAt(): number {
     const time = Buffer.from(this.nonce, 'base64url').readUIntBE(0, TIME_BYTES);
     // The first release made the whole nonce random, which nearly always reads as the far future.
-    return time > Date.now() + MAX_CLOCK_SKEW ? 0 : time;
+    return time > wallTime() + MAX_CLOCK_SKEW ? 0 : time;
   }
 
   toString(): string {
@@ -46,8 +48,8 @@ export class ResumeToken {
 }
 
 function newNonce(): string {
-  const nonce = randomBytes(9);
-  nonce.writeUIntBE(Date.now(), 0, TIME_BYTES);
+  const nonce = Buffer.from(randomBytes(9));
+  nonce.writeUIntBE(wallTime(), 0, TIME_BYTES);
   return nonce.toString('base64url');
 }
 

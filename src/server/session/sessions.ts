@@ -1,4 +1,5 @@
 import { CLOSE_DENIED, CLOSE_TRY_LATER } from '../../channel/protocol.js';
+import { wallTime } from '../../core/env.js';
 import type { AccessChange } from '../backplane.js';
 import type { Limits } from '../options.js';
 import type { Peer } from '../peer.js';
@@ -108,7 +109,7 @@ export class Sessions implements SessionOwner {
       await Promise.all(sessions.map((session) => session.recheck()));
       return;
     }
-    remember(this.#revocations, identityKey, { time: Date.now() - age, attempt: this.#attempts });
+    remember(this.#revocations, identityKey, { time: wallTime() - age, attempt: this.#attempts });
     for (const session of sessions) session.refuse(REVOKED.code, REVOKED.reason);
   }
 

@@ -1,9 +1,11 @@
 import type { Hello, Wanted } from '../../channel/client-frames.js';
 import type { ServerFrame } from '../../channel/server-frames.js';
 import { createBackoff } from '../../core/backoff.js';
+import { now, startTimer } from '../../core/env.js';
 import { ActorwireError, failure } from '../../core/errors.js';
 import { exposed, type ExposedError } from '../../core/exposure.js';
 import { MAX_DELAY } from '../../core/options.js';
+import type { Cancel } from '../../core/sink.js';
 import { audienceIdOf, type Recipients } from '../feed/entry.js';
 import type { Position } from '../feed/cursor.js';
 import type { Feed } from '../feed/feed.js';
@@ -76,8 +78,8 @@ export class Watches {
   /** The watches of the hello that have not been checked. The feed waits for them. */
   readonly #restoring = new Set<Watch>();
   /** The deadlines of the client's checks that have not answered, whether or not a watch still waits for them. */
-  readonly #pending = new Set<NodeJS.Timeout>();
-  #waitTimer: NodeJS.Timeout | undefined;
+  readonly #pending = new Set<Cancel>();
+  #waitTimer: Cancel | undefined;
   #hasReportedOutage = false;
 
   constructor(services: WatchServices, session: WatchOwner) {
@@ -113,7 +115,7 @@ export class Watches {
     }
     this.#session.feed.isWaiting = this.#restoring.size > 0;
     for (const watch of [...this.#restoring]) this.#check(watch);
-    if (this.#restoring.size > 0) this.#waitTimer ??= setTimeout(() => this.#endWait(), MAX_WAIT);
+    if (this.#restoring.size > 0) this.#waitTimer ??= startTimer(MAX_WAIT, () => this.#endWait());
   }
 
   /** Asks the rules of access again. When it resolves, what they no longer allow gets nothing more. */
@@ -130,7 +132,7 @@ export class Watches {
       this.#endCheck(watch);
       this.#unconfirm(watch, mayResume);
     }
-    this.#pending.forEach(clearTimeout);
+    this.#pending.forEach((cancel) => cancel());
     this.#pending.clear();
   }
 
@@ -202,13 +204,13 @@ export class Watches {
       return this.#endCheck(watch);
     // The client did not cause a recheck, so that counts against no limit of its own.
     const isRecheck = watch.recheck !== undefined;
-    const pending = isRecheck ? new Set<NodeJS.Timeout>() : this.#pending;
+    const pending = isRecheck ? new Set<Cancel>() : this.#pending;
     let isWanted = true;
-    watch.uncheckedSince ??= performance.now();
+    watch.uncheckedSince ??= now();
     watch.stopCheck?.();
     watch.stopCheck = (): void => {
       isWanted = false;
-      if (isRecheck) pending.forEach(clearTimeout);
+      if (isRecheck) pending.forEach((cancel) => cancel());
     };
     this.#services.rules.check(watch.target, this.#session.peer, pending, (verdict) => {
       if (isWanted) this.#decide(watch, verdict);
@@ -251,12 +253,12 @@ export class Watches {
   /** A check that is down is no denial. The watch waits where it is, and is checked again. */
   #retryLater(watch: Watch, error: ActorwireError): void {
     const { feed } = this.#session;
-    const isOverdue = performance.now() - (watch.uncheckedSince ?? 0) >= MAX_STALL;
+    const isOverdue = now() - (watch.uncheckedSince ?? 0) >= MAX_STALL;
     if (watch.subscription && feed.hasOnePosition && isOverdue) return this.#deny(watch, error);
     if (watch.subscription) feed.pause(watch.subscription);
     this.#endCheck(watch);
-    const timer = setTimeout(() => this.#check(watch), RETRY_BACKOFF(watch.failedChecks++));
-    watch.stopCheck = (): void => clearTimeout(timer);
+    const timer = startTimer(RETRY_BACKOFF(watch.failedChecks++), () => this.#check(watch));
+    watch.stopCheck = (): void => timer();
     if (this.#hasReportedOutage) return;
     this.#hasReportedOutage = true;
     const message = `Access to the ${watch.target.description} cannot be checked now, and is asked again.`;
@@ -287,7 +289,7 @@ export class Watches {
   }
 
   #endWait(): void {
-    clearTimeout(this.#waitTimer);
+    this.#waitTimer?.();
     this.#waitTimer = undefined;
     this.#restoring.clear();
     this.#session.feed.isWaiting = false;

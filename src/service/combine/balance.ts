@@ -3,6 +3,7 @@
  * load. Calls wait in one queue until any endpoint is ready, and only then is an endpoint chosen.
  */
 import { from, isObservable, type Observable } from 'rxjs';
+import { random as hostRandom } from '../../core/env.js';
 import { failure, logError, type ActorwireError } from '../../core/errors.js';
 import { checkOption, checkPeriod } from '../../core/options.js';
 import { AdmissionQueue } from '../admission-queue.js';
@@ -54,7 +55,7 @@ export function balance<Request, Response>(
   endpoints: readonly Service<Request, Response>[] | Observable<EndpointChange<Request, Response>>,
   options: BalanceOptions<NoInfer<Request>, NoInfer<Response>> = {},
 ): ClosableService<Request, Response> {
-  const { load = 'pending', random = Math.random, onError = logError } = options;
+  const { load = 'pending', random = hostRandom, onError = logError } = options;
   const isKnown = typeof load === 'function' || ['pending', 'peakEwma'].includes(load);
   checkOption('load', load, isKnown, "'pending', 'peakEwma' or a function");
   const initialLatency = checkPeriod('initialLatency', options.initialLatency ?? 1000);

@@ -1,7 +1,7 @@
+import { steadyNow } from '../../core/clock.js';
 import type { Cancel, Sink } from '../../core/sink.js';
 import { dispatchOf } from '../basic-service.js';
 import { ForwardingCall, type Dispatch } from '../call.js';
-import { now } from '../clock.js';
 import { isCallersFault } from '../health.js';
 import type { Service } from '../service.js';
 
@@ -33,7 +33,7 @@ class MeasuredCall<Request, Response> extends ForwardingCall<Response> {
     sink: Sink<Response>,
   ) {
     super(sink);
-    if (endpoint.latency) this.#began = now();
+    if (endpoint.latency) this.#began = steadyNow();
   }
 
   override next(value: Response): Promise<void> | void {
@@ -54,21 +54,21 @@ class MeasuredCall<Request, Response> extends ForwardingCall<Response> {
   protected override release(): void {
     // The length of a cancelled call was its caller's choice, unless a timeout or a hedge ended it.
     if (this.#began !== undefined && this.wasTooSlow)
-      this.endpoint.latency?.raiseTo(now() - this.#began);
+      this.endpoint.latency?.raiseTo(steadyNow() - this.#began);
     this.#began = undefined;
     this.endpoint.pending--;
   }
 
   #measure(): void {
     if (this.#began === undefined) return;
-    this.endpoint.latency?.record(now() - this.#began);
+    this.endpoint.latency?.record(steadyNow() - this.#began);
     this.#began = undefined;
   }
 }
 /** A latency estimate that jumps to any slower answer, and otherwise fades towards recent ones. */
 export class PeakEwma {
   #estimate: number;
-  #updatedAt = now();
+  #updatedAt = steadyNow();
 
   constructor(
     initial: number,
@@ -89,7 +89,7 @@ export class PeakEwma {
   }
 
   record(latency: number): void {
-    const time = now();
+    const time = steadyNow();
     const kept = Math.exp((this.#updatedAt - time) / this.decay);
     this.#updatedAt = time;
     this.#estimate = Math.max(latency, this.#estimate * kept + latency * (1 - kept));

@@ -1,5 +1,6 @@
+import { steadyNow } from '../../core/clock.js';
 import { notifyDetached } from '../callbacks.js';
-import { Cooldown, now } from '../clock.js';
+import { Cooldown } from '../cooldown.js';
 import { allReady, Condition, type Readiness } from '../readiness.js';
 
 /** Calls pass while `closed` and not while `open`. In `halfOpen`, one trial call decides. */
@@ -30,7 +31,7 @@ export class Circuit {
 
   /** How much longer the circuit stays open, in milliseconds. */
   get timeLeft(): number {
-    return this.#cooldown.until - now();
+    return this.#cooldown.until - steadyNow();
   }
 
   /** Lets a call pass, and returns the generation to give to `settle`. */

@@ -3,13 +3,13 @@
  * by whichever call frees a permit, so it carries its own caller's async context.
  */
 import { captureContext, type AsyncContext } from '../../core/async-context.js';
+import { clockFollower } from '../../core/clock.js';
 import { LinkedList, type ListNode } from '../../core/linked-list.js';
 import { checkCount } from '../../core/options.js';
 import { Reply } from '../../core/reply.js';
 import type { Cancel, Sink } from '../../core/sink.js';
 import { BasicService, dispatchOf } from '../basic-service.js';
 import { ListedCall, type Dispatch } from '../call.js';
-import { clockFollower } from '../clock.js';
 import type { TransparentLayer } from '../layer.js';
 import {
   allReadyInTurn,

@@ -3,13 +3,13 @@
  * from the latencies of the previous period's answers. The duplicate runs the request a second
  * time, so a request with side effects needs a `policy` that refuses it.
  */
-import { startTimer } from '../../core/event-loop.js';
+import { steadyNow } from '../../core/clock.js';
+import { startTimer } from '../../core/env.js';
 import { checkCount, checkOption, checkPeriod, MAX_DELAY } from '../../core/options.js';
 import type { Cancel, Sink } from '../../core/sink.js';
 import { BasicService, dispatchOf } from '../basic-service.js';
 import { ForwardingCall, refuse, type Dispatch } from '../call.js';
 import { notPromise } from '../callbacks.js';
-import { now } from '../clock.js';
 import { isRefusal, signalOf } from '../health.js';
 import type { TransparentLayer } from '../layer.js';
 import { Latencies } from './latencies.js';
@@ -104,7 +104,7 @@ class Attempt<Response> extends ForwardingCall<Response> {
   hasValue = false;
   /** Whether the other attempt gave a value first. */
   hasLost = false;
-  readonly #began = now();
+  readonly #began = steadyNow();
   #won = false;
 
   constructor(
@@ -122,7 +122,7 @@ class Attempt<Response> extends ForwardingCall<Response> {
 
   override next(value: Response): Promise<void> | void {
     this.hasValue = true;
-    if (this.#win()) this.latencies.record(now() - this.#began);
+    if (this.#win()) this.latencies.record(steadyNow() - this.#began);
     return super.next(value);
   }
 

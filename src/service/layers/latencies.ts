@@ -1,4 +1,4 @@
-import { now } from '../clock.js';
+import { steadyNow } from '../../core/clock.js';
 
 // Buckets grow by 1%, so from a millisecond to an hour there are about 1,500, whatever the traffic.
 const BUCKETS_PER_E_FOLD = 100;
@@ -20,7 +20,7 @@ export class Latencies {
     private readonly minSamples: number,
     private readonly period: number,
   ) {
-    this.#periodEnd = now() + period;
+    this.#periodEnd = steadyNow() + period;
   }
 
   /** The quantile, if the previous period had enough samples. */
@@ -40,7 +40,7 @@ export class Latencies {
   }
 
   #rotate(): void {
-    const passed = Math.floor((now() - this.#periodEnd) / this.period) + 1;
+    const passed = Math.floor((steadyNow() - this.#periodEnd) / this.period) + 1;
     if (passed < 1) return;
     this.#previous = passed === 1 && this.#count >= this.minSamples ? this.#measure() : undefined;
     this.#periodEnd += passed * this.period;

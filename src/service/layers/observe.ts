@@ -1,10 +1,10 @@
 import { captureContext } from '../../core/async-context.js';
+import { steadyNow } from '../../core/clock.js';
 import { logError } from '../../core/errors.js';
 import type { Sink } from '../../core/sink.js';
 import { BasicService, dispatchOf } from '../basic-service.js';
 import { ForwardingCall } from '../call.js';
 import { logRejection } from '../callbacks.js';
-import { now } from '../clock.js';
 import type { TransparentLayer } from '../layer.js';
 
 /** How one call ended. */
@@ -34,7 +34,7 @@ export function observeLayer<AnyRequest = unknown, AnyResponse = unknown>(
 }
 
 class ObservedCall<Request, Response> extends ForwardingCall<Response> {
-  readonly #began = now();
+  readonly #began = steadyNow();
   /** A call may be cancelled from anywhere, but its report belongs to its caller. */
   readonly #context = captureContext();
   #answered = false;
@@ -77,7 +77,7 @@ class ObservedCall<Request, Response> extends ForwardingCall<Response> {
   ): void {
     if (this.#reported) return;
     this.#reported = true;
-    const duration = now() - this.#began;
+    const duration = steadyNow() - this.#began;
     try {
       logRejection(
         this.#context.runInAsyncScope(this.hook, undefined, {

@@ -6,6 +6,7 @@
  * therefore says for how long, through `keepKeyFor`, and its key is not evicted before then.
  */
 import { detachedContext } from '../../core/async-context.js';
+import { clockFollower, steadyNow } from '../../core/clock.js';
 import { failure } from '../../core/errors.js';
 import { LinkedList, ListNode } from '../../core/linked-list.js';
 import { checkCount, checkOption } from '../../core/options.js';
@@ -14,7 +15,6 @@ import type { Sink } from '../../core/sink.js';
 import { BasicService, dispatchOf } from '../basic-service.js';
 import { ForwardingCall, refuse } from '../call.js';
 import { notPromise } from '../callbacks.js';
-import { clockFollower, now } from '../clock.js';
 import type { TransparentLayer } from '../layer.js';
 import { checkWait, withTimers } from '../readiness.js';
 import type { Service } from '../service.js';
@@ -82,7 +82,7 @@ export function keepKeyFor(timeLeft: TimeLeft): void {
 
 class Entry<Request, Response> extends ListNode {
   calls = 0;
-  /** When the key may be evicted, by {@link now}. It is set as the last call ends. */
+  /** When the key may be evicted, by {@link steadyNow}. It is set as the last call ends. */
   expiry = 0;
   readonly timesLeft: TimeLeft[] = [];
   readonly service: Service<Request, Response>;
@@ -120,7 +120,7 @@ class KeyTable<Request, Response> {
   ) {}
 
   get timeLeft(): number {
-    return this.#lastExpiry - now();
+    return this.#lastExpiry - steadyNow();
   }
 
   /** Counts a call for the key. Throws `OVERLOADED` if it is new and there is no room. */
@@ -141,14 +141,14 @@ class KeyTable<Request, Response> {
   release(entry: Entry<Request, Response>): void {
     if (--entry.calls > 0) return;
     const timeLeft = Math.max(this.idleTimeout, ...entry.timesLeft.map((read) => read()));
-    entry.expiry = now() + timeLeft;
+    entry.expiry = steadyNow() + timeLeft;
     this.#firstExpiry = Math.min(this.#firstExpiry, entry.expiry);
     this.#lastExpiry = Math.max(this.#lastExpiry, entry.expiry);
     this.#idle.push(entry);
   }
 
   #evictOne(): boolean {
-    const time = now();
+    const time = steadyNow();
     if (time < this.#firstExpiry) return false;
     let firstExpiry = Infinity;
     for (let entry = this.#idle.first; entry; entry = entry.nextNode) {

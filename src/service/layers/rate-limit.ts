@@ -1,8 +1,9 @@
+import { steadyNow } from '../../core/clock.js';
 import { checkCount, checkPeriod } from '../../core/options.js';
 import { Reply } from '../../core/reply.js';
 import { queued } from '../admission-queue.js';
 import { dispatchOf } from '../basic-service.js';
-import { Cooldown, now } from '../clock.js';
+import { Cooldown } from '../cooldown.js';
 import type { TransparentLayer } from '../layer.js';
 import {
   allReady,
@@ -53,7 +54,7 @@ class FixedWindow implements Readiness {
 
   /** How much longer the window lasts, in milliseconds. */
   get timeLeft(): number {
-    return this.#end.until - now();
+    return this.#end.until - steadyNow();
   }
 
   take(): void {

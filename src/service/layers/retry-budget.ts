@@ -1,5 +1,5 @@
+import { steadyNow } from '../../core/clock.js';
 import { checkOption, checkPeriod } from '../../core/options.js';
-import { now } from '../clock.js';
 
 /** How many retries a {@link RetryBudget} allows. */
 export interface RetryBudgetOptions {
@@ -45,7 +45,7 @@ export class RetryBudget {
 
   /** @internal For how many more milliseconds it remembers a retry. */
   get timeLeft(): number {
-    return this.#lastRetry + this.#slotLength * SLOTS - now();
+    return this.#lastRetry + this.#slotLength * SLOTS - steadyNow();
   }
 
   /** @internal Counts a call. */
@@ -59,12 +59,12 @@ export class RetryBudget {
     const balance = this.#slots.reduce((sum, slot) => sum + slot, this.#reserve);
     if (balance < 1 - ROUNDING) return false;
     this.#add(-1);
-    this.#lastRetry = now();
+    this.#lastRetry = steadyNow();
     return true;
   }
 
   #add(amount: number): void {
-    const time = now();
+    const time = steadyNow();
     if (time >= this.#slotEnd) this.#forget(time);
     this.#slots[0]! += amount;
   }

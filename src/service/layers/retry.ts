@@ -4,8 +4,9 @@
  * multiply the load of a failing service, so each must be paid for from a budget that calls earn.
  */
 import { createBackoff, type Backoff, type BackoffOptions } from '../../core/backoff.js';
+import { Timers } from '../../core/clock.js';
+import { microtask } from '../../core/env.js';
 import { ActorwireError } from '../../core/errors.js';
-import { microtask } from '../../core/event-loop.js';
 import { checkCount, checkOption, MAX_DELAY } from '../../core/options.js';
 import type { Cancel, Sink } from '../../core/sink.js';
 import { onNextSlice, sliceIsSpent } from '../../core/time-slice.js';
@@ -13,7 +14,6 @@ import { AdmissionQueue } from '../admission-queue.js';
 import { BasicService, dispatchOf } from '../basic-service.js';
 import { ForwardingCall, refuse, type Dispatch } from '../call.js';
 import { notPromise } from '../callbacks.js';
-import { Timers } from '../clock.js';
 import { isBadRequest, isCallersAbort, isCallersFault, signalOf } from '../health.js';
 import type { CallResult, TransparentLayer } from '../layer.js';
 import { withTimers } from '../readiness.js';

@@ -1,10 +1,10 @@
+import { clockFollower } from '../../core/clock.js';
 import { Deadlines, type Deadline } from '../../core/deadlines.js';
 import { failure } from '../../core/errors.js';
 import { checkTimeout } from '../../core/options.js';
 import type { Sink } from '../../core/sink.js';
 import { BasicService, dispatchOf } from '../basic-service.js';
 import { ForwardingCall } from '../call.js';
-import { clockFollower } from '../clock.js';
 import type { TransparentLayer } from '../layer.js';
 import { withTimers } from '../readiness.js';
 
