@@ -4,6 +4,7 @@ import { startDeadline } from '../core/clock.js';
 import { now, startTimer } from '../core/env.js';
 import { MAX_DELAY } from '../core/options.js';
 import type { Cancel } from '../core/sink.js';
+import type { Address } from './address.js';
 import type { ConnectionSettings, TlsOptions } from './options.js';
 import type { Script } from './script.js';
 
@@ -25,6 +26,11 @@ export function isRefusal(error: unknown): boolean {
 
 export function isOutOfMemory(error: unknown): boolean {
   return error instanceof ErrorReply && /\bOOM\b/.test(error.message);
+}
+
+/** Whether a Redis Cluster refused a command because its slot is on the way to another server. */
+export function isMigrating(error: unknown): boolean {
+  return error instanceof ErrorReply && /^(ASK|TRYAGAIN) /.test(error.message);
 }
 
 /** Waits for `work`, but no longer than `timeout`. Gives whether it finished. */
@@ -55,25 +61,30 @@ function tlsOptions(
  * One socket to Redis, with a deadline on every answer. It never reconnects or repeats a command,
  * since only its user can tell what is safe after Redis was away.
  */
-export class Connection {
+export class RedisConnection {
   /** Gives the reason, once the connection has ended. */
   readonly ended: Promise<unknown>;
   readonly timeout: number;
   /** The deadline of commands that move much data, such as all of a channel's states. */
   readonly bulkTimeout: number;
   /** Makes another connection to the same server, which is yet to be opened. */
-  readonly duplicate: () => Connection;
+  readonly duplicate: () => RedisConnection;
   readonly #client: Client;
   readonly #abort = new AbortController();
   /** For each wait, the function that ends it. */
   readonly #waits = new Set<(reason: unknown) => void>();
   #idleTimer: Cancel | undefined;
   #lastAnswerAt = 0;
+  #isRetired = false;
   #onEnd!: (reason: unknown) => void;
 
-  constructor(url: string, settings: ConnectionSettings) {
+  constructor(
+    readonly address: Address,
+    settings: ConnectionSettings,
+  ) {
+    const { url } = address;
     const { timeout, tls } = settings;
-    this.duplicate = (): Connection => new Connection(url, settings);
+    this.duplicate = (): RedisConnection => new RedisConnection(address, settings);
     this.timeout = timeout;
     const { signal } = this.#abort;
     this.bulkTimeout = timeout * 6;
@@ -142,6 +153,12 @@ export class Connection {
     return this.#within(this.timeout, this.#client.unsubscribe());
   }
 
+  /** Ends the connection as soon as no command waits for its answer, so that none is left in doubt. */
+  retire(): void {
+    this.#isRetired = true;
+    if (this.#waits.size === 0) this.end(new Error('the connection was given up'));
+  }
+
   end(reason: unknown): void {
     if (!this.isOpen) return;
     this.#abort.abort(reason);
@@ -174,6 +191,7 @@ export class Connection {
         cancelTimer();
         this.#waits.delete(fail);
         this.#lastAnswerAt = now();
+        if (this.#isRetired) this.retire();
       };
       const fail = (reason: unknown): void => {
         release();

@@ -1,5 +1,5 @@
 import type { History } from '../server/feed/journal.js';
-import { isOutOfMemory, type Connection } from './connection.js';
+import { isOutOfMemory, type RedisConnection } from './connection.js';
 import { toCount, type Decoder, type StreamEntry } from './decoder.js';
 import { Script } from './script.js';
 import type { Store } from './store.js';
@@ -72,7 +72,7 @@ return replies
 `);
 
 /** A full Redis refuses even a transaction that only reads. It allows a script, which is far slower. */
-async function readAtOnce(connection: Connection, commands: string[][]): Promise<unknown[]> {
+async function readAtOnce(connection: RedisConnection, commands: string[][]): Promise<unknown[]> {
   const { bulkTimeout } = connection;
   try {
     const transaction = [['MULTI'], ...commands, ['EXEC']];

@@ -1,5 +1,5 @@
 import { randomText } from '../core/random-text.js';
-import type { Connection } from './connection.js';
+import type { RedisConnection } from './connection.js';
 import { Script } from './script.js';
 
 /** Names a process, and the keys that it uses. docs/several-nodes.md describes each key. */
@@ -85,7 +85,7 @@ ${body}`);
 /** One channel's keys in Redis, reached over one connection. */
 export class Store {
   constructor(
-    readonly connection: Connection,
+    readonly connection: RedisConnection,
     readonly keys: Keys,
   ) {}
 

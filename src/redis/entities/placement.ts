@@ -10,7 +10,7 @@ import type {
   SessionListener,
 } from '../../entities/cluster/placement.js';
 import { escapeText } from '../../entities/stores/client.js';
-import type { Connection } from '../connection.js';
+import type { RedisConnection } from '../connection.js';
 import { Dialer } from '../dialer.js';
 import {
   connectionSettingsOf,
@@ -62,7 +62,7 @@ function stayJoined(settings: Settings, name: string, listener: SessionListener)
   let cancelRedial: Cancel | undefined;
   let failures = 0;
 
-  const job = async (connection: Connection, working: () => void): Promise<void> => {
+  const job = async (connection: RedisConnection, working: () => void): Promise<void> => {
     await left;
     const session = new RedisSession(
       connection,
@@ -96,7 +96,7 @@ function stayJoined(settings: Settings, name: string, listener: SessionListener)
 class RedisSession implements PlacementSession {
   readonly node = `${FORMAT}.${REVISION}.${randomText(9)}`;
   epoch = '';
-  readonly #subscriber: Connection;
+  readonly #subscriber: RedisConnection;
   /** When the lease ends, by a clock that never jumps and by one that counts a machine's sleep. */
   #endsAt = { monotonic: 0, wall: 0 };
   #isJoined = false;
@@ -104,7 +104,7 @@ class RedisSession implements PlacementSession {
   #cancelRenewal: Cancel | undefined;
 
   constructor(
-    private readonly connection: Connection,
+    private readonly connection: RedisConnection,
     private readonly prefix: string,
     private readonly leaseTimeout: number,
     private readonly listener: SessionListener,

@@ -5,7 +5,7 @@
 import { wallTime } from '../../core/env.js';
 import { failure } from '../../core/errors.js';
 import type { EntityKey, EntityStore, EntityWrite, Loaded } from '../../entities/stores/store.js';
-import { isRefusal, type Connection } from '../connection.js';
+import { isRefusal, type RedisConnection } from '../connection.js';
 import { Dialer } from '../dialer.js';
 import {
   connectionSettingsOf,
@@ -148,11 +148,11 @@ function withScores(reply: readonly string[]): [member: string, score: number][]
 /** A connection that is opened when it is needed, so that a call fails at once while Redis is down. */
 class OnDemand {
   #dialer: Dialer | undefined;
-  #connection: Promise<Connection> | undefined;
+  #connection: Promise<RedisConnection> | undefined;
 
   constructor(private readonly settings: ConnectionSettings) {}
 
-  async use<T>(command: (connection: Connection) => Promise<T>, isWrite = false): Promise<T> {
+  async use<T>(command: (connection: RedisConnection) => Promise<T>, isWrite = false): Promise<T> {
     const connection = await (this.#connection ??= this.#open());
     const wasOpen = connection.isOpen;
     try {
@@ -171,11 +171,11 @@ class OnDemand {
     this.#dialer = this.#connection = undefined;
   }
 
-  #open(): Promise<Connection> {
+  #open(): Promise<RedisConnection> {
     const dialer = (this.#dialer = new Dialer(this.settings, () => {}));
     const forget = (): void => (this.#dialer === dialer ? this.close() : undefined);
     return new Promise((resolve, reject) => {
-      const job = async (connection: Connection, working: () => void): Promise<void> => {
+      const job = async (connection: RedisConnection, working: () => void): Promise<void> => {
         // A Redis Cluster answers this with the node that holds our keys.
         await connection.send(['EXISTS', this.settings.hashTag]);
         working();
