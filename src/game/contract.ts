@@ -1,6 +1,7 @@
 import * as z from 'zod/mini';
 import type { $ZodType, $ZodTypeDiscriminable } from 'zod/v4/core';
-import { defineChannel, type Channel } from '../channel/index.js';
+import { defineChannel, type Channel, type RequestSchemas } from '../channel/contract.js';
+import type { StreamSchemas } from '../channel/stream.js';
 import { failure } from '../core/errors.js';
 import { quote } from '../core/text.js';
 import { assertParts, tagsOf } from '../core/zod.js';
@@ -23,13 +24,17 @@ type Events<Schemas extends readonly $ZodType[]> = z.ZodMiniDiscriminatedUnion<
 export interface Game<
   ToClient extends GameEventSchema = GameEventSchema,
   ToServer extends GameEventSchema = GameEventSchema,
+  Requests extends RequestSchemas = Record<never, never>,
+  Streams extends StreamSchemas = Record<never, never>,
 > extends Channel<
   z.ZodMiniObject<{
     from: TargetSchema;
     to: TargetSchema;
     event: Events<(StandardToClient[number] | ToClient)[]>;
   }>,
-  Events<(StandardToServer[number] | ToServer)[]>
+  Events<(StandardToServer[number] | ToServer)[]>,
+  Requests,
+  Streams
 > {
   /** The game's own events, as they were given. */
   readonly events: {
@@ -44,12 +49,19 @@ const STANDARD_NAMES = ['join', 'leave', 'error', 'kick'];
 export function defineGame<
   ToClient extends GameEventSchema,
   ToServer extends GameEventSchema,
->(events: {
+  Requests extends RequestSchemas = Record<never, never>,
+  Streams extends StreamSchemas = Record<never, never>,
+>(game: {
   /** What the rules send or relay. */
   readonly toClient: readonly ToClient[];
   /** The moves that players send. */
   readonly toServer: readonly ToServer[];
-}): Game<ToClient, ToServer> {
+  /** What any client may ask, as on a channel. It needs no seat. */
+  readonly requests?: Requests | undefined;
+  /** What any client may watch, as on a channel. It needs no seat. */
+  readonly streams?: Streams | undefined;
+}): Game<ToClient, ToServer, Requests, Streams> {
+  const { requests, streams, ...events } = game;
   checkNames(events.toClient, 'toClient');
   checkNames(events.toServer, 'toServer');
   const { target, toClient, toServer } = standardSchemas();
@@ -57,6 +69,8 @@ export function defineGame<
   const channel = defineChannel({
     toClient: z.object({ from: target, to: target, event }),
     toServer: eventUnion([...toServer, ...events.toServer]),
+    requests,
+    streams,
   });
   return { ...channel, events };
 }

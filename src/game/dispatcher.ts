@@ -1,4 +1,4 @@
-import { ActorwireError, failure, type Report } from '../core/errors.js';
+import { ActorwireError, failure, isTransient, type Report } from '../core/errors.js';
 import type { GameTarget } from './standard-events.js';
 
 /** The part of a channel's `Peer` that games use. */
@@ -21,6 +21,9 @@ export interface Envelope {
 
 export const SERVER: GameTarget = { type: 'server' };
 export const SENDER: GameTarget = { type: 'sender' };
+
+const FAILED = 'The server failed, and nothing was changed.';
+const TRY_AGAIN = 'The server is busy, and nothing was changed. Try again.';
 
 export function targetOf({ id }: { readonly id: string }): GameTarget {
   return { type: 'socket', socket_id: id };
@@ -47,7 +50,7 @@ export class Dispatcher {
   refuse(peer: GamePeer, error: unknown): void {
     const isForPlayer = error instanceof ActorwireError && error.expose;
     if (!isForPlayer) this.ruleFailed(error);
-    const reason = isForPlayer ? error.message : 'The server failed, and nothing was changed.';
+    const reason = isForPlayer ? error.message : isTransient(error) ? TRY_AGAIN : FAILED;
     this.send(peer, { from: SERVER, to: SENDER, event: { event_name: 'error', reason } });
   }
 

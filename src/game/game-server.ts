@@ -1,22 +1,30 @@
+import type { Observable, Subscription } from 'rxjs';
 import type { $ZodType } from 'zod/v4/core';
 import { Actor } from '../actor/index.js';
-import { randomUuid } from '../core/random-text.js';
 import type { Outcome } from './run-rule.js';
 import { refusal, SERVER, targetOf, type Dispatcher, type GamePeer } from './dispatcher.js';
 import type { AnyRoom, GameLimits, Player, Rules } from './rules.js';
 import { NEW_GAME } from './standard-events.js';
-import { Room, type Seat } from './room.js';
+import { Room, Seat } from './room.js';
+
+/** The internal members of a `StatusWs` that games use. An object that only stands in for one lacks them. */
+export interface ChannelHooks {
+  readonly closing$?: Observable<void>;
+  areDifferentUsers?(one: unknown, other: unknown): boolean;
+}
 
 /** The one actor that holds all rooms and seats. Each message runs its rule first, and then commits. */
 export class GameServer extends Actor<GameServer> {
   readonly #rooms = new Map<string, Room>();
   readonly #seats = new Map<GamePeer, Seat>();
+  #closing: Subscription | undefined;
 
   constructor(
     private readonly rules: Rules,
     private readonly limits: GameLimits,
     private readonly events: $ZodType,
     private readonly dispatcher: Dispatcher,
+    private readonly channel: ChannelHooks,
   ) {
     super();
   }
@@ -47,11 +55,11 @@ export class GameServer extends Actor<GameServer> {
     if (room.seats.size >= this.limits.maxPlayers) throw refusal('The game is full.');
     if (room.find((seat) => seat.player.username === username))
       throw refusal('That username is taken in this game.');
-    const player = Object.freeze({ id: randomUuid(), username, identity: peer.identity });
+    const seat = new Seat(room, username, peer);
+    const { player } = seat;
     const players = [...room.players, player];
     const outcome = room.tryRule((view) => this.rules.join?.(view, player), player, players);
 
-    const seat = { room, player, peer, secret: randomUuid() };
     room.announce('join', player);
     this.#rooms.set(room.id, room);
     room.seats.set(player.id, seat);
@@ -65,8 +73,12 @@ export class GameServer extends Actor<GameServer> {
     if (!seat) throw refusal('No seat is kept for that secret.');
     if ((this.#seats.get(peer) ?? seat) !== seat)
       throw refusal('You are in a game. Leave it first.');
+    if (this.channel.areDifferentUsers?.(seat.peer.identity, peer.identity))
+      throw refusal('That seat is kept for another user.');
     const { room, player } = seat;
-    const outcome = room.tryRule((view) => this.rules.rejoin?.(view, player), player);
+    const outcome = seat.asHeldBy(peer, () =>
+      room.tryRule((view) => this.rules.rejoin?.(view, player), player),
+    );
 
     if (seat.peer !== peer) this.#tellKicked(seat, 'Another connection has taken your seat back.');
     seat.expiry?.unsubscribe();
@@ -100,7 +112,17 @@ export class GameServer extends Actor<GameServer> {
     return [...this.#rooms.values()].map(({ id, players }) => ({ id, players }));
   }
 
+  protected override started(): void {
+    // A closing channel sends nothing after this call, so the kicks cannot wait for a turn.
+    this.#closing = this.channel.closing$?.subscribe(() => this.#tellClosed());
+  }
+
   protected override stopped(): void {
+    this.#closing?.unsubscribe();
+    this.#tellClosed();
+  }
+
+  #tellClosed(): void {
     for (const seat of this.#seats.values()) this.#tellKicked(seat, 'The games are closed.');
   }
 

@@ -4,7 +4,7 @@ import { ActorSystem, type Addr } from '../actor/index.js';
 import type { ActorwireError } from '../core/errors.js';
 import { ErrorStream } from '../core/error-stream.js';
 import { eventUnion, type Game, type GameEventSchema } from './contract.js';
-import { GameServer } from './game-server.js';
+import { GameServer, type ChannelHooks } from './game-server.js';
 import { PlayerActor } from './player-actor.js';
 import { Dispatcher, refusal, type GamePeer, type PeerChange } from './dispatcher.js';
 import { gameLimits } from './rules.js';
@@ -49,11 +49,15 @@ export class GameHost<State = unknown, Event = unknown, Identity = unknown> {
   readonly errors$: Observable<ActorwireError> = this.#errors.errors$;
 
   /** @internal */
-  constructor(channel: ChannelServer, events: readonly GameEventSchema[], rules: Rules) {
+  constructor(
+    channel: ChannelServer & ChannelHooks,
+    events: readonly GameEventSchema[],
+    rules: Rules,
+  ) {
     const limits = gameLimits(rules);
     this.#capacity = limits.capacity;
     this.#server = this.#system.spawn(
-      () => new GameServer(rules, limits, eventUnion(events), this.#dispatcher),
+      () => new GameServer(rules, limits, eventUnion(events), this.#dispatcher, channel),
     );
     [
       this.#system.errors$.subscribe(this.#errors.report),
@@ -66,16 +70,20 @@ export class GameHost<State = unknown, Event = unknown, Identity = unknown> {
     ].forEach((subscription) => this.#subscriptions.add(subscription));
   }
 
-  /** The games in progress. Whoever knows an id may ask to join. */
+  /** Resolves to the games in progress. Whoever knows an id may ask to join. */
   async list(): Promise<{ readonly id: string; readonly players: readonly Player<Identity>[] }[]> {
     return (await this.#server.ask('list')) as { id: string; players: Player<Identity>[] }[];
   }
 
-  /** Runs `change` like a rule, for a clock or a slow result. Gives `false` if the game is gone. */
+  /**
+   * Runs `change` like a rule, for a clock or a slow result. Resolves to `false` if the game is gone,
+   * as all are after `close`, and rejects with what `change` throws.
+   */
   async update(
     gameId: string,
     change: (room: GameRoom<State, Event, Identity>) => NoResult,
   ): Promise<boolean> {
+    if (this.#server.state.startsWith('stop')) return false;
     return await this.#server.ask('update', gameId, change as (room: AnyRoom) => unknown);
   }
 

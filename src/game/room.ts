@@ -6,14 +6,39 @@ import { SENDER, targetOf, type Envelope, type Dispatcher, type GamePeer } from 
 import type { AnyRoom, Player } from './rules.js';
 
 /** A player's place in a game, which outlasts a connection. */
-export interface Seat {
-  readonly room: Room;
+export class Seat {
   readonly player: Player;
   /** Only this player knows the secret, with which a new connection can take the seat back. */
-  readonly secret: string;
-  peer: GamePeer;
+  readonly secret: string = randomUuid();
   /** While the player is away, the timer that frees the seat. */
-  expiry?: Subscription;
+  expiry: Subscription | undefined;
+
+  constructor(
+    readonly room: Room,
+    username: string,
+    public peer: GamePeer,
+  ) {
+    // The identity is read anew each time, since a renewed token or a new connection changes it.
+    const presentIdentity = (): unknown => this.peer.identity;
+    this.player = Object.freeze({
+      id: randomUuid(),
+      username,
+      get identity() {
+        return presentIdentity();
+      },
+    });
+  }
+
+  /** Runs `work` while the player has the identity of `peer`, which asks for the seat. */
+  asHeldBy<T>(peer: GamePeer, work: () => T): T {
+    const holder = this.peer;
+    this.peer = peer;
+    try {
+      return work();
+    } finally {
+      this.peer = holder;
+    }
+  }
 }
 
 /** One game: its state and its seats. */

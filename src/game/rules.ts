@@ -6,7 +6,7 @@ export interface Player<Identity = unknown> {
   readonly id: string;
   /** Unique within the game. */
   readonly username: string;
-  /** What the server's `authenticate` gave for the connection that joined. */
+  /** What the server's `authenticate` last gave for the connection that holds the seat. */
   readonly identity: Identity;
 }
 
@@ -45,7 +45,7 @@ export interface GameOptions<State, Move, Event, Identity = unknown> {
   /** A player asks for a seat, and is in `room.players` already. */
   readonly join?:
     ((room: GameRoom<State, Event, Identity>, player: Player<Identity>) => NoResult) | undefined;
-  /** A player is back by their secret, and may have missed events. Send them the state. */
+  /** A player is back by their secret, and may have missed events. Send them the state, or refuse. */
   readonly rejoin?:
     ((room: GameRoom<State, Event, Identity>, player: Player<Identity>) => NoResult) | undefined;
   /** A player has left, was kicked or stayed away too long. It cannot be refused. */

@@ -1,6 +1,6 @@
 import type { IncomingMessage } from 'node:http';
 import type { Duplex } from 'node:stream';
-import type { Observable } from 'rxjs';
+import { Subject, type Observable } from 'rxjs';
 import type { $ZodType, output } from 'zod/v4/core';
 import { compile, type Channel, type RequestSchemas } from '../channel/contract.js';
 import { CLOSE_GOING_AWAY } from '../channel/protocol.js';
@@ -52,6 +52,8 @@ export class StatusWs<
   readonly peerEvents$: Observable<PeerEvent<Peer<Send, Identity>>>;
   /** Invalid messages, refused peers and failed handlers, with the peer if known. Logged if no one listens. */
   readonly errors$: Observable<ActorwireError & { readonly peerId?: string }>;
+  /** @internal Emits as `close` begins, while a message to a peer is still sent. */
+  readonly closing$ = new Subject<void>();
 
   private constructor(parts: ServerParts) {
     const { inbox, peerEvents, errors } = (this.#parts = parts);
@@ -199,6 +201,12 @@ export class StatusWs<
     return this.close();
   }
 
+  /** @internal Whether `identityKey` names two users. With no such option, nothing tells users apart. */
+  areDifferentUsers(one: unknown, other: unknown): boolean {
+    const { identityKey } = this.#parts.options;
+    return !!identityKey && identityKey(one) !== identityKey(other);
+  }
+
   #presence(recipients: Recipients): Observable<readonly Presence<Identity>[]> {
     const { node, errors } = this.#parts;
     return node.roster.observe(recipients, errors.report) as Observable<
@@ -219,6 +227,7 @@ export class StatusWs<
 
   async #close(): Promise<void> {
     const { node, sessions, endpoint, sources, inbox, peerEvents, errors } = this.#parts;
+    this.closing$.next();
     node.isClosing = sessions.isClosing = true;
     const flushed = node.backplane.flushed();
     const disconnected = endpoint.close((socket) => {

@@ -1,8 +1,9 @@
 import { build } from 'esbuild';
+import { firstValueFrom } from 'rxjs';
 import { expect, expectTypeOf, it } from 'vitest';
 import * as z from 'zod';
 import * as mini from 'zod/mini';
-import { connect } from 'actorwire';
+import { connect, defineStream } from 'actorwire';
 import { defineGame, hostGames, type GameTarget } from 'actorwire/game';
 import { StatusWs } from 'actorwire/node';
 
@@ -65,4 +66,30 @@ it('carries and types the events of both flavours of zod', async () => {
   client.errors$.subscribe();
   // @ts-expect-error -- Only the server sends it.
   await expect(client.send({ event_name: 'kick', reason: '' })).rejects.toThrow('event_name');
+});
+
+it('serves and types streams and requests beside the events', async () => {
+  const game = defineGame({
+    toClient: [],
+    toServer: [named('pass')],
+    streams: { best: defineStream({ params: z.string(), state: z.int() }) },
+    requests: { lobby: { input: z.void(), output: z.array(z.string()) } },
+  });
+  const server = await StatusWs.listen(game, {
+    streams: { best: { source: (name) => name.length } },
+    requests: { lobby: async (): Promise<string[]> => (await games.list()).map(({ id }) => id) },
+  });
+  await using _closed = server;
+  const games = hostGames(server, game, { start: () => 0, move() {} });
+  await using client = connect(server.url, game);
+  const joined = firstValueFrom(client.messages$);
+  await client.send({ event_name: 'join', game_id: 'new', username: 'ada' });
+  const { event } = await joined;
+
+  const lobby = await client.request('lobby');
+  expectTypeOf(lobby).toEqualTypeOf<string[]>();
+  expect(event).toMatchObject({ game_id: lobby[0] });
+  const best = await firstValueFrom(client.stream('best', 'ada'));
+  expectTypeOf(best).toEqualTypeOf<number>();
+  expect(best).toBe(3);
 });

@@ -1,4 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
+import { once } from 'node:events';
 import { filter, firstValueFrom } from 'rxjs';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import * as z from 'zod';
@@ -137,6 +138,8 @@ describe('moves', () => {
   });
 
   const hidden = 'The server failed, and nothing was changed.';
+  const busy = 'The server is busy, and nothing was changed. Try again.';
+  const full = new ActorwireError('MAILBOX_FULL', 'Actor "audit" is full.', { expose: false });
   const raise = (error: Error) => () => {
     throw error;
   };
@@ -145,6 +148,7 @@ describe('moves', () => {
   const spoilers: [string, Options['move'], string][] = [
     ['refuses', raise(new ActorwireError('INVALID', 'Not so.')), 'Not so.'],
     ['throws', raise(new Error('password')), hidden],
+    ['meets trouble that may pass', raise(full), busy],
     ['sends an invalid event', (room) => room.send(total(0.5)), hidden],
     ['sends to a stranger', (room, player) => room.send(total(0), { ...player, id: 'x' }), hidden],
     ['keeps a function', (room) => void Object.assign(room.state, { raise }), hidden],
@@ -164,7 +168,7 @@ describe('moves', () => {
       expect(await ada.ask(add(13))).toEqual(refused(reason));
       expect((await ada.ask(add(1))).event).toEqual(total(1));
       expect((await bob.next()).event).toEqual(total(1));
-      expect(errors).toHaveLength(reason === hidden ? 1 : 0);
+      expect(errors).toHaveLength(reason === 'Not so.' ? 0 : 1);
     },
   );
 
@@ -214,6 +218,29 @@ describe('the host', () => {
       event_name: 'kick',
       reason: 'The games are closed.',
     });
+  });
+
+  it('kicks everyone once when its server closes, and runs the leave rule of a client', async () => {
+    const left: string[] = [];
+    const { server, host, ada, id } = await startWithTwo({
+      leave: (_room, { username }) => void left.push(username),
+    });
+    const cy = clientPlayer(server.url, game);
+    await cy.join('cy', id);
+    await ada.next();
+    const later: unknown[] = [];
+    ada.ws.on('message', (data) => later.push(JSON.parse(String(data)).event));
+    await Promise.all([server.close(), once(ada.ws, 'close')]);
+    await host.close();
+    const kick = { event_name: 'kick', reason: 'The games are closed.' };
+    expect([later, (await cy.next()).event, left]).toEqual([[kick], kick, ['cy']]);
+  });
+
+  it('tells a clock that its game is gone once it has closed', async () => {
+    const { host, id } = await startWithTwo();
+    const during = host.update(id, () => {});
+    await host.close();
+    expect([await during, await host.update(id, () => {})]).toEqual([true, false]);
   });
 
   it('closes with its server, and leaves no timer', async () => {
