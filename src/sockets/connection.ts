@@ -1,19 +1,24 @@
 import type { Subscription } from 'rxjs';
-import { CLOSE_NORMAL } from '../channel/protocol.js';
+import { CLOSE_NORMAL, CLOSE_TRY_LATER } from '../channel/protocol.js';
 import { captureContext } from '../core/async-context.js';
 import { microtask, startTicker } from '../core/env.js';
-import { failure, type ActorwireError, type Report } from '../core/errors.js';
+import { failure, isTransient, type ActorwireError, type Report } from '../core/errors.js';
 import type { Cancel } from '../core/sink.js';
 import { onNextSlice, sliceIsSpent } from '../core/time-slice.js';
+import { essential } from '../service/essential.js';
 import { RawMessages } from '../transport/raw-messages.js';
 import type { Socket, SocketListener } from '../transport/socket.js';
 import { EventQueue } from './event-queue.js';
 import type { SocketEvent } from './events.js';
-import { HandlerCall, type Handler, type CallOwner } from './handler.js';
+import { EventCall, type Handler, type CallOwner } from './handler.js';
 import type { SocketLimits, SocketServerOptions } from './options.js';
-import { Writer, type WriterOwner } from './writer.js';
+import type { SocketStats } from './stats.js';
+import { SocketWriter, type WriterOwner } from './writer.js';
 
 const CLOSE_INTERNAL_ERROR = 1011;
+const QUIET_FEED =
+  'A stream handles its message until its first value, so begin a quiet feed with startWith(undefined).';
+export const TRY_LATER = 'Try again later.';
 
 type WithoutSender<Event> = Event extends unknown ? Omit<Event, 'sender'> : never;
 type EventFields = WithoutSender<SocketEvent>;
@@ -23,6 +28,7 @@ export interface ConnectionSettings {
   readonly limits: SocketLimits;
   readonly report: Report;
   readonly onError: SocketServerOptions['onError'];
+  readonly refusals: { maxBufferedBytes: number };
 }
 
 /** Gives the events of one socket to its handler, one at a time. */
@@ -34,19 +40,21 @@ export class SocketConnection implements SocketListener, WriterOwner, CallOwner 
   readonly #context = captureContext();
   readonly #messages: RawMessages;
   readonly #queue: EventQueue;
-  readonly #streams = new Set<HandlerCall>();
+  readonly #streams = new Set<EventCall>();
   readonly #lifetime: Subscription | undefined;
   /** The call that the next event waits for. */
-  #current: HandlerCall | undefined;
+  #current: EventCall | undefined;
   #isScheduled = false;
   #isClosedHere = false;
   #isHandlerGone = false;
   /** Set when the socket has closed. */
   #stopDeadline: Cancel | undefined;
+  /** The `stopped` event, while it waits for the other events and for the streams. */
+  #lastEvent: SocketEvent | undefined;
   #onDone!: () => void;
   /** Resolves when the handler has had its last event. */
   readonly done = new Promise<void>((resolve) => (this.#onDone = resolve));
-  readonly writer: Writer;
+  readonly writer: SocketWriter;
   readonly report: Report;
 
   constructor(
@@ -56,7 +64,7 @@ export class SocketConnection implements SocketListener, WriterOwner, CallOwner 
   ) {
     this.report = settings.report;
     this.#messages = new RawMessages(socket);
-    this.writer = new Writer(socket, this.#messages, settings.limits.maxBufferedBytes, this);
+    this.writer = new SocketWriter(socket, this.#messages, settings.limits.maxBufferedBytes, this);
     this.#queue = new EventQueue(socket, settings.limits);
     this.#push({ type: 'started' });
     socket.listener = this;
@@ -68,6 +76,19 @@ export class SocketConnection implements SocketListener, WriterOwner, CallOwner 
         else this.close(CLOSE_NORMAL, '');
       },
     });
+  }
+
+  get isOpen(): boolean {
+    return this.socket.isOpen;
+  }
+
+  get queues(): SocketStats['queues'] {
+    return {
+      events: this.#queue.size,
+      queuedBytes: this.#queue.bytes,
+      streams: this.#streams.size,
+      bufferedBytes: this.socket.isOpen ? this.#messages.bufferedBytes : 0,
+    };
   }
 
   message(data: Buffer, isBinary: boolean): void {
@@ -91,12 +112,21 @@ export class SocketConnection implements SocketListener, WriterOwner, CallOwner 
     this.#push({ type: 'error', error });
   }
 
+  overflowed(error: ActorwireError): void {
+    this.settings.refusals.maxBufferedBytes++;
+    this.close(CLOSE_TRY_LATER, error.message);
+    this.problem(error);
+  }
+
   closed(code: number, reason: string): void {
     this.#stopDeadline = startTicker(this.settings.limits.stopTimeout, () =>
       this.#context.runInAsyncScope(this.#onStopTimeout, this),
     );
-    this.#push({ type: 'close', code, reason });
-    this.#push({ type: 'stopped' });
+    // A handler cleans up on these two events, so no layer may shed them.
+    const { sender } = this.writer;
+    this.#queue.push(essential({ type: 'close', code, reason, sender }), 0);
+    this.#lastEvent = essential({ type: 'stopped', sender });
+    this.#schedule();
     this.writer.wake();
   }
 
@@ -108,14 +138,15 @@ export class SocketConnection implements SocketListener, WriterOwner, CallOwner 
     this.#schedule();
   }
 
-  streaming(call: HandlerCall): void {
-    if (call !== this.#current) return;
-    this.#current = undefined;
-    this.#streams.add(call);
+  streaming(call: EventCall): void {
+    if (call === this.#current) {
+      this.#current = undefined;
+      this.#streams.add(call);
+    } else if (this.socket.isOpen) return;
     this.#schedule();
   }
 
-  ended(call: HandlerCall): void {
+  ended(call: EventCall): void {
     if (call === this.#current) this.#current = undefined;
     else this.#streams.delete(call);
     this.#schedule();
@@ -131,7 +162,8 @@ export class SocketConnection implements SocketListener, WriterOwner, CallOwner 
     } catch (cause) {
       this.report(failure('FAILED', 'onError threw.', cause));
     }
-    this.#closeAsFailed();
+    if (isTransient(error) && !this.handler.hasFailed?.()) this.close(CLOSE_TRY_LATER, TRY_LATER);
+    else this.#closeAsFailed();
   }
 
   #closeAsFailed(): void {
@@ -158,30 +190,40 @@ export class SocketConnection implements SocketListener, WriterOwner, CallOwner 
       if (sliceIsSpent()) return onNextSlice(this.#drain);
       const event = this.#queue.shift();
       if (event) this.#handle(event);
-      else if (this.#stopDeadline) return this.#finish();
-      else break;
+      else if (!this.#stopDeadline || this.#streams.size > 0) break;
+      else if (!this.#lastEvent) return this.#finish();
+      else {
+        this.#queue.push(this.#lastEvent, 0);
+        this.#lastEvent = undefined;
+      }
     }
     this.#isScheduled = false;
   };
 
   #canHandleNext(): boolean {
     const { socket } = this;
-    if (!socket.isOpen) this.#streams.forEach((call) => call.cancel());
+    if (!socket.isOpen) this.#cancelIdleStreams();
     if (this.#current || this.#streams.size >= this.settings.limits.capacity) return false;
     // A peer that does not read its answers is not given more of them.
     return !(socket.isOpen && socket.isCongested);
   }
 
+  /** No one hears a stream after the end, so it runs on only to handle what the peer had sent. */
+  #cancelIdleStreams(): void {
+    for (const call of this.#streams) if (!call.isHandlingMessage) call.cancel();
+  }
+
   #handle(event: SocketEvent): void {
-    if (!this.#isHandlerGone) (this.#current = new HandlerCall(event, this)).start(this.handler);
+    if (!this.#isHandlerGone) (this.#current = new EventCall(event, this)).start(this.handler);
   }
 
   /** Drops the messages that wait. `close` and `stopped` still come, so the handler can clean up. */
   #onStopTimeout(): void {
-    const unhandled = this.#queue.dropMessages();
+    const unhandled = this.#queue.dropMessages() + this.#streams.size;
     const message = `A handler did not finish within stopTimeout. Messages left unhandled: ${unhandled}.`;
-    this.report(failure('TIMEOUT', message));
+    this.report(failure('TIMEOUT', this.#streams.size > 0 ? `${message} ${QUIET_FEED}` : message));
     this.#current?.cancel();
+    this.#streams.forEach((call) => call.cancel());
   }
 
   #finish(): void {

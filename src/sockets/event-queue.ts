@@ -14,6 +14,14 @@ export class EventQueue {
     private readonly limits: SocketLimits,
   ) {}
 
+  get size(): number {
+    return this.#waiting.size;
+  }
+
+  get bytes(): number {
+    return this.#bytes;
+  }
+
   push(event: SocketEvent, bytes: number): void {
     this.#waiting.push([event, bytes]);
     this.#bytes += bytes;

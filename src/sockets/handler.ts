@@ -1,10 +1,10 @@
-import type { Observable } from 'rxjs';
+import { Subject, type Observable } from 'rxjs';
 import type { Addr } from '../actor/addr.js';
 import { ActorwireError, failure } from '../core/errors.js';
 import type { Cancel, Sink } from '../core/sink.js';
 import { runHandler, type CallContext } from '../core/to-reply.js';
 import type { SocketEvent, SocketHandler } from './events.js';
-import type { Writer } from './writer.js';
+import type { SocketWriter } from './writer.js';
 
 /** One interface for the three kinds of handler: a function, a service and an actor. */
 export interface Handler {
@@ -41,25 +41,44 @@ export function handlerOf(given: SocketHandler): Handler {
 
 /** What a call needs from its connection. */
 export interface CallOwner {
-  readonly writer: Writer;
-  /** The answer is a stream, so the next event need not wait for its end. */
-  streaming(call: HandlerCall): void;
-  ended(call: HandlerCall): void;
+  readonly writer: SocketWriter;
+  /** The answer is a stream or has given a value, so the next event need not wait for its end. */
+  streaming(call: EventCall): void;
+  ended(call: EventCall): void;
   failed(error: unknown, event: SocketEvent): void;
 }
 
+// A stream that began after the peer had left is taken for endless once it has given this many values.
+const MAX_UNHEARD_VALUES = 1000;
+
 /** The handling of one event, from the call to the end of its answer. */
-export class HandlerCall implements Sink<unknown> {
+export class EventCall implements Sink<unknown> {
   #cancel: Cancel | undefined;
+  /** How many more values the answer may give before its message counts as handled. */
+  #valuesAwaited: number;
   closed = false;
 
   constructor(
     private readonly event: SocketEvent,
     private readonly owner: CallOwner,
-  ) {}
+  ) {
+    const isMessage = 'data' in event;
+    this.#valuesAwaited = !isMessage ? 0 : event.sender.isOpen ? 1 : MAX_UNHEARD_VALUES;
+  }
+
+  /** Whether cancelling could undo a message, as when the answer is a piped `ask` that still waits. */
+  get isHandlingMessage(): boolean {
+    return this.#valuesAwaited > 0;
+  }
 
   start({ run }: Handler): void {
-    this.#cancel = runHandler(run, this.event, this);
+    const answerOf: Handler['run'] = (event, context) => {
+      const answer = run(event, context);
+      // A Subject, piped or not, is fed from elsewhere, so the message is handled by now.
+      if (answer instanceof Subject && event.sender.isOpen) this.#valuesAwaited = 0;
+      return answer;
+    };
+    this.#cancel = runHandler(answerOf, this.event, this);
     if (this.closed) this.#cancel?.();
   }
 
@@ -70,6 +89,7 @@ export class HandlerCall implements Sink<unknown> {
   next(value: unknown): Promise<void> | void {
     const { writer } = this.owner;
     if (this.closed) return;
+    this.#valuesAwaited--;
     try {
       const writable =
         value === undefined || !writer.sender.isOpen ? undefined : writer.write(value);

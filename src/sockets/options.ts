@@ -15,7 +15,8 @@ export interface SocketServerOptions<State = undefined> extends ListenOptions {
   /** Given to every call of the factory as it is. */
   readonly state?: State | undefined;
   /**
-   * Told when a handler fails. It chooses to go on with the next event, or to close with 1011.
+   * Told when a handler fails. It chooses to go on with the next event, or to close: with 1013
+   * after an error that may pass, such as `TIMEOUT`, and otherwise with 1011.
    * @default the error goes to `errors$`, and the connection closes
    */
   readonly onError?: ((error: unknown, event: SocketEvent) => 'resume' | 'close') | undefined;

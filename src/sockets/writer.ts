@@ -1,4 +1,4 @@
-import { CLOSE_NORMAL, CLOSE_TRY_LATER } from '../channel/protocol.js';
+import { CLOSE_NORMAL } from '../channel/protocol.js';
 import { failure, type ActorwireError, type Report } from '../core/errors.js';
 import { checkOption } from '../core/options.js';
 import type { RawMessages } from '../transport/raw-messages.js';
@@ -12,14 +12,14 @@ const SENDABLE_CODE = /^(100[0-37-9]|101[0-4]|[34]\d{3})$/;
 /** What a writer needs from its connection. */
 export interface WriterOwner {
   readonly report: Report;
-  /** Reports an error, and tells the handler. */
-  problem(error: ActorwireError): void;
+  /** The peer has left too much unread. */
+  overflowed(error: ActorwireError): void;
   /** Closes the connection from this side. */
   close(code: number, reason: string): void;
 }
 
 /** The writing side of a connection. It buffers at most `maxBufferedBytes` for a slow peer. */
-export class Writer {
+export class SocketWriter {
   readonly #socket: Socket;
   readonly #messages: RawMessages;
   readonly #maxBufferedBytes: number;
@@ -59,8 +59,7 @@ export class Writer {
       throw (this.#closedError ??= failure('CLOSED', 'The connection is closed.'));
     if (this.#messages.bufferedBytes > this.#maxBufferedBytes) {
       const error = failure('OVERLOADED', 'The peer has left more than maxBufferedBytes unread.');
-      this.#owner.close(CLOSE_TRY_LATER, error.message);
-      this.#owner.problem(error);
+      this.#owner.overflowed(error);
       throw error;
     }
     this.#messages[kind](data);

@@ -1,10 +1,11 @@
 import { once } from 'node:events';
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { finalize, NEVER, Subject } from 'rxjs';
+import { concat, finalize, map, NEVER, of, Subject } from 'rxjs';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import {
   Actor,
   ActorSystem,
+  ActorwireError,
   ServiceBuilder,
   serviceFn,
   toReply,
@@ -78,6 +79,70 @@ describe.each(Object.entries(kinds))('a %s as the handler', (_kind, make) => {
     open();
     await until(() => log, ['started', 'text a', 'close 1000', 'stopped']);
     expect(errors).toEqual([]);
+  });
+
+  it.each(['before', 'after'])('finishes piped work that began %s the peer left', async (when) => {
+    const [admitted, working] = [gate(), gate()];
+    const save = (text: string) =>
+      toReply(() => working.opened).pipe(map(() => (log.push(`saved ${text}`), 'ok')));
+    const { ws, closed, log, errors } = await start((event) => {
+      if (event.type === 'text') return save(event.data);
+      if (event.type === 'started' && when === 'after') return admitted.opened;
+    });
+    for (const text of 'ab') ws.send(text);
+    if (when === 'before') await until(() => log.at(-1), 'text b');
+    ws.close(1000);
+    await closed;
+    admitted.open();
+    await until(() => log.at(-1), 'close 1000');
+    working.open();
+    await until(() => log.slice(3), ['close 1000', 'saved a', 'saved b', 'stopped']);
+    expect(errors).toEqual([]);
+  });
+
+  it('runs the stream of a message that waited past its first value, but not for good', async () => {
+    const { opened, open } = gate();
+    async function* work() {
+      yield 'accepted';
+      await nextTurn();
+      log.push('saved');
+      for (;;) yield 'news';
+    }
+    const { ws, closed, log, errors } = await start(
+      (event) => (event.type === 'text' ? work() : opened),
+      { stopTimeout: 60_000 },
+    );
+    ws.send('a');
+    ws.close(1000);
+    await closed;
+    open();
+    await until(() => log.at(-1), 'stopped');
+    expect([log.includes('saved'), errors]).toEqual([true, []]);
+  });
+
+  it('cancels a feed that has begun at the end, and reports a silent one at stopTimeout', async () => {
+    const feed = new Subject<string>();
+    const { ws, log, errors } = await start(
+      (event) => {
+        if (event.type === 'text')
+          return event.data === 'silent' ? NEVER : concat(of(undefined), feed);
+      },
+      { stopTimeout: 200 },
+    );
+    ws.send('begun');
+    ws.send('silent');
+    await until(() => log.at(-1), 'text silent');
+    ws.close(1000);
+    await until(() => [log.at(-1), feed.observed], ['stopped', false]);
+    expect(errors[0]).toMatchObject({ code: 'TIMEOUT', message: expect.stringContaining(': 1.') });
+  });
+
+  it('closes with 1013 after an error that may pass', async () => {
+    const { ws, closed } = await start((event) => {
+      if (event.type === 'text') throw new ActorwireError('OUTCOME_UNKNOWN', 'secret');
+    });
+    ws.send('a');
+    expect(await closed).toEqual([1013, 'Try again later.']);
   });
 
   it('is given the next event while an iterable is silent', async () => {
@@ -170,6 +235,17 @@ describe('a function', () => {
     await until(() => got, ['text']);
   });
 
+  it('has a quiet Subject that answered a message cancelled as the connection ends', async () => {
+    const feed = new Subject<number>();
+    const { url, server, errors } = await serve(
+      () => (event) => (event.type === 'text' ? feed.pipe(map(String)) : undefined),
+    );
+    (await dial(url)).ws.send('subscribe');
+    await until(() => feed.observed, true);
+    await server.close();
+    expect([feed.observed, errors]).toEqual([false, []]);
+  });
+
   it('fails with an answer that is neither text nor bytes', async () => {
     // @ts-expect-error -- An object is no answer.
     const { url, errors } = await serve(() => () => ({ a: 1 }));
@@ -185,6 +261,38 @@ describe('a function', () => {
     expect(await (await dial(url)).closed).toEqual([1011, 'The server failed.']);
     expect(errors[0]?.message).toBe('onError threw.');
   });
+});
+
+describe('a service that sheds load', () => {
+  it.each(['itself', 'behind mapRequest'])(
+    'is given close and stopped when busy, %s',
+    async (how) => {
+      const { opened, open } = gate();
+      const log: string[] = [];
+      const offered: string[] = [];
+      const service = new ServiceBuilder()
+        .mapRequest((event: SocketEvent) => {
+          offered.push(event.type);
+          return how === 'itself' ? event : { ...event };
+        })
+        .loadShed()
+        .concurrencyLimit(1)
+        .serviceFn((event: SocketEvent) => {
+          log.push(event.type);
+          return event.type === 'text' ? opened : undefined;
+        });
+      const { url, errors } = await serve(() => service);
+      const [busy, leaver] = [await dial(url), await dial(url)];
+      busy.ws.send('work');
+      await until(() => log.at(-1), 'text');
+      leaver.ws.send('shed');
+      expect(await leaver.closed).toEqual([1013, 'Try again later.']);
+      await until(() => offered.includes('close'), true);
+      open();
+      await until(() => log, ['started', 'started', 'text', 'close', 'stopped']);
+      expect(errors).toMatchObject([{ cause: { code: 'OVERLOADED' } }]);
+    },
+  );
 });
 
 describe('an actor', () => {

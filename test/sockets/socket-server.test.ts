@@ -33,6 +33,16 @@ describe('the upgrade', () => {
     expect(errors).toHaveLength(reports);
   });
 
+  it.each(['OUTCOME_UNKNOWN', 'CLOSED', 'UNAVAILABLE'])(
+    'gets 503 if the factory meets %s in the library',
+    async (code) => {
+      const trouble = new ActorwireError(code, 'secret', { expose: false });
+      const { url, errors } = await serve(() => Promise.reject(trouble));
+      expect(await refusalOf(url)).toEqual([503, expect.stringContaining('Try again later.')]);
+      expect(errors).toMatchObject([{ code, cause: trouble }]);
+    },
+  );
+
   it('is refused if the factory makes no handler', async () => {
     // @ts-expect-error -- `true` is no handler.
     const { url, errors } = await serve(() => true);
@@ -137,7 +147,7 @@ describe('a peer that does not read', () => {
 
   it('is closed with 1013 once a sender has queued maxBufferedBytes', async () => {
     let sender!: SocketSender;
-    const { url, errors } = await serve(() => (event) => void (sender = event.sender), {
+    const { server, url, errors } = await serve(() => (event) => void (sender = event.sender), {
       maxBufferedBytes: 300_000,
       closeTimeout: 20_000,
     });
@@ -147,6 +157,7 @@ describe('a peer that does not read', () => {
     for (let sent = 0; sender.isOpen && sent < 1000; sent++) last = sender.send(chunk);
     await expect(last).rejects.toMatchObject({ code: 'OVERLOADED' });
     expect(errors).toMatchObject([{ code: 'OVERLOADED' }]);
+    expect(server.stats().refusals.maxBufferedBytes).toBe(1);
     ws.resume();
     expect(await closed).toEqual([1013, expect.stringContaining('maxBufferedBytes')]);
   });
@@ -199,4 +210,28 @@ describe('the heartbeat', () => {
     await dial(url, { autoPong: false });
     await until(() => log, ['started', 'close 1006', 'stopped']);
   });
+});
+
+it('stats() counts connections, queues and refusals', async () => {
+  const { opened, open } = gate();
+  const { server, url } = await serve(
+    ({ request }) =>
+      request.url === '/' &&
+      ((event) => (event.type === 'started' ? new Subject<string>() : opened)),
+    { maxConnections: 1 },
+  );
+  await refusalOf(`${url}/other`);
+  await refusalOf(url, { origin: 'https://other.example' });
+  const { ws } = await dial(url);
+  await refusalOf(url);
+  for (const text of ['runs', 'waits', 'too']) ws.send(text);
+  const none = { handshakeTimeout: 0, upgrade: 0, maxBufferedBytes: 0 };
+  const refusals = { ...none, origin: 1, factory: 1, maxConnections: 1 };
+  const queues = { events: 2, queuedBytes: 8, streams: 1, bufferedBytes: 0 };
+  await until(() => server.stats(), { connected: 1, handlers: 1, queues, refusals });
+  ws.terminate();
+  await until(() => server.stats(), expect.objectContaining({ connected: 0, handlers: 1 }));
+  open();
+  const empty = { events: 0, queuedBytes: 0, streams: 0, bufferedBytes: 0 };
+  await until(() => server.stats(), { connected: 0, handlers: 0, queues: empty, refusals });
 });

@@ -2,6 +2,7 @@ import { runHandler, type CallContext } from '../../core/to-reply.js';
 import { BasicService, dispatchOf } from '../basic-service.js';
 import { ForwardingCall, refuse } from '../call.js';
 import { logRejection } from '../callbacks.js';
+import { keepEssential } from '../essential.js';
 import type { RequestLayer } from '../layer.js';
 import type { Service } from '../service.js';
 
@@ -16,7 +17,7 @@ export function mapRequestLayer<From, To>(map: (request: From) => To): RequestLa
       } catch (error) {
         return refuse(sink, error);
       }
-      return dispatch(mapped, sink);
+      return dispatch(keepEssential(request, mapped), sink);
     });
   };
 }
@@ -34,7 +35,7 @@ export function mapRequestAsyncLayer<From, To>(
     return new BasicService<From, Response>(inner, (request, sink) => {
       const call = new ForwardingCall(sink);
       const stopPreparing = runHandler(prepare, request, {
-        next: ([mapped]) => void call.start(dispatch, mapped),
+        next: ([mapped]) => void call.start(dispatch, keepEssential(request, mapped)),
         error: (error) => call.abort(error),
         complete: () => {},
       });

@@ -5,6 +5,7 @@ import { Reply } from '../../core/reply.js';
 import { queued } from '../admission-queue.js';
 import { BasicService, dispatchOf } from '../basic-service.js';
 import { refuse } from '../call.js';
+import { isEssential } from '../essential.js';
 import type { TransparentLayer } from '../layer.js';
 import { answerReady, CHECK, checkWait, type Readiness } from '../readiness.js';
 
@@ -13,7 +14,7 @@ export function loadShedLayer(): TransparentLayer {
   return (inner) => {
     const dispatch = dispatchOf(inner);
     return new BasicService(readyUnlessGone(inner), (request, sink) => {
-      if (inner.isReady) return dispatch(request, sink);
+      if (inner.isReady || isEssential(request)) return dispatch(request, sink);
       // A service that is gone for good is not overloaded, and trying later would not help.
       const error = checkWait(inner)?.error;
       return refuse(
