@@ -1,7 +1,7 @@
 import { createServer } from 'node:http';
 import { build, type BuildOptions } from 'esbuild';
-import type { Browser } from 'playwright-core';
-import { afterAll, beforeAll, expect, onTestFinished, vi } from 'vitest';
+import type { Page } from 'playwright-core';
+import { beforeAll, expect, onTestFinished, vi } from 'vitest';
 import { launchChromium } from '../support/chromium.js';
 import { listen } from '../support/listen.js';
 
@@ -23,29 +23,46 @@ export async function bundle(options: BuildOptions) {
 const SPY_ON_SOCKETS = `sockets = 0; sent = []; WebSocket = class extends WebSocket {
   constructor(...args) { super(...args); sockets++; }
   send(text) { sent.push(...[JSON.parse(text)].flat().map(({ t }) => t)); super.send(text); }
-}; 0`;
+};`;
 
-/** Starts Chromium for a suite. The result opens a page that runs a script. */
+/**
+ * Starts Chromium for a suite. The result runs a script in a fresh document. The suite's tests share
+ * one tab, since a new tab costs a new process, and a new compilation of the script.
+ */
 export function inChromium(chromium: string | undefined) {
-  let browser: Browser;
-  beforeAll(async () => void (browser = await launchChromium(chromium)));
-  afterAll(() => browser.close());
+  let page: Page;
+  const scripts: string[] = [];
+  beforeAll(async () => {
+    const site = createServer(({ url }, response) => {
+      const script = scripts[parseInt(url!.slice(1))];
+      const headers = script
+        ? { 'content-type': 'text/javascript; charset=utf-8', 'cache-control': 'max-age=3600' }
+        : { 'content-type': 'text/html; charset=utf-8' };
+      response
+        .writeHead(200, headers)
+        .end(script ?? `<main></main><script>${SPY_ON_SOCKETS}</script>`);
+    });
+    const browser = await launchChromium(chromium);
+    page = await browser.newPage();
+    await page.goto(`http://127.0.0.1:${await listen(site)}`);
+    return async () => {
+      await browser.close();
+      site.close();
+    };
+  });
 
   return async (script: string, html = '') => {
-    const site = createServer((_request, response) =>
-      response.setHeader('content-type', 'text/html; charset=utf-8').end(`<main>${html}</main>`),
-    );
-    const page = await browser.newPage();
     const problems: string[] = [];
     page.on('pageerror', (error) => problems.push(error.message));
     page.on('console', (line) => line.type() === 'error' && problems.push(line.text()));
     onTestFinished(async () => {
-      await page.close();
-      site.close();
+      await page.goto(page.url());
+      for (const event of ['pageerror', 'console', 'websocket']) page.removeAllListeners(event);
     });
-    await page.goto(`http://127.0.0.1:${await listen(site)}`);
-    await page.evaluate(SPY_ON_SOCKETS);
-    await page.addScriptTag({ content: script });
+    if (!scripts.includes(script)) scripts.push(script);
+    if (html)
+      await page.evaluate((text) => (document.querySelector('main')!.innerHTML = text), html);
+    await page.addScriptTag({ url: `/${scripts.indexOf(script)}.js` });
     return {
       page,
       problems,
