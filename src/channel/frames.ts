@@ -95,8 +95,15 @@ export function batchFrames(frames: readonly string[], maxLength: number): strin
 
 /** Whether a text takes more than `limit` bytes in UTF-8. */
 export function isLargerThan(text: string, limit: number): boolean {
-  // A character takes at most three bytes, so most texts need no encoding to be measured.
-  return text.length * 3 > limit && new Blob([text]).size > limit;
+  // A character takes at most three bytes, so most texts need not be measured.
+  if (text.length * 3 <= limit) return false;
+  let bytes = text.length;
+  for (let i = 0; i < text.length; i++) {
+    const unit = text.charCodeAt(i);
+    // Each half of a surrogate pair takes two bytes. JSON escapes a half that stands alone.
+    if (unit > 0x7f) bytes += unit < 0x800 || (unit >= 0xd800 && unit < 0xe000) ? 1 : 2;
+  }
+  return bytes > limit;
 }
 
 function isObject(value: unknown): value is Record<string, unknown> {

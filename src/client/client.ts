@@ -26,7 +26,7 @@ import { Outbox } from './outbox.js';
 import { PlainDialect } from './plain-dialect.js';
 import { errorOf, sendRequest } from './request.js';
 import type { ClientStream, Gap, StreamOptions, Subscription, Topic } from './stream.js';
-import { Subscriptions } from './subscriptions.js';
+import { subscriptionOf, Subscriptions } from './subscriptions.js';
 import { V1Dialect } from './v1-dialect.js';
 
 /** Where a client is in its life. `closed` is final. */
@@ -53,7 +53,6 @@ export class Client<
   Requests extends RequestSchemas = Record<never, never>,
   Streams extends StreamSchemas = Record<never, never>,
 > {
-  readonly #contract: Contract;
   readonly #errors = new ErrorStream();
   readonly #states = new Subject<ClientState>();
   readonly #subscriptions: Subscriptions;
@@ -64,6 +63,8 @@ export class Client<
   #closeReason: ActorwireError | undefined;
   #closing: Promise<void> | undefined;
 
+  /** @internal Hooks encode an input with it, to see whether its payload has changed. */
+  readonly contract: Contract;
   /** @internal The subscription to `toClient`, which hooks read without subscribing. */
   readonly subscription: Subscription;
   /** Broadcasts and direct sends. With a `key`, a late subscriber gets the latest of each first. */
@@ -92,7 +93,7 @@ export class Client<
       isPlain ? !token : protocol === SUBPROTOCOL,
       `'${SUBPROTOCOL}', or 'plain' with no token`,
     );
-    this.#contract = contract;
+    this.contract = contract;
     const outbox = (this.#outbox = new Outbox(options, now));
     const subscriptions = new Subscriptions(contract.toClient, report, this.#post);
     const connection = new Connection(url, options, {
@@ -140,7 +141,7 @@ export class Client<
   ): ClientStream<Streams[Name]> {
     let { throttle }: StreamOptions = options ?? {};
     this.#checkV1();
-    const stream = streamOf(this.#contract, name);
+    const stream = streamOf(this.contract, name);
     const { json = 'null', value } = stream.params?.encode(params) ?? {};
     if (throttle !== undefined && throttle !== 0) {
       checkOption('throttle', throttle, stream.kind !== 'events', 'left out for events');
@@ -149,6 +150,7 @@ export class Client<
     const key = JSON.stringify([name, canonicalParams(value), throttle || 0]);
     const d: unknown = JSON.parse(checkParamsLength(json));
     const view = this.#subscriptions.view(key, stream, { stream: name, d, throttle });
+    (subscriptionOf(view) as Subscription).givenParams = params;
     return view as ClientStream<Streams[Name]>;
   }
 
@@ -156,7 +158,7 @@ export class Client<
   topic(name: string): Topic<output<ToClient>> {
     checkTopic(name);
     this.#checkV1();
-    const topic = this.#subscriptions.view(`/${name}`, this.#contract.toClient, { topic: name });
+    const topic = this.#subscriptions.view(`/${name}`, this.contract.toClient, { topic: name });
     return topic as Topic<output<ToClient>>;
   }
 
@@ -167,7 +169,7 @@ export class Client<
   send(command: Sendable<ToServer>): Promise<void> {
     const sent = new Promise<void>((complete, error) => {
       if (this.#closeReason) throw this.#closeReason;
-      const { json } = this.#contract.toServer.encode(command);
+      const { json } = this.contract.toServer.encode(command);
       this.#connection.followClock();
       const id = this.#outbox.nextId();
       const text = this.#v1 ? `{"t":"send","id":${id},"d":${json}}` : json;
@@ -187,7 +189,7 @@ export class Client<
       ? [input?: Sendable<Requests[Name]['input']>]
       : [input: Sendable<Requests[Name]['input']>]
   ): Reply<output<Requests[Name]['output']>> {
-    const request = this.#contract.requests.get(name);
+    const request = this.contract.requests.get(name);
     let json = '';
     let invalid: ActorwireError | undefined;
     try {

@@ -6,7 +6,7 @@ const zlib = /* @__PURE__ */ nodeModule<{ inflateSync(data: ArrayBuffer): Uint8A
 const ZLIB_HEADER = 0x78;
 
 export function canInflate(): boolean {
-  return !!zlib || typeof DecompressionStream === 'function';
+  return typeof TextDecoder === 'function' && (!!zlib || typeof DecompressionStream === 'function');
 }
 
 /** The JSON of a binary message, which may be compressed. It comes at once where the runtime allows that. */

@@ -84,6 +84,9 @@ export class Outbox {
   }
 
   add(id: number, text: string, sink: Sink<unknown>, request?: Outgoing['request']): void {
+    if (text.length > this.#maxLength) {
+      return sink.error(failure('TOO_LARGE', 'The message is over maxQueuedBytes.'));
+    }
     if (this.#unsettled.size >= this.#maxQueued || this.#length + text.length > this.#maxLength) {
       const message = 'The client is over maxQueued or maxQueuedBytes. Slow down.';
       return sink.error(failure('OVERLOADED', message));

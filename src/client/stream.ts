@@ -74,6 +74,8 @@ export interface Position {
 /** What puts a subscription on the connection, and takes it off. */
 export interface StreamOwner {
   readonly report: Report;
+  /** Hooks set this, to show the states that wait for a frame before a request ends. */
+  beforeAnswer?: () => void;
   join(subscription: Subscription): void;
   leave(subscription: Subscription): void;
   reportGap(gap: Gap, concerned: Subscription[]): void;
@@ -81,7 +83,6 @@ export interface StreamOwner {
 
 /** One topic, or one stream with one value of its params. It is on the wire while it is observed. */
 export class Subscription {
-  readonly #owner: StreamOwner;
   readonly #statuses = new Subject<StreamStatus>();
   readonly gaps = new Subject<Gap>();
   #observers = 0;
@@ -97,13 +98,14 @@ export class Subscription {
   /** The last position that the server gave it. Unless it is held, the client's own may be further on. */
   position: Position | undefined;
   isHeld = false;
+  /** The params as they were last given, from which hooks tell which of them are defaults. */
+  givenParams: unknown;
 
   constructor(
-    owner: StreamOwner,
+    readonly owner: StreamOwner,
     readonly stream: StreamContract,
     readonly wanted: Omit<Wanted, 'id'>,
   ) {
-    this.#owner = owner;
     this.mirror = this.#newMirror();
   }
 
@@ -113,7 +115,7 @@ export class Subscription {
   }
 
   #newView(): Topic<unknown> {
-    const { report } = this.#owner;
+    const { report } = this.owner;
     const latestOf = (key: string | number): Observable<unknown> =>
       this.#observe(() => this.mirror.latestOf(String(key)));
     const isSingle = this.stream.kind === 'state';
@@ -172,14 +174,14 @@ export class Subscription {
   #observe<T>(source: () => Observable<T>, isPassive = false): Observable<T> {
     return new Guarded((subscriber) => {
       this.#observers++;
-      if (this.id === 0 && !(isPassive && this.status === 'failed')) this.#owner.join(this);
+      if (this.id === 0 && !(isPassive && this.status === 'failed')) this.owner.join(this);
       source().subscribe(subscriber);
       return () => {
         if (!isPassive) this.mirror.keepForReturn();
         // An effect that runs again, or `retry()`, is back before the event loop turns, and misses nothing.
         if (--this.#observers === 0) sharedMacrotask(this.#leaveIfUnused);
       };
-    }, this.#owner.report);
+    }, this.owner.report);
   }
 
   readonly #leaveIfUnused = (): void => {
@@ -190,7 +192,7 @@ export class Subscription {
   };
 
   #reset(): void {
-    this.#owner.leave(this);
+    this.owner.leave(this);
     this.id = 0;
     this.address = this.position = undefined;
     this.isHeld = false;
@@ -201,8 +203,8 @@ export class Subscription {
     const { stream, wanted } = this;
     // The first release reports an unreadable event of `toClient` only as an error.
     const hasGaps = !!stream.keyOf || (wanted.topic ?? wanted.stream) !== undefined;
-    return new Mirror(stream, this.#owner.report, () => {
-      if (hasGaps) this.#owner.reportGap({ reason: 'invalid' }, [this]);
+    return new Mirror(stream, this.owner.report, () => {
+      if (hasGaps) this.owner.reportGap({ reason: 'invalid' }, [this]);
     });
   }
 }

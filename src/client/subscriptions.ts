@@ -3,7 +3,7 @@ import type { ClientFrame, Wanted } from '../channel/client-frames.js';
 import type { StreamContract } from '../channel/contract.js';
 import { isLargerThan } from '../channel/frames.js';
 import type { Address, ServerFrameOf } from '../channel/server-frames.js';
-import { macrotask } from '../core/env.js';
+import { macrotask, sharedMacrotask } from '../core/env.js';
 import { failure, type ActorwireError, type Report } from '../core/errors.js';
 import { remoteError } from './refusals.js';
 import { Subscription, type Gap, type Position, type StreamOwner, type Topic } from './stream.js';
@@ -35,6 +35,7 @@ const POSITION_SIZE = 160;
 
 /** What the client watches, and how far it has read in each. It acts on the frames of the server's feed. */
 export class Subscriptions implements StreamOwner {
+  declare beforeAnswer?: () => void;
   readonly main: Subscription;
   readonly gaps = new Subject<Gap>();
   /** How far the subscriptions that are not held have read. */
@@ -42,14 +43,15 @@ export class Subscriptions implements StreamOwner {
   readonly #byId = new Map<number, Subscription>();
   readonly #byAddress = new Map<string | number, Subscription>();
   /** The views are held weakly, since an application may ask for ever new params. */
-  readonly #views = new Map<string, WeakRef<Topic<unknown>>>();
-  readonly #unused = new FinalizationRegistry<string>((key) => {
-    if (!this.#views.get(key)?.deref()) this.#views.delete(key);
-  });
+  readonly #views = new Map<string, { deref(): Topic<unknown> | undefined }>();
+  /** At this size, `#views` drops the keys whose views have been collected. */
+  #sweepAt = 0;
   /** The subscriptions that the message being read has changed. */
   readonly #touched = new Set<Subscription>();
   #server: ServerAbilities | undefined;
   #lastId = 0;
+  /** The subscriptions up to this id were asked for before the client last left one. */
+  #lastIdAtLeave = 0;
   #ended: { readonly refusal: ActorwireError | undefined } | undefined;
 
   constructor(
@@ -62,12 +64,15 @@ export class Subscriptions implements StreamOwner {
 
   /** The one view for `key`, however often it is asked for. */
   view(key: string, stream: StreamContract, wanted: Omit<Wanted, 'id'>): Topic<unknown> {
-    let view = this.#views.get(key)?.deref();
-    if (!view) {
-      view = new Subscription(this, stream, wanted).view;
-      this.#views.set(key, new WeakRef(view));
-      this.#unused.register(view, key);
+    const views = this.#views;
+    const known = views.get(key)?.deref();
+    if (known) return known;
+    if (views.size >= this.#sweepAt) {
+      for (const [name, ref] of views) if (!ref.deref()) views.delete(name);
+      this.#sweepAt = 2 * views.size;
     }
+    const { view } = new Subscription(this, stream, wanted);
+    views.set(key, typeof WeakRef === 'function' ? new WeakRef(view) : { deref: () => view });
     return view;
   }
 
@@ -82,7 +87,9 @@ export class Subscriptions implements StreamOwner {
   leave({ id, address, wanted: { topic } }: Subscription): void {
     if (address !== undefined) this.#byAddress.delete(address);
     const wasAsked = this.#byId.delete(id) && (topic !== undefined || this.#server?.hasStreams);
-    if (wasAsked) this.post({ t: 'unsubscribe', ...(topic ? { topic } : { id }) });
+    if (!wasAsked) return;
+    this.#lastIdAtLeave = this.#lastId;
+    this.post({ t: 'unsubscribe', ...(topic ? { topic } : { id }) });
   }
 
   reportGap(gap: Gap, concerned = this.#all()): void {
@@ -219,13 +226,26 @@ export class Subscriptions implements StreamOwner {
   #decide(frame: ServerFrameOf<'subscribed' | 'denied'>): void {
     const subscription = this.#byId.get(frame.id);
     if (!subscription) return;
-    if (frame.t === 'denied') {
-      this.#byId.delete(frame.id);
-      return subscription.fail(remoteError(frame.error));
-    }
+    if (frame.t === 'denied') return this.#onDenied(subscription, remoteError(frame.error));
     this.#byAddress.set((subscription.address = frame.s ?? frame.topic ?? ''), subscription);
     if (!this.#server?.hasStreams) subscription.position ??= { ...this.position };
     this.#deriveStatus(subscription);
+  }
+
+  /**
+   * A stream is left only when the event loop turns, so the server may count it against those that
+   * replace it. One that found no room therefore waits for that turn, and asks again if any has left.
+   */
+  #onDenied(subscription: Subscription, error: ActorwireError): void {
+    const { id, address, status } = subscription;
+    const isNew = address === undefined && status === 'loading';
+    this.#byId.delete(id);
+    if (!isNew || error.code !== 'OVERLOADED') return subscription.fail(error);
+    sharedMacrotask(() => {
+      if (subscription.id !== id) return;
+      if (id <= this.#lastIdAtLeave) this.join(subscription);
+      else subscription.fail(error);
+    });
   }
 
   /** An older server does not say when a topic is live. */

@@ -267,6 +267,7 @@ export class V1Dialect implements Dialect {
     this.#replies++;
     connection.madeProgress();
     subscriptions.settle(true);
+    if (frame.t !== 'next') subscriptions.beforeAnswer?.();
     const item = frame.t === 'next' ? outbox.get(frame.id) : outbox.remove(frame.id);
     if (!item) return;
     // Another session would give the values of a streamed answer a second time.

@@ -5,9 +5,19 @@ import { openSocket } from '../client/socket.js';
 import { microtask } from '../core/env.js';
 import type { Cancel } from '../core/sink.js';
 
-/** A component that uses a client, with the options of its latest render. */
-export interface Holder {
-  readonly current: ConnectOptions;
+let renders = 0;
+
+/** One component's use of one client, with the options of the component's latest render. */
+export class Holder {
+  options: ConnectOptions = {};
+  /** The holder that rendered last has the highest number. */
+  renderNumber = 0;
+
+  /** A render that suspends counts too, since the client may need its token before it commits. */
+  rendered(options: ConnectOptions): void {
+    this.options = options;
+    this.renderNumber = ++renders;
+  }
 }
 
 interface Shared {
@@ -17,17 +27,6 @@ interface Shared {
 }
 
 const sharedByChannel = /* @__PURE__ */ new WeakMap<AnyChannel, Map<string, Shared>>();
-
-/** A text that is equal for arguments with equal contents. Of a function, only its presence counts. */
-export function identify(args: readonly unknown[]): string {
-  return JSON.stringify(args, (_name, value: unknown) => {
-    if (typeof value === 'function') return true;
-    if (typeof value === 'bigint') return `${value}n`;
-    if (value instanceof Map || value instanceof Set) return [...value];
-    if (typeof value !== 'object' || value === null || Array.isArray(value)) return value;
-    return Object.fromEntries(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1)));
-  });
-}
 
 /** The client that is open for `id`, if any. It opens nothing, so a render may call it. */
 export function peek(channel: AnyChannel, id: string): Client | undefined {
@@ -54,12 +53,16 @@ export function hold(channel: AnyChannel, id: string, holder: Holder, url?: stri
   };
 }
 
-/** The client calls the functions of its oldest holder, as they were in that one's latest render. */
+/** The client calls the functions of whichever holder rendered last. */
 function connectFor(url: string, channel: AnyChannel, first: Holder, holders: Holder[]): Client {
-  const latest = (): ConnectOptions => (holders[0] ?? first).current;
+  const later = (a: Holder, b: Holder): Holder => (b.renderNumber > a.renderNumber ? b : a);
+  const latest = (): ConnectOptions => holders.reduce(later, holders[0] ?? first).options;
+  const { token, backoff } = first.options;
+  const random = backoff?.random;
   return connect(url, channel, {
-    ...first.current,
-    token: first.current.token && (() => latest().token?.()),
+    ...first.options,
+    token: token && (() => latest().token?.()),
+    backoff: { ...backoff, random: random && (() => (latest().backoff?.random ?? random)()) },
     createSocket: (...args) => (latest().createSocket ?? openSocket)(...args),
   });
 }

@@ -1,11 +1,13 @@
-import { useCallback, useMemo, useRef, useState, useSyncExternalStore } from 'react';
+import { useCallback, useMemo, useState, useSyncExternalStore } from 'react';
 import type { Observable } from 'rxjs';
 import type { $ZodType } from 'zod/v4/core';
 import type { Channel, RequestSchemas } from '../channel/contract.js';
 import type { StreamSchemas } from '../channel/stream.js';
 import type { Client, ClientState } from '../client/client.js';
 import type { ConnectOptions } from '../client/options.js';
-import { hold, identify, peek } from './shared-clients.js';
+import { identify } from './asked.js';
+import { atOnce } from './frames.js';
+import { hold, Holder, peek } from './shared-clients.js';
 import { useEffectUntilUnmount, useSource, type Source } from './use-source.js';
 
 /** How to connect from a component. The object and its functions may be new in each render. */
@@ -34,13 +36,11 @@ export function useClient<
 ): Client<ToClient, ToServer, Requests, Streams> | undefined {
   const href = url?.toString();
   const id = identify([href, options]);
-  const holder = useRef(options);
-  // Effects run in order, so the subscription below connects with this render's options.
-  useEffectUntilUnmount(() => {
-    holder.current = options;
-  });
+  // Each client has a holder of its own, so that one user's client never gets the next user's token.
+  const holder = useMemo(() => new Holder(), [channel, id]);
+  holder.rendered(options);
   // A hidden component keeps its client open, so that it has no closed one when it is shown.
-  useEffectUntilUnmount(() => hold(channel, id, holder), [channel, id]);
+  useEffectUntilUnmount(() => hold(channel, id, holder), [channel, id, holder]);
   const subscribe = useCallback(
     (onChange: () => void) => {
       if (href === undefined) return (): void => {};
@@ -48,7 +48,7 @@ export function useClient<
       onChange();
       return release;
     },
-    [channel, id, href],
+    [channel, id, holder, href],
   );
   const client = useSyncExternalStore(
     subscribe,
@@ -74,7 +74,8 @@ export function useClientState(
         start(onChange) {
           const states = state$.subscribe((state) => {
             heard.state = state;
-            onChange();
+            if (state === 'closed') atOnce(onChange);
+            else onChange();
           });
           return () => states.unsubscribe();
         },

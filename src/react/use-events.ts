@@ -6,7 +6,7 @@ import { Queue } from '../core/queue.js';
 import type { Cancel } from '../core/sink.js';
 import { beforeNextFrame } from './frames.js';
 import { useSource, type Source } from './use-source.js';
-import { MAX_KEPT_EVENTS, NO_STREAM, watchOf, type StreamResult, type Watch } from './watch.js';
+import { MAX_KEPT_EVENTS, NO_STREAM, useWatch, type StreamResult, type Watch } from './watch.js';
 
 type EventsResult = StreamResult & { readonly gap: Gap | undefined };
 type WindowResult<Event> = EventsResult & { readonly data: readonly Event[] };
@@ -22,8 +22,8 @@ export function useEvents<Event>(
   stream: EventStream<Event> | undefined,
   listener: (event: Event) => void,
 ): StreamResult & { readonly gap: Gap | undefined } {
-  const watch = watchOf(stream);
-  const inbox = useMemo(() => watch && new Inbox<Event>(watch), [watch]);
+  const watch = useWatch(stream);
+  const inbox = useMemo(() => watch && new EventInbox<Event>(watch), [watch]);
   // Effects run in order, so the inbox has this render's listener before it opens.
   useEffect(() => {
     if (inbox) inbox.listener = listener;
@@ -41,7 +41,7 @@ export function useLastEvents<Event>(
   count: number,
 ): StreamResult & { readonly data: readonly Event[]; readonly gap: Gap | undefined } {
   checkCount('count', count);
-  const watch = watchOf(stream);
+  const watch = useWatch(stream);
   const source = useMemo(() => watch && windowOf(watch, count), [watch, count]);
   return useSource(source, NO_WINDOW) as WindowResult<Event>;
 }
@@ -63,7 +63,7 @@ function windowOf(watch: Watch, count: number): Source<WindowResult<unknown>> {
 }
 
 /** The events that wait for one listener: until the next frame, or until its component is shown. */
-class Inbox<Event> implements Source<EventsResult> {
+class EventInbox<Event> implements Source<EventsResult> {
   readonly #watch: Watch;
   readonly #waiting = new Queue<Event>();
   #isOpen = false;

@@ -1,13 +1,14 @@
 import { useMemo } from 'react';
 import type { Observable } from 'rxjs';
 import type { $ZodType, output } from 'zod/v4/core';
-import type { RequestSchemas } from '../channel/contract.js';
+import type { Contract, RequestSchemas } from '../channel/contract.js';
 import type { Sendable } from '../channel/sendable.js';
 import type { StreamSchemas } from '../channel/stream.js';
 import type { Client } from '../client/client.js';
 import { failure, type ActorwireError } from '../core/errors.js';
 import type { Cancel } from '../core/sink.js';
-import { identify } from './shared-clients.js';
+import { identify, withoutDefaults } from './asked.js';
+import { atOnce } from './frames.js';
 import { useSource, type Source } from './use-source.js';
 
 /** How a request is doing. */
@@ -26,8 +27,8 @@ const LOADING: RequestResult<never> = { ...IDLE, status: 'loading' };
 /**
  * One of the channel's requests, with the result of the latest time that it was sent. `send` resolves
  * with its own result, and never rejects.
- * @param options - With an `input`, the request is sent on mounting and for each unequal input, and
- * is cancelled by the next one and on unmounting. That also holds for what `send` then sends.
+ * @param options - With an `input`, the request is sent on mounting and whenever its payload changes.
+ * It is cancelled by the next one and on unmounting. That also holds for what `send` then sends.
  */
 export function useRequest<
   ToClient extends $ZodType,
@@ -45,17 +46,31 @@ export function useRequest<
   ) => Promise<RequestResult<output<Requests[Name]['output']>>>;
 } {
   const isAutomatic = !!options && 'input' in options;
-  const inputId = isAutomatic && identify([options.input]);
+  const payload = isAutomatic && client && payloadOf(client, name, options.input);
+  const given = identify(withoutDefaults(payload, options?.input));
+  // The payload is looked at again only when the given part of it changes, so a computed default stays.
+  const payloadId = useMemo(() => identify(payload), [client, name, isAutomatic, given]);
   const sender = useMemo(
     () =>
       new Sender<output<Requests[Name]['output']>>(
         client && ((input) => client.request(name, ...([input] as never))),
         isAutomatic ? options : undefined,
       ),
-    [client, name, inputId],
+    [client, name, isAutomatic, payloadId],
   );
   const result = useSource(sender, isAutomatic ? LOADING : IDLE);
   return useMemo(() => ({ ...result, send: sender.send }), [result, sender]);
+}
+
+/** The JSON form in which `input` would be sent, or else the reason why it cannot be sent. */
+function payloadOf(client: { contract?: Contract }, name: string, input: unknown): unknown {
+  const codec = client.contract?.requests.get(name)?.input;
+  try {
+    // A mock of a client has no contract.
+    return codec ? JSON.parse(codec.encode(input).json) : input;
+  } catch (error) {
+    return String(error);
+  }
 }
 
 /** Sends one kind of request, and keeps the result of the latest. */
@@ -97,18 +112,21 @@ class Sender<Output> implements Source<RequestResult<Output>> {
     let result: RequestResult<Output> = LOADING;
     const update = (change: Partial<RequestResult<Output>>): void => {
       result = { ...result, ...change };
-      if (result.status !== 'loading') onEnd?.(result);
       if (number !== this.#sent) return;
       this.#result = result;
       this.#onChange?.();
     };
-    const fail = (error: ActorwireError): void => update({ status: 'failed', error });
+    const end = (change: Partial<RequestResult<Output>>): void => {
+      atOnce(() => update(change));
+      onEnd?.(result);
+    };
+    const fail = (error: ActorwireError): void => end({ status: 'failed', error });
     if (!this.#request) return fail(failure('UNAVAILABLE', 'There is no client to send it.'));
-    update(LOADING);
+    atOnce(() => update(LOADING));
     const answer = this.#request(input).subscribe({
       next: (data) => update({ data }),
       error: fail,
-      complete: () => update({ status: 'done' }),
+      complete: () => end({ status: 'done' }),
     });
     // A hook with no `input` changes something, which a user who leaves the page still wants done.
     if (!this.#first) return;

@@ -29,7 +29,7 @@ export function useEffectUntilUnmount(
 }
 
 /**
- * The current snapshot of `source`. Its changes render the component at most once a frame.
+ * The current snapshot of `source`. Changes that no user caused render it at most once a frame.
  * @param source - The same object in each render, for as long as it is to be followed.
  * @param fallback - A constant, for when there is no source, on a server and during hydration.
  */
@@ -38,7 +38,7 @@ export function useSource<Snapshot extends object>(
   fallback: Snapshot,
 ): Snapshot {
   const store = React.useMemo(
-    () => new Store(source ?? { read: () => fallback, start: () => () => {} }),
+    () => new SourceStore(source ?? { read: () => fallback, start: () => () => {} }),
     [source, fallback],
   );
   const wasShown = React.useRef(false);
@@ -52,7 +52,7 @@ export function useSource<Snapshot extends object>(
 }
 
 /** A source in the form that `useSyncExternalStore` takes. */
-class Store<Snapshot extends object> {
+class SourceStore<Snapshot extends object> {
   readonly #source: Source<Snapshot>;
   #holds = 0;
   #stop: Cancel | undefined;

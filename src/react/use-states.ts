@@ -2,8 +2,9 @@ import { useMemo, useState } from 'react';
 import type { Observable, Subscription } from 'rxjs';
 import type { KeyedStream, StateStream } from '../client/stream.js';
 import { subscriptionOf } from '../client/subscriptions.js';
+import { useSteadyStream } from './asked.js';
 import { useSource, type Source } from './use-source.js';
-import { NO_STREAM, watchOf, type StreamResult } from './watch.js';
+import { keepAheadOfAnswers, NO_STREAM, useWatch, type StreamResult } from './watch.js';
 
 type Result<Data> = StreamResult & { readonly data: Data };
 
@@ -15,7 +16,7 @@ const NO_VALUE: { readonly data: unknown } = { data: undefined };
 export function useStates<State>(
   stream: KeyedStream<State> | undefined,
 ): StreamResult & { readonly data: ReadonlyMap<string, State> } {
-  const watch = watchOf(stream);
+  const watch = useWatch(stream);
   const source = useMemo(
     (): Source<typeof NO_STATES> | undefined =>
       watch && {
@@ -40,7 +41,7 @@ export function useStateOf(
   stream: StateStream<unknown> | undefined,
   key: string | number = '',
 ): Result<unknown> {
-  const watch = watchOf(stream);
+  const watch = useWatch(stream);
   const name = String(key);
   const source = useMemo(
     (): Source<Result<unknown>> | undefined =>
@@ -64,18 +65,20 @@ export function useLatest<Message>(
   // A wrapper or a mock has no mirror to read, so its last value is kept here. It may be a new
   // object in each render, and forgetting the value each time would render without end.
   const [heard] = useState<{ key?: string | number; value?: Message }>({});
+  const steady = useSteadyStream(client);
   const source = useMemo((): Source<typeof NO_VALUE> | undefined => {
-    if (!client) return undefined;
-    const subscription = subscriptionOf(client);
-    const topic = 'status$' in client ? subscription?.view : undefined;
+    if (!steady) return undefined;
+    const subscription = subscriptionOf(steady);
+    const topic = 'status$' in steady ? subscription?.view : undefined;
     return {
       read() {
         if (subscription) return { data: subscription.mirror.get(String(key)) };
         return heard.key === key ? { data: heard.value } : NO_VALUE;
       },
       start(onChange) {
+        if (subscription) keepAheadOfAnswers(subscription);
         const follow = (): Subscription => {
-          const following = client.latestOf(key).subscribe((value) => {
+          const following = steady.latestOf(key).subscribe((value) => {
             Object.assign(heard, { key, value });
             onChange();
           });
@@ -94,6 +97,6 @@ export function useLatest<Message>(
         };
       },
     };
-  }, [client, key, heard]);
+  }, [steady, key, heard]);
   return useSource(source, NO_VALUE).data as Message | undefined;
 }

@@ -5,6 +5,8 @@ import { subscriptionOf } from '../client/subscriptions.js';
 import { sharedMacrotask } from '../core/env.js';
 import { failure, type ActorwireError } from '../core/errors.js';
 import type { Cancel } from '../core/sink.js';
+import { useSteadyStream } from './asked.js';
+import { atOnce, runDueTasks } from './frames.js';
 
 /** The most events that are kept for a hidden component, or of a history for a later chart. */
 export const MAX_KEPT_EVENTS = 10_000;
@@ -22,6 +24,16 @@ export interface StreamResult {
 export const NO_STREAM: StreamResult = { status: 'loading', error: undefined, retry: () => {} };
 
 const watches = /* @__PURE__ */ new WeakMap<Subscription, Watch>();
+
+/** The watch of the stream that a hook was given. */
+export function useWatch(stream: EventStream<unknown> | undefined): Watch | undefined {
+  return watchOf(useSteadyStream(stream));
+}
+
+/** Makes the hooks show what came ahead of an answer, before the answer's caller gets it. */
+export function keepAheadOfAnswers({ owner }: Subscription): void {
+  owner.beforeAnswer = runDueTasks;
+}
 
 /** The one watch of a stream. It subscribes to nothing yet, so a render may ask for it. */
 export function watchOf(stream: EventStream<unknown> | undefined): Watch | undefined {
@@ -106,11 +118,12 @@ export class Watch {
   }
 
   readonly #retry = (): void => {
-    if (this.#users > 0) this.#listen();
+    if (this.#users > 0) atOnce(() => this.#listen());
   };
 
   #join(): void {
     const { status$, gaps$ } = this.#subscription.view;
+    keepAheadOfAnswers(this.#subscription);
     this.#listen();
     this.#signals = [
       status$.subscribe((status) => {

@@ -57,3 +57,13 @@ it('each request fails at its own offlineTimeout, however long the next attempt 
   ]);
   expect(codes).toEqual(['TIMEOUT', 'TIMEOUT']);
 });
+
+it('a request that could never be queued has no code that says "try later"', async () => {
+  const channel = version(['done']);
+  const { server } = await serve(channel, { requests: { dose: () => 'done' } });
+  const { client } = await join(server.url, channel, { maxQueuedBytes: 55 });
+  const dose = (mg: number) =>
+    client.request('dose', { mg }).catch((error) => (error as ActorwireError).code);
+  expect(await dose(10 ** 15)).toBe('TOO_LARGE');
+  expect(await Promise.all([dose(1), dose(2)])).toEqual(['done', 'OVERLOADED']);
+});

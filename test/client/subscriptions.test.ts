@@ -4,6 +4,7 @@ import { WebSocket } from 'ws';
 import * as z from 'zod';
 import { defineChannel } from 'actorwire';
 import {
+  codes,
   dial,
   events,
   join,
@@ -13,6 +14,7 @@ import {
   serve,
   until,
   upTo,
+  watch,
   watchLive,
 } from '../support/channel.js';
 
@@ -55,6 +57,36 @@ describe('leaving a topic and joining it again at once loses nothing', () => {
     void burst();
     while (heard.length < 5) heard.push(await firstValueFrom(client.topic('a')));
     expect(numbers(heard)).toEqual(upTo(5));
+  });
+});
+
+describe('at maxTopics', () => {
+  async function full() {
+    const { server } = await serve(events, { maxTopics: 3 });
+    const { client } = await join(server.url, events);
+    const show = (from: number) => upTo(3, from).map((n) => watch(client.topic(`row ${n}`)));
+    const first = show(0);
+    await Promise.all(first.map((row) => row.is('live')));
+    const outcome = async (rows: typeof first) => {
+      await until(() => rows.every(({ statuses }) => statuses.length > 1));
+      return rows.map(({ statuses, failures }) => [...statuses, ...codes(failures)].join());
+    };
+    return { first, show, outcome };
+  }
+
+  it.each(['before', 'after'])('topics replace others that are left just %s', async (when) => {
+    const { first, show, outcome } = await full();
+    if (when === 'before') first.forEach((row) => row.stop());
+    const second = show(3);
+    first.forEach((row) => row.stop());
+    expect(await outcome(second)).toEqual(Array(3).fill('loading,live'));
+  });
+
+  it('topics for which no room was made are refused', async () => {
+    const { first, show, outcome } = await full();
+    first[0]!.stop();
+    const refused = 'loading,failed,OVERLOADED';
+    expect(await outcome(show(3))).toEqual(['loading,live', refused, refused]);
   });
 });
 

@@ -8,6 +8,9 @@ export const gauges = defineChannel({
 });
 
 const Tenant = z.object({ tenant: z.string() });
+let defaults = 0;
+/** Its default differs each time, as the present time would. */
+const Since = Tenant.extend({ since: z.number().default(() => ++defaults) });
 const Car = z.object({ id: z.string(), name: z.string() });
 
 export const garage = defineChannel({
@@ -16,11 +19,15 @@ export const garage = defineChannel({
   streams: {
     cars: defineStream({ params: Tenant, state: Car, key: (car) => car.id }),
     level: defineStream({ params: Tenant, state: z.number() }),
+    visits: defineStream({ params: Since, state: z.string() }),
     alarms: defineStream({ params: Tenant, event: z.number() }),
     speed: defineStream({ params: Tenant, event: z.number(), history: { maxMessages: 5 } }),
   },
   requests: {
     report: { input: Tenant, output: z.string() },
+    search: { input: Since, output: z.string() },
+    page: { input: Tenant.extend({ limit: z.number().default(10) }), output: z.number() },
+    add: { input: z.string(), output: z.string() },
     rename: {
       input: Car,
       output: z.string(),

@@ -40,7 +40,7 @@ function textOf({ status, error, retry }: StreamResult, data: unknown, gap?: { r
 
 const mock = { value: new BehaviorSubject(1), state: new BehaviorSubject<ClientState>('open') };
 
-const panels: Record<string, (props: Props) => string> = {
+const panels: Record<string, (props: Props) => React.ReactNode> = {
   cars({ url, tenant }) {
     const cars = useStates(useGarage(url)?.stream('cars', { tenant }));
     return textOf(cars, [...cars.data.values()].map(({ name }) => name).join());
@@ -86,6 +86,36 @@ const panels: Record<string, (props: Props) => string> = {
     const why = isRequestError(error, garage, 'rename') ? error.data.word : error?.code;
     return [status, why, data].filter(Boolean).join(' ');
   },
+  order({ url }) {
+    const { status, send } = useRequest(useGarage(url), 'rename');
+    return (
+      <button disabled={status === 'loading'} onClick={() => send({ id: 'a', name: 'Ant' })}>
+        {status}
+      </button>
+    );
+  },
+  editor({ url, tenant }) {
+    const { data } = useStates(useGarage(url)?.stream('cars', { tenant }));
+    return <Editor url={url} cars={data} />;
+  },
+  visits({ url, tenant }) {
+    const visits = useStateOf(useGarage(url)?.stream('visits', { tenant }));
+    return textOf(visits, visits.data);
+  },
+  search({ url, tenant }) {
+    return useRequest(useGarage(url), 'search', { input: { tenant } }).data;
+  },
+  page({ url, tenant, arg }) {
+    const input = { tenant, ...JSON.parse(arg) };
+    const { data, error } = useRequest(useGarage(url), 'page', { input });
+    return data ?? error?.code;
+  },
+  session({ url, tenant, arg }) {
+    const options = { token: () => tenant, backoff: { initial: 5, max: 20 } };
+    const state = useClientState(useClient(url, garage, options));
+    if (arg === tenant) throw new Promise(() => {});
+    return state;
+  },
   client({ url }) {
     const client = useGarage(url);
     React.useEffect(() => void (client && app.heard.push(client.state)), [client]);
@@ -107,10 +137,21 @@ const panels: Record<string, (props: Props) => string> = {
   },
 };
 
+/** Selects the car that it has added, which its parent must have by then. */
+function Editor({ url, cars }: { url: string; cars: ReadonlyMap<string, unknown> }) {
+  const client = useGarage(url);
+  const { send } = useRequest(client, 'add');
+  const [selected, select] = React.useState<string>();
+  app.add = async (id, byHook) =>
+    select(byHook ? (await send(id)).data : await client!.request('add', id));
+  if (selected && !cars.has(selected)) app.heard.push(`no ${selected}`);
+  return selected;
+}
+
 const Panel = React.memo(function Panel({ name, ...props }: Props & { name: string }) {
   const text = panels[name]!(props);
-  React.useEffect(() => void app.commits.push(text));
-  return `${text};`;
+  React.useEffect(() => void app.commits.push(String(text)));
+  return typeof text === 'string' ? `${text};` : <>{text};</>;
 });
 
 const container = document.querySelector('main')!;
@@ -127,6 +168,7 @@ const app = {
   mock,
   version: React.version,
   retry: () => {},
+  add: undefined as ((id: string, byHook: boolean) => Promise<void>) | undefined,
   refresh: undefined as (() => Promise<RequestResult<string>>) | undefined,
   rename: undefined as ((name: string) => Promise<RequestResult<string>>) | undefined,
 

@@ -15,14 +15,27 @@ async function serveGarage() {
   const guard = { allow: ({ tenant }: { tenant: string }) => !denied.has(tenant) };
   const reports = new Subject<string>();
   const renames: { name: string; finish: () => void; signal: AbortSignal }[] = [];
+  const tokens: unknown[] = [];
   const { server } = await serve(garage, {
-    authenticate: () => 'ada',
+    authenticate: ({ token }) => (tokens.push(token), 'ada'),
     identityKey: (user) => user,
     allowTopic: (topic) => !denied.has(topic),
     replay: { maxMessages: 20_000 },
-    streams: { cars: guard, level: guard, alarms: guard, speed: guard },
+    streams: {
+      cars: guard,
+      level: guard,
+      alarms: guard,
+      speed: guard,
+      visits: { ...guard, source: ({ tenant }) => tenant },
+    },
     requests: {
       report: ({ tenant }) => (tenant === 'live' ? reports : `of ${tenant}`),
+      search: ({ tenant }) => tenant,
+      page: ({ limit }) => limit,
+      add(id): string {
+        server.stream('cars', tenant).broadcast({ id, name: id });
+        return id;
+      },
       async rename({ name }, { error, signal }) {
         if (name === 'admin') throw error('RESERVED', { word: name });
         await new Promise<void>((finish) => renames.push({ name, finish, signal }));
@@ -33,6 +46,7 @@ async function serveGarage() {
   const tenant = { tenant: 'a' };
   return {
     server,
+    tokens,
     denied,
     reports,
     renames,
@@ -297,6 +311,84 @@ describe.skipIf(!chromium).each([19, 18])('React %i in StrictMode', (version) =>
       renames[0]!.finish();
       expect(await status).toBe('done');
     });
+  });
+
+  describe("a user's own action needs no frame", () => {
+    it('to disable a button before the second click, and to enable it at the answer', async () => {
+      const { renames, page, render, shows, traffic } = await open();
+      await render({ panels: ['client', 'order'] });
+      await shows('open;idle;');
+      const { x, y } = (await page.locator('button').boundingBox())!;
+      await page.evaluate(() => window.garage.holdFrames());
+      await page.mouse.dblclick(x + 5, y + 5);
+      await until(() => renames.length > 0, true);
+      renames[0]!.finish();
+      await shows('open;done;');
+      expect(await traffic()).toEqual(['hello', 'request']);
+    });
+
+    it('to show the states that came ahead of its answer', async () => {
+      const { page, render, shows, heard } = await open();
+      await render({ panels: ['cars', 'editor'] });
+      await shows('live;;');
+      await page.evaluate(() => window.garage.holdFrames());
+      await page.evaluate(() => window.garage.add!('Ant', true));
+      await shows('live Ant;Ant;');
+      await page.evaluate(() => window.garage.add!('Bee', false));
+      await shows('live Ant,Bee;Bee;');
+      expect(await heard()).toEqual([]);
+    });
+
+    it('to show that a stream is asked for again', async () => {
+      const { denied, proxy, page, render, shows } = await open();
+      denied.add('a');
+      await render({ panels: ['cars'] });
+      await shows('failed UNAUTHORIZED;');
+      await page.evaluate(() => window.garage.holdFrames());
+      proxy.swallow();
+      await page.evaluate(() => window.garage.retry());
+      await shows('loading;');
+      proxy.cut();
+    });
+  });
+
+  describe('a hook asks again', () => {
+    it('for other params or input, and not for a default that is computed anew', async () => {
+      const { render, shows, traffic } = await open();
+      await render({ panels: ['client'] });
+      await shows('open;');
+      await render({ panels: ['client', 'visits', 'search'] });
+      await shows('open;live a;a;');
+      expect(await render({}, true)).toBe('open;live a;a;');
+      expect(await traffic()).toEqual(['hello', 'subscribe', 'request']);
+      await render({ tenant: 'b' });
+      await shows('open;live b;b;');
+    });
+
+    it('only when its payload changes', async () => {
+      const { render, shows, traffic } = await open();
+      await render({ panels: ['page'], arg: '{}' });
+      await shows('10;');
+      for (const arg of ['{"limit":10}', '{"unknown":1}'])
+        expect(await render({ arg })).toBe('10;');
+      await render({ arg: '{"limit":"many"}' });
+      await shows('INVALID;');
+      await render({ arg: '{"limit":20}' });
+      await shows('20;');
+      expect(await traffic()).toEqual(['hello', 'request', 'request']);
+    });
+  });
+
+  it.each([
+    ['beside another', ['session b', 'session']],
+    ['alone', ['session b']],
+  ])('a component that is suspended %s keeps no old token in use', async (_name, panels) => {
+    const { tokens, proxy, render, shows } = await open();
+    await render({ panels });
+    await shows('open;'.repeat(panels.length));
+    await render({ tenant: 'b' });
+    proxy.cut();
+    await until(() => tokens, ['a', 'b']);
   });
 
   describe('every hook', () => {
