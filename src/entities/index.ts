@@ -5,7 +5,7 @@ export { Entity, type AnyEntity, type EntityState } from './entity.js';
 export type { OnceOptions } from './once-records.js';
 export type { EntityOptions } from './options.js';
 export { memoryStore } from './stores/memory.js';
-export { postgresStore } from './stores/postgres.js';
+export { postgresStore, type PostgresStoreOptions } from './stores/postgres.js';
 export { sqliteStore } from './stores/sqlite.js';
 export type {
   EntityKey,

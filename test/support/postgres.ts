@@ -19,8 +19,8 @@ export function findPostgres(suite: string) {
   return initdb && dirname(initdb);
 }
 
-/** Postgres refuses to run as root. */
-function unprivileged() {
+/** Postgres and PgBouncer refuse to run as root. */
+export function unprivileged() {
   if (process.getuid?.() !== 0) return undefined;
   const idOf = (flag: string) => Number(execFileSync('id', [flag, 'nobody']));
   return { uid: idOf('-u'), gid: idOf('-g') };
@@ -36,11 +36,12 @@ export async function startPostgres(programs: string) {
   await promisify(execFile)(join(programs, 'initdb'), setUp, options);
   const port = await freePort();
   let child: ChildProcess | undefined;
+  let log = '';
 
   const start = async () => {
     const args = ['-D', dir, '-h', '127.0.0.1', '-p', String(port), '-k', '', '-F'];
     const started = (child = spawn(join(programs, 'postgres'), args, options));
-    let log = '';
+    log = '';
     await new Promise<void>((resolve, reject) => {
       started.stderr.on('data', (text) => /ready to accept/.test((log += text)) && resolve());
       started.on('error', reject).on('exit', () => reject(new Error(`Postgres ended: ${log}`)));
@@ -55,6 +56,8 @@ export async function startPostgres(programs: string) {
   return {
     port,
     url: `postgres://test@127.0.0.1:${port}/postgres`,
+    /** What the server has logged since it last started. */
+    log: () => log,
     start,
     kill,
     async close() {

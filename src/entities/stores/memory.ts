@@ -1,4 +1,11 @@
-import type { EntityKey, EntityStore, EntityWrite, OnceRecord, StoredEntity } from './store.js';
+import {
+  loadFirst,
+  type EntityKey,
+  type EntityStore,
+  type EntityWrite,
+  type OnceRecord,
+  type StoredEntity,
+} from './store.js';
 
 /** Keeps entities for as long as the process lives. It is the default store. */
 export function memoryStore(): EntityStore {
@@ -23,16 +30,18 @@ export function memoryStore(): EntityStore {
 
   return {
     load: async (keys) =>
-      keys
-        .map(keyOf)
-        .map((key) => ({ entity: entities.get(key), records: [...(records.get(key) ?? [])] })),
+      loadFirst(keys.map(keyOf), (key) => ({
+        entity: entities.get(key),
+        records: [...(records.get(key) ?? [])],
+      })),
     save: async (writes) => writes.map(write),
     alarms: async (name, until, limit) =>
       Array.from(alarms.get(name) ?? [], ([id, time]) => ({ id, time }))
         .filter(({ time }) => time <= until)
         .sort((a, b) => a.time - b.time)
         .slice(0, limit),
-    async prune(now) {
+    async prune(now, signal) {
+      if (signal?.aborted) return;
       for (const [key, all] of records) {
         const left = all.filter(({ expiresAt }) => expiresAt > now);
         if (left.length > 0) records.set(key, left);

@@ -1,157 +1,166 @@
 import { createHash } from 'node:crypto';
-import { startTimer } from '../../core/env.js';
-import { failure } from '../../core/errors.js';
 import { checkOption } from '../../core/options.js';
-import { reasonOf } from '../../core/text.js';
-import { alarmOf, entityOf, PRUNE_BATCH, recordOf } from './sql-rows.js';
 import {
-  DATABASE_TIMEOUT,
+  guardPool,
+  isRefusal,
+  sqlStateOf,
+  textLiteral,
+  withSession,
+  type PostgresPool,
+  type PostgresSession,
+  type Row,
+} from './postgres-pool.js';
+import { addReplicaIdentity, createTables, tablesIn, type Tables } from './postgres-tables.js';
+import { alarmOf, entityOf, PRUNE_BATCH, recordOf, refused } from './sql-rows.js';
+import {
+  MAX_LOAD_SIZE,
   type EntityKey,
   type EntityStore,
   type EntityWrite,
   type Loaded,
 } from './store.js';
 
-type Row = Record<string, unknown>;
-
-interface PostgresClient {
-  query(sql: string, values?: unknown[]): Promise<{ rows: Row[] }>;
-  release(destroy?: boolean): void;
-  on(event: 'error', listener: () => void): unknown;
-  off(event: 'error', listener: () => void): unknown;
+/** Options of {@link postgresStore}. */
+export interface PostgresStoreOptions {
+  /**
+   * The schema of the two tables, which is created if it is missing. Without it, the connection's
+   * `search_path` finds them.
+   */
+  readonly schema?: string | undefined;
 }
 
-/** What is used of a `Pool` of the `pg` package. */
-interface PostgresPool {
-  readonly totalCount: number;
-  connect(): Promise<PostgresClient>;
-  on(event: 'error', listener: () => void): unknown;
-}
-
-type Query = (sql: string, values?: unknown[]) => Promise<Row[]>;
-
-// An index entry holds at most 2.7 kB, and an id may be longer. So `key` is a hash of name and id.
-// The advisory lock keeps nodes that start together from creating the same table twice.
-const TABLES = `
-  SELECT pg_advisory_xact_lock(hashtext('actorwire_entities'));
-  CREATE TABLE IF NOT EXISTS actorwire_entities (
-    key text COLLATE "C" PRIMARY KEY, name text NOT NULL, id text NOT NULL,
-    version text NOT NULL, data text NOT NULL, alarm bigint, expires_at bigint);
-  CREATE INDEX IF NOT EXISTS actorwire_entities_alarm
-    ON actorwire_entities (alarm) WHERE alarm IS NOT NULL;
-  CREATE INDEX IF NOT EXISTS actorwire_entities_expiry
-    ON actorwire_entities (expires_at) WHERE expires_at IS NOT NULL;
-  CREATE TABLE IF NOT EXISTS actorwire_once (
-    key text COLLATE "C" NOT NULL, data text NOT NULL, expires_at bigint NOT NULL);
-  CREATE INDEX IF NOT EXISTS actorwire_once_entity ON actorwire_once (key);
-  CREATE INDEX IF NOT EXISTS actorwire_once_expiry ON actorwire_once (expires_at);`;
-
-// Without the timeouts, a node that freezes in a transaction would keep its rows locked.
-const BEGIN = `BEGIN ISOLATION LEVEL READ COMMITTED;
-  SET LOCAL idle_in_transaction_session_timeout = ${DATABASE_TIMEOUT};
-  SET LOCAL statement_timeout = ${DATABASE_TIMEOUT}`;
-
-// Every transaction locks and inserts in the order of the keys, so that two do not deadlock.
-const LOCK = `SELECT key, version FROM actorwire_entities
-  WHERE key = ANY($1) ORDER BY key FOR UPDATE`;
-
-// The rows that exist are locked and checked by now. A row that is new may still lose to another's.
-const WRITE = `
-  WITH writes AS (
-    SELECT * FROM json_to_recordset($1) AS w(key text, name text, id text, expected text,
-      version text, data text, alarm bigint, "expiresAt" bigint)
-  ), deleted AS (
-    DELETE FROM actorwire_entities e USING writes w
-    WHERE e.key = w.key AND w.expected IS NOT NULL AND w.version IS NULL
-  ), updated AS (
-    UPDATE actorwire_entities e
-    SET version = w.version, data = w.data, alarm = w.alarm, expires_at = w."expiresAt"
-    FROM writes w WHERE e.key = w.key AND w.expected IS NOT NULL AND w.version IS NOT NULL
-  ), inserted AS (
-    INSERT INTO actorwire_entities (key, name, id, version, data, alarm, expires_at)
-    SELECT key, name, id, version, data, alarm, "expiresAt" FROM writes
-    WHERE expected IS NULL AND version IS NOT NULL ORDER BY key
-    ON CONFLICT DO NOTHING RETURNING key
-  ), made AS (
-    SELECT key FROM inserted
-    UNION ALL SELECT key FROM writes WHERE expected IS NOT NULL OR version IS NULL
-  ), recorded AS (
-    INSERT INTO actorwire_once (key, data, expires_at)
-    SELECT key, data, "expiresAt"
-    FROM json_to_recordset($2) AS r(key text, data text, "expiresAt" bigint) JOIN made USING (key)
-  )
-  SELECT key FROM made`;
-
-const ignore = (): void => {};
+const UNTRANSLATABLE_CHARACTER = '22P05';
+const NO_REPLICA_IDENTITY = '55000';
 
 /**
  * Saves entities in two tables of a Postgres database, which it creates. The pool stays yours: end
  * it after the actor system has shut down.
  */
-export function postgresStore(pool: PostgresPool): EntityStore {
-  checkOption('pool', pool, typeof pool?.totalCount === 'number', 'a Pool of the pg package');
-  // A pool emits an error when an idle connection breaks, which ends the process if no one listens.
-  pool.on('error', ignore);
-  let tables: Promise<void> | undefined;
+export function postgresStore(pool: PostgresPool, options: PostgresStoreOptions = {}): EntityStore {
+  guardPool(pool);
+  const tables = tablesIn(checkSchema(options));
+  let hasTables = false;
 
-  const run = async <T>(work: (query: Query) => Promise<T>): Promise<T> => {
+  const run = async <T>(
+    work: (session: PostgresSession) => Promise<T>,
+    signal?: AbortSignal,
+  ): Promise<T> => {
+    const workOnTables = async (session: PostgresSession): Promise<T> => {
+      if (!hasTables) await createTables(session, tables);
+      hasTables = true;
+      return work(session);
+    };
     try {
-      await (tables ??= withClient(pool, createTables));
-      return await withClient(pool, work);
+      return await withSession(pool, workOnTables, signal);
     } catch (error) {
-      tables = undefined;
+      if (isRefusal(error)) throw refused('Postgres', error);
+      hasTables = false;
       throw error;
     }
   };
 
+  const prune = async (table: string, now: number, signal?: AbortSignal): Promise<void> => {
+    const sql = `DELETE FROM ${table} WHERE ctid = ANY(ARRAY(SELECT ctid FROM ${table}
+      WHERE expires_at <= ${integer(now)} LIMIT ${PRUNE_BATCH} FOR UPDATE SKIP LOCKED)) RETURNING 1`;
+    while ((await run((session) => session.run(sql), signal)).length === PRUNE_BATCH);
+  };
+
   return {
-    load: (keys) => run((query) => load(query, keys.map(hashOf))),
-    save: (writes) => run((query) => save(query, writes)),
+    load: (keys) => run((session) => load(session, tables, keys)),
+    save: (writes) =>
+      run((session) =>
+        save(session, tables, writes, JSON.stringify).catch(async (error: unknown) => {
+          if (sqlStateOf(error) !== UNTRANSLATABLE_CHARACTER) throw error;
+          await session.query('ROLLBACK');
+          return save(session, tables, writes, stringifyInAscii);
+        }),
+      ),
     alarms: (name, until, limit) =>
-      run(async (query) => {
-        const sql = `SELECT id, alarm FROM actorwire_entities
-          WHERE name = $1 AND alarm <= $2 ORDER BY alarm LIMIT $3`;
-        return (await query(sql, [name, until, limit])).map(alarmOf);
+      run(async (session) => {
+        const rows = await session.run(`SELECT id, alarm FROM ${tables.entities}
+          WHERE name = ${textLiteral(name)} AND alarm <= ${integer(until)}
+          ORDER BY alarm LIMIT ${integer(limit)}`);
+        return rows.map(alarmOf);
       }),
     async prune(now, signal) {
-      for (const table of ['actorwire_once', 'actorwire_entities']) {
-        const sql = `DELETE FROM ${table} WHERE ctid = ANY(ARRAY(SELECT ctid FROM ${table}
-          WHERE expires_at <= $1 LIMIT ${PRUNE_BATCH} FOR UPDATE SKIP LOCKED)) RETURNING 1`;
-        while (
-          !signal?.aborted &&
-          (await run((query) => query(sql, [now]))).length === PRUNE_BATCH
-        );
+      try {
+        await prune(tables.entities, now, signal);
+        await prune(tables.once, now, signal).catch(async (error: unknown) => {
+          if (sqlStateOf(error) !== NO_REPLICA_IDENTITY) throw error;
+          await run((session) => addReplicaIdentity(session, tables), signal);
+          await prune(tables.once, now, signal);
+        });
+      } catch (error) {
+        if (!signal?.aborted) throw error;
       }
     },
   };
 }
 
-async function createTables(query: Query): Promise<void> {
-  // Asking first lets a role work that may use the tables but not create them.
-  const [found] = await query("SELECT to_regclass('actorwire_once') AS existing");
-  if (!found?.existing) await query(TABLES);
+function checkSchema(options: PostgresStoreOptions): string | undefined {
+  checkOption('options', options, typeof options === 'object' && options !== null, 'an object');
+  const { schema } = options;
+  // Postgres would cut a longer name short, so that two schemas could become one.
+  const isName = typeof schema === 'string' && /^[^\0]+$/.test(schema);
+  const holds = schema === undefined || (isName && Buffer.byteLength(schema) <= 63);
+  checkOption('schema', schema, holds, 'a name of 1 to 63 bytes, without NUL');
+  return schema;
 }
 
-async function load(query: Query, keys: readonly string[]): Promise<Loaded[]> {
-  const select = (columns: string, table: string): Promise<Row[]> =>
-    query(`SELECT key, ${columns} FROM ${table} WHERE key = ANY($1)`, [keys]);
-  const rows = await select('version, data, alarm, expires_at', 'actorwire_entities');
-  const found = new Map(rows.map((row) => [row.key, { row, records: [] as Row[] }]));
-  if (found.size > 0) {
-    for (const record of await select('data, expires_at', 'actorwire_once')) {
-      found.get(record.key)?.records.push(record);
-    }
+/** One statement reads entities and records, so both are of one moment. */
+async function load(
+  session: PostgresSession,
+  { entities, once }: Tables,
+  keys: readonly EntityKey[],
+): Promise<Loaded[]> {
+  // Postgres finds a place in bytes at once, but must walk an array of texts from its start.
+  const hashes = `decode('${keys.map(hashOf).join('')}', 'hex')`;
+  // `taken` walks the keys until they hold enough, and `octet_length` does not fetch a long value.
+  // The planner overrates that walk, and would spend longer on compiling it than on running it.
+  const rows = await session.run(`SET LOCAL jit = off;
+    WITH RECURSIVE taken(n, key, size) AS (
+      SELECT 0, '' COLLATE "C", 0::bigint
+      UNION ALL
+      SELECT n + 1, next.key, size
+        + coalesce((SELECT octet_length(data) FROM ${entities} WHERE key = next.key), 0)
+        + coalesce((SELECT sum(octet_length(data)) FROM ${once} WHERE key = next.key), 0)
+      FROM taken, encode(substr(${hashes}, 32 * n + 1, 32), 'hex') AS next(key)
+      WHERE n < ${keys.length} AND size < ${MAX_LOAD_SIZE}
+    )
+    SELECT n, found.* FROM taken LEFT JOIN LATERAL (
+      SELECT version, data, alarm, expires_at FROM ${entities} WHERE key = taken.key
+      UNION ALL SELECT NULL, data, NULL, expires_at FROM ${once} WHERE key = taken.key
+      OFFSET 0
+    ) AS found ON true WHERE n > 0`);
+  const found: { entity?: Row; records: Row[] }[] = [];
+  for (const row of rows) {
+    const parts = (found[Number(row.n) - 1] ??= { records: [] });
+    if (row.version !== null) parts.entity = row;
+    else if (row.data !== null) parts.records.push(row);
   }
-  return keys.map((key) => {
-    const { row, records = [] } = found.get(key) ?? {};
-    return { entity: entityOf(row), records: records.map(recordOf) };
-  });
+  return found.map(({ entity, records }) => ({
+    entity: entityOf(entity),
+    records: entity ? records.map(recordOf) : [],
+  }));
 }
 
-async function save(query: Query, writes: readonly EntityWrite[]): Promise<boolean[]> {
+/**
+ * COMMIT is sent only once every row is locked or inserted. So a later write of the same entity waits
+ * for a commit that is in doubt, and none can land after it. A write that loses has locked its row
+ * too, so its commit waits until the synchronous standbys have the version that won.
+ */
+async function save(
+  session: PostgresSession,
+  tables: Tables,
+  writes: readonly EntityWrite[],
+  stringify: (rows: object[]) => string,
+): Promise<boolean[]> {
   const keyed = writes.map((write) => ({ key: hashOf(write), write }));
-  await query(BEGIN);
-  const locked = await query(LOCK, [keyed.map(({ key }) => key)]);
+  // Hashes are in hex, so they need no quoting.
+  const keys = `{${keyed.map(({ key }) => key).join()}}`;
+  // Every transaction locks and inserts in the order of the keys, so that two do not deadlock.
+  const locked = await session.begin(`SELECT key, version FROM ${tables.entities}
+    WHERE key = ANY('${keys}') ORDER BY key FOR UPDATE`);
   const versions = new Map(locked.map(({ key, version }) => [key, version]));
   const accepted = new Map<string, EntityWrite>();
   for (const { key, write } of keyed) {
@@ -164,40 +173,59 @@ async function save(query: Query, writes: readonly EntityWrite[]): Promise<boole
   const records = [...accepted].flatMap(([key, write]) =>
     write.records.map((record) => ({ key, ...record })),
   );
-  const result = await query(WRITE, [JSON.stringify(rows), JSON.stringify(records)]);
+  const result = await session.query(writeTo(tables), [stringify(rows), stringify(records), keys]);
   const made = new Set(result.map(({ key }) => key));
-  await query('COMMIT').catch((cause: unknown) => {
-    const message = `Postgres did not confirm a commit: ${reasonOf(cause)}`;
-    throw failure('OUTCOME_UNKNOWN', message, cause);
-  });
+  await session.commit();
   return keyed.map(({ key, write }) => made.has(key) && accepted.get(key) === write);
 }
 
-/** Runs `work` on one connection, within the timeout. Dropping the connection rolls a failure back. */
-async function withClient<T>(pool: PostgresPool, work: (query: Query) => Promise<T>): Promise<T> {
-  // This throws at once for a bad connection string, so it comes before the timer is set.
-  const connecting = pool.connect();
-  let cancelTimer!: () => void;
-  const timeUp = new Promise<never>((_, reject) => {
-    const fail = (): void => reject(new Error(`No answer came within ${DATABASE_TIMEOUT} ms.`));
-    cancelTimer = startTimer(DATABASE_TIMEOUT, fail);
-  });
-  let hasFailed = true;
-  try {
-    const client = await Promise.race([connecting, timeUp]);
-    client.on('error', ignore);
-    const result = await work(
-      async (sql, values) => (await Promise.race([client.query(sql, values), timeUp])).rows,
-    );
-    hasFailed = false;
-    client.off('error', ignore);
-    return result;
-  } finally {
-    cancelTimer();
-    connecting.then((client) => client.release(hasFailed), ignore);
-  }
+// The rows that exist are locked and checked by now. A row that is new may still lose to another's.
+// The conflict names its column, so that a user's unique index is not taken for such a loss.
+// The list of keys tells the planner how few rows there are, or it would scan the whole table.
+const writeTo = ({ entities, once }: Tables): string => `
+  WITH writes AS (
+    SELECT * FROM json_to_recordset($1) AS w(key text, name text, id text, expected text,
+      version text, data text, alarm bigint, "expiresAt" bigint)
+  ), deleted AS (
+    DELETE FROM ${entities} e USING writes w
+    WHERE e.key = w.key AND e.key = ANY($3) AND w.expected IS NOT NULL AND w.version IS NULL
+    RETURNING e.key
+  ), updated AS (
+    UPDATE ${entities} e
+    SET version = w.version, data = w.data, alarm = w.alarm, expires_at = w."expiresAt"
+    FROM writes w
+    WHERE e.key = w.key AND e.key = ANY($3) AND w.expected IS NOT NULL AND w.version IS NOT NULL
+    RETURNING e.key
+  ), inserted AS (
+    INSERT INTO ${entities} (key, name, id, version, data, alarm, expires_at)
+    SELECT key, name, id, version, data, alarm, "expiresAt" FROM writes
+    WHERE expected IS NULL AND version IS NOT NULL ORDER BY key
+    ON CONFLICT (key) DO NOTHING RETURNING key
+  ), made AS (
+    SELECT key FROM deleted UNION ALL SELECT key FROM updated UNION ALL SELECT key FROM inserted
+    UNION ALL SELECT key FROM writes WHERE expected IS NULL AND version IS NULL
+  ), recorded AS (
+    INSERT INTO ${once} (key, data, expires_at)
+    SELECT key, data, "expiresAt"
+    FROM json_to_recordset($2) AS r(key text, data text, "expiresAt" bigint) JOIN made USING (key)
+  )
+  SELECT key FROM made`;
+
+/**
+ * For a database whose encoding lacks some character. Data is JSON and an id is written as inside a
+ * JSON string, so an escape means the same to every reader. A name stays, since alarms are found by it.
+ */
+function stringifyInAscii(rows: object[]): string {
+  const escape = (unit: string): string => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`;
+  return JSON.stringify(rows, (field, value: unknown) =>
+    field === 'data' || field === 'id' ? String(value).replace(/[\x80-\uffff]/g, escape) : value,
+  );
 }
 
 function hashOf({ name, id }: EntityKey): string {
   return createHash('sha256').update(`${name}\n${id}`).digest('hex');
+}
+
+function integer(value: number): bigint {
+  return BigInt(Math.floor(value));
 }

@@ -1,4 +1,6 @@
 /* The rows of the two SQL stores. A driver gives an integer as a number, a bigint or text. */
+import { failure, type ActorwireError } from '../../core/errors.js';
+import { reasonOf } from '../../core/text.js';
 import type { Alarm, OnceRecord, StoredEntity } from './store.js';
 
 type Row = Readonly<Record<string, unknown>>;
@@ -20,6 +22,11 @@ export function entityOf(row: unknown): StoredEntity | undefined {
 export function recordOf(row: unknown): OnceRecord {
   const { data, expires_at } = row as Row;
   return { data: String(data), expiresAt: Number(expires_at) };
+}
+
+/** The error for a batch with a row that the database will not take. */
+export function refused(database: string, cause: unknown): ActorwireError {
+  return failure('INVALID', `${database} refused the data of an entity: ${reasonOf(cause)}`, cause);
 }
 
 export function alarmOf(row: unknown): Alarm {

@@ -1,20 +1,19 @@
-import { sleep } from '../../core/clock.js';
-import { macrotask, now, random } from '../../core/env.js';
-import { checkOption } from '../../core/options.js';
-import { reasonOf } from '../../core/text.js';
-import { alarmOf, entityOf, PRUNE_BATCH, recordOf } from './sql-rows.js';
-import { DATABASE_TIMEOUT, type EntityStore, type EntityWrite } from './store.js';
-
-type Parameter = string | number | null;
-
-/** What is used of a database of better-sqlite3, libsql or `node:sqlite`. */
-interface SqliteDatabase {
-  exec(sql: string): unknown;
-  prepare(sql: string): {
-    run(...parameters: Parameter[]): { readonly changes: number | bigint };
-    all(...parameters: Parameter[]): unknown[];
-  };
-}
+import { macrotask } from '../../core/env.js';
+import { alarmOf, entityOf, PRUNE_BATCH, recordOf, refused } from './sql-rows.js';
+import {
+  isBusy,
+  isRefusal,
+  SqliteTransactions,
+  type Prepare,
+  type SqliteDatabase,
+} from './sqlite-database.js';
+import {
+  loadFirst,
+  type EntityKey,
+  type EntityStore,
+  type EntityWrite,
+  type Loaded,
+} from './store.js';
 
 const TABLES = `
   CREATE TABLE IF NOT EXISTS actorwire_entities (
@@ -29,121 +28,115 @@ const TABLES = `
   CREATE INDEX IF NOT EXISTS actorwire_once_entity ON actorwire_once (name, id);
   CREATE INDEX IF NOT EXISTS actorwire_once_expiry ON actorwire_once (expires_at);`;
 
-const pruneOf = (table: string): string => `DELETE FROM ${table} WHERE rowid IN
-  (SELECT rowid FROM ${table} WHERE expires_at <= ? LIMIT ${PRUNE_BATCH})`;
-
-const QUERIES = {
-  entity:
-    'SELECT version, data, alarm, expires_at FROM actorwire_entities WHERE name = ? AND id = ?',
-  records: 'SELECT data, expires_at FROM actorwire_once WHERE name = ? AND id = ?',
-  alarms: `SELECT id, alarm FROM actorwire_entities
-    WHERE name = ? AND alarm <= ? ORDER BY alarm LIMIT ?`,
-  insert: `INSERT INTO actorwire_entities (version, data, alarm, expires_at, name, id)
-    VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING`,
-  update: `UPDATE actorwire_entities SET version = ?, data = ?, alarm = ?, expires_at = ?
-    WHERE name = ? AND id = ? AND version = ?`,
-  delete: 'DELETE FROM actorwire_entities WHERE name = ? AND id = ? AND version = ?',
-  record: 'INSERT INTO actorwire_once (name, id, data, expires_at) VALUES (?, ?, ?, ?)',
-  pruneRecords: pruneOf('actorwire_once'),
-  pruneEntities: pruneOf('actorwire_entities'),
-};
-
-type Statements = Record<keyof typeof QUERIES, ReturnType<SqliteDatabase['prepare']>>;
-
-// Another process holds the file, or the application has a transaction open on this handle.
-const BUSY = /database (table )?is locked|within a transaction/;
-const BUSY_RETRY = 5;
+const FIND_TABLE = "SELECT 1 FROM sqlite_master WHERE name = 'actorwire_entities'";
+const SELECT_ENTITY =
+  'SELECT version, data, alarm, expires_at FROM actorwire_entities WHERE name = ? AND id = ?';
+const SELECT_RECORDS = 'SELECT data, expires_at FROM actorwire_once WHERE name = ? AND id = ?';
+const SELECT_ALARMS = `SELECT id, alarm FROM actorwire_entities
+  WHERE name = ? AND alarm <= ? ORDER BY alarm LIMIT ?`;
+// The conflict names its columns, so that a user's unique index is not taken for a lost race.
+const INSERT_ENTITY = `INSERT INTO actorwire_entities (version, data, alarm, expires_at, name, id)
+  VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (name, id) DO NOTHING`;
+const UPDATE_ENTITY = `UPDATE actorwire_entities SET version = ?, data = ?, alarm = ?, expires_at = ?
+  WHERE name = ? AND id = ? AND version = ?`;
+const DELETE_ENTITY = 'DELETE FROM actorwire_entities WHERE name = ? AND id = ? AND version = ?';
+const INSERT_RECORD = 'INSERT INTO actorwire_once (name, id, data, expires_at) VALUES (?, ?, ?, ?)';
 
 /**
  * Saves entities in two tables of a SQLite database, which it creates. The handle stays yours: its
  * pragmas choose the durability, and you close it after the actor system has shut down.
  */
 export function sqliteStore(database: SqliteDatabase): EntityStore {
-  const isDatabase = typeof database?.prepare === 'function';
-  checkOption('database', database, isDatabase, 'an open SQLite database');
-  let prepared: Statements | undefined;
+  const transactions = new SqliteTransactions(database);
+  let hasTables = false;
 
-  const transaction = <T>(mode: 'DEFERRED' | 'IMMEDIATE', work: () => T): T => {
-    database.exec(`BEGIN ${mode}`);
+  /** Says whether the tables exist. It takes the write lock only if something is missing. */
+  const createTables = (prepare: Prepare): boolean => {
+    if (hasTables) return true;
+    const existed = prepare(FIND_TABLE).all().length > 0;
     try {
-      const result = work();
-      database.exec('COMMIT');
-      return result;
+      database.exec(TABLES);
     } catch (error) {
-      rollBack(database);
+      if (isBusy(error)) return existed;
       throw error;
     }
+    // Tables that this transaction has created may yet be rolled back.
+    hasTables = existed;
+    return true;
   };
-  const prepare = (): Statements => {
-    transaction('IMMEDIATE', () => database.exec(TABLES));
-    const entries = Object.entries(QUERIES).map(([name, sql]) => [name, database.prepare(sql)]);
-    return Object.fromEntries(entries) as Statements;
-  };
-  const run = async <T>(
-    mode: 'DEFERRED' | 'IMMEDIATE',
-    work: (statements: Statements) => T,
-  ): Promise<T> => {
-    for (const deadline = now() + DATABASE_TIMEOUT; ;) {
-      try {
-        const statements = (prepared ??= prepare());
-        return transaction(mode, () => work(statements));
-      } catch (error) {
-        // A statement of libsql that has failed may stay unusable.
-        prepared = undefined;
-        if (!BUSY.test(reasonOf(error)) || now() > deadline) throw error;
-        await sleep(random() * BUSY_RETRY);
-      }
+  const run = <T>(
+    mode: 'read' | 'write',
+    work: (prepare: Prepare) => T,
+    signal?: AbortSignal,
+  ): Promise<T> =>
+    transactions[mode](
+      (prepare) => work(createTables(prepare) ? prepare : prepareOnNoTables),
+      signal,
+    ).catch((error: unknown) => {
+      if (isRefusal(error)) throw refused('SQLite', error);
+      hasTables = false;
+      throw error;
+    });
+
+  const prune = async (table: string, now: number, signal?: AbortSignal): Promise<void> => {
+    const expired = `SELECT rowid FROM ${table} WHERE expires_at <= ?`;
+    const remove = `DELETE FROM ${table} WHERE rowid IN (${expired} LIMIT ${PRUNE_BATCH})`;
+    // Asking first spares a process that only reads from waiting for the write lock.
+    const hasExpired = (prepare: Prepare): boolean =>
+      prepare(`${expired} LIMIT 1`).all(now).length > 0;
+    const removeSome = (prepare: Prepare): number => Number(prepare(remove).run(now).changes);
+    if (!(await run('read', hasExpired, signal))) return;
+    while ((await run('write', removeSome, signal)) === PRUNE_BATCH) {
+      await new Promise<void>(macrotask);
     }
   };
 
   return {
-    load: (keys) =>
-      run('DEFERRED', (statements) =>
-        keys.map(({ name, id }) => {
-          const entity = entityOf(statements.entity.all(name, id)[0]);
-          return { entity, records: entity ? statements.records.all(name, id).map(recordOf) : [] };
-        }),
-      ),
-    save: (writes) => run('IMMEDIATE', (statements) => writes.map((w) => write(statements, w))),
+    load: (keys) => run('read', (prepare) => loadFirst(keys, (key) => load(prepare, key))),
+    save: (writes) => run('write', (prepare) => writes.map((change) => write(prepare, change))),
     alarms: (name, until, limit) =>
-      run('DEFERRED', ({ alarms }) => alarms.all(name, until, limit).map(alarmOf)),
+      run('read', (prepare) => prepare(SELECT_ALARMS).all(name, until, limit).map(alarmOf)),
     async prune(now, signal) {
-      for (const query of ['pruneRecords', 'pruneEntities'] as const) {
-        const deleteSome = (statements: Statements): number =>
-          Number(statements[query].run(now).changes);
-        while (!signal?.aborted && (await run('IMMEDIATE', deleteSome)) === PRUNE_BATCH) {
-          await new Promise<void>(macrotask);
-        }
+      try {
+        await prune('actorwire_once', now, signal);
+        await prune('actorwire_entities', now, signal);
+      } catch (error) {
+        if (!signal?.aborted) throw error;
       }
     },
   };
 }
 
-function write(statements: Statements, change: EntityWrite): boolean {
-  if (!writeEntity(statements, change)) return false;
+/** While another connection keeps the tables from being created, a read finds nothing. */
+const prepareOnNoTables: Prepare = () => ({
+  all: () => [],
+  run() {
+    throw new Error('The database is locked, so the tables cannot be created.');
+  },
+});
+
+function load(prepare: Prepare, { name, id }: EntityKey): Loaded {
+  const entity = entityOf(prepare(SELECT_ENTITY).all(name, id)[0]);
+  return { entity, records: entity ? prepare(SELECT_RECORDS).all(name, id).map(recordOf) : [] };
+}
+
+function write(prepare: Prepare, change: EntityWrite): boolean {
+  if (!writeEntity(prepare, change)) return false;
   for (const { data, expiresAt } of change.records) {
-    statements.record.run(change.name, change.id, data, expiresAt);
+    prepare(INSERT_RECORD).run(change.name, change.id, data, expiresAt);
   }
   return true;
 }
 
-function writeEntity(statements: Statements, { name, id, expected, entity }: EntityWrite): boolean {
+function writeEntity(prepare: Prepare, { name, id, expected, entity }: EntityWrite): boolean {
   if (!entity) {
-    if (expected === undefined) return statements.entity.all(name, id).length === 0;
-    return statements.delete.run(name, id, expected).changes > 0;
+    if (expected === undefined) return prepare(SELECT_ENTITY).all(name, id).length === 0;
+    return prepare(DELETE_ENTITY).run(name, id, expected).changes > 0;
   }
   const { version, data, alarm = null, expiresAt = null } = entity;
   const result =
     expected === undefined
-      ? statements.insert.run(version, data, alarm, expiresAt, name, id)
-      : statements.update.run(version, data, alarm, expiresAt, name, id, expected);
+      ? prepare(INSERT_ENTITY).run(version, data, alarm, expiresAt, name, id)
+      : prepare(UPDATE_ENTITY).run(version, data, alarm, expiresAt, name, id, expected);
   return result.changes > 0;
-}
-
-function rollBack(database: SqliteDatabase): void {
-  try {
-    database.exec('ROLLBACK');
-  } catch {
-    // After some errors, such as a full disk, SQLite has rolled back by itself.
-  }
 }

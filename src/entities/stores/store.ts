@@ -36,25 +36,41 @@ export interface EntityWrite extends EntityKey {
   readonly records: readonly OnceRecord[];
 }
 
-/** Where entities are saved. A method that rejects makes the calls that needed it `UNAVAILABLE`. */
+/**
+ * Where entities are saved. A method that rejects makes the calls that needed it `UNAVAILABLE`,
+ * unless the error is an `ActorwireError` with a code that the method describes.
+ */
 export interface EntityStore {
   /**
    * Gives one result for each key, in order. The records must be read no earlier than their
    * entity, and may include expired ones.
+   *
+   * Once the results hold about 4 MiB of states and records, it may leave out the remaining keys,
+   * and is asked for them again. It gives at least one result.
+   *
+   * If the database refuses some key, it rejects with `INVALID`. It is then asked for fewer keys at a
+   * time, until only that key fails.
    */
   load(
     keys: readonly EntityKey[],
   ): Promise<{ entity: StoredEntity | undefined; records: readonly OnceRecord[] }[]>;
   /**
    * Makes each write whose `expected` holds, and says for each whether it did. It resolves once they
-   * are durable. If it fails and they may have been made, the error's code is `OUTCOME_UNKNOWN`.
+   * are durable.
+   *
+   * If they may have been made, or may yet be, it rejects with `OUTCOME_UNKNOWN`. A later write with
+   * the same `expected` settles the doubt, so at most one of the two may ever be made.
+   *
+   * Any other error says that none is made. If the database refuses the data of some write, as a
+   * constraint does, the code is `INVALID`, and the message names the cause. The writes are then sent
+   * again in smaller batches, until only that write fails.
    */
   save(writes: readonly EntityWrite[]): Promise<boolean[]>;
   /** The alarms of one name that are due by `until`, the earliest first. */
   alarms(name: string, until: number, limit: number): Promise<{ id: string; time: number }[]>;
   /**
    * Drops the records and entities whose `expiresAt` is `now` or earlier.
-   * @param signal - Aborts when the entities close. They wait for the result, so leave the rest undone.
+   * @param signal - Aborts when the entities close. They wait for the result, so resolve at once.
    */
   prune(now: number, signal?: AbortSignal): Promise<void>;
   /** Called when no entities use the store any more. It may be used again afterwards. */
@@ -69,3 +85,20 @@ export type Alarm = Awaited<ReturnType<EntityStore['alarms']>>[number];
 
 /** @internal How long the built-in stores wait for their database. */
 export const DATABASE_TIMEOUT = 5000;
+
+/** @internal A load reads no further key once its states and records are this large. */
+export const MAX_LOAD_SIZE = 4 * 2 ** 20;
+
+/** @internal Reads one key after another, until the results are as large as a load may be. */
+export function loadFirst<Key>(keys: readonly Key[], read: (key: Key) => Loaded): Loaded[] {
+  const results = [];
+  let size = 0;
+  for (const key of keys) {
+    const loaded = read(key);
+    results.push(loaded);
+    size += loaded.entity?.data.length ?? 0;
+    for (const { data } of loaded.records) size += data.length;
+    if (size >= MAX_LOAD_SIZE) break;
+  }
+  return results;
+}

@@ -36,7 +36,7 @@ const NASTY = [
     .join(''),
 ];
 
-const stored = (version: string, rest: Partial<StoredEntity> = {}): StoredEntity => ({
+export const stored = (version: string, rest: Partial<StoredEntity> = {}): StoredEntity => ({
   version,
   data: `{"is":"${version}"}`,
   alarm: undefined,
@@ -44,7 +44,7 @@ const stored = (version: string, rest: Partial<StoredEntity> = {}): StoredEntity
   ...rest,
 });
 
-const write = (
+export const write = (
   id: string,
   expected: string | undefined,
   entity: StoredEntity | undefined,

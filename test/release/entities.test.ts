@@ -1,0 +1,143 @@
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import type { EntityStore } from 'actorwire/entities';
+import Database from 'libsql';
+import pg from 'pg';
+import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest';
+import * as z from 'zod';
+import { eventually, upTo } from '../entities/support.js';
+import { findPostgres, startPostgres, type TestPostgres } from '../support/postgres.js';
+import { describeWithRelease, today, type Version } from '../support/release.js';
+
+const programs = findPostgres('Released entities on Postgres');
+const ODD = 'é "\\\n\0\ud800 🚚';
+const Tally = z.object({ count: z.number(), seen: z.map(z.string(), z.date()), rang: z.boolean() });
+type Tally = z.infer<typeof Tally>;
+
+function openTallies(version: Version, store: EntityStore) {
+  class Counter extends version.Entity<Counter, Tally> {
+    add(label: string) {
+      const seen = new Map([...this.state.seen, [label, new Date(5)]]);
+      this.setState({ ...this.state, count: this.state.count + 1, seen });
+      return this.state.count;
+    }
+    read() {
+      return this.state;
+    }
+    remove() {
+      this.deleteState();
+    }
+    ringAt(time: number) {
+      this.setAlarm(time);
+    }
+    protected override alarm() {
+      this.setState({ ...this.state, rang: true });
+    }
+  }
+  const system = new version.ActorSystem();
+  const errors: unknown[] = [];
+  system.errors$.subscribe((error) => errors.push(error));
+  onTestFinished(() => system.shutdown());
+  const tallies = version.spawnEntities(system, 'tally', () => new Counter(), {
+    state: Tally,
+    initial: () => ({ count: 0, seen: new Map(), rang: false }),
+    store,
+  });
+  return { tallies, errors };
+}
+
+/** Gives each version a store of its own on one empty database. */
+type NewDatabase = () => Promise<(version: Version) => EntityStore>;
+
+function sharingSuite(release: Version, newDatabase: NewDatabase) {
+  describe.each([
+    { order: 'the release, then today', first: release, second: today },
+    { order: 'today, then the release', first: today, second: release },
+  ])('$order', ({ first, second }) => {
+    it('open the states, answers, alarms and deletions that the other saved', async () => {
+      const storeOf = await newDatabase();
+      const before = openTallies(first, storeOf(first));
+      await before.tallies.get(ODD).once(ODD).ask('add', ODD);
+      await before.tallies.get('gone').once('k').ask('add', 'x');
+      await before.tallies.get('gone').ask('remove');
+      const time = Date.now() + 60_000;
+      await before.tallies.get(ODD).ask('ringAt', time);
+      await before.tallies.close();
+
+      vi.useFakeTimers({ toFake: ['Date'], now: time });
+      onTestFinished(() => void vi.useRealTimers());
+      const store = storeOf(second);
+      const { tallies, errors } = openTallies(second, store);
+      await eventually(async () => expect(await store.alarms('tally', 9e12, 1)).toEqual([]));
+      expect(await tallies.get(ODD).once(ODD).ask('add', 'a repeat')).toBe(1);
+      const seen = new Map([[ODD, new Date(5)]]);
+      expect(await tallies.get(ODD).ask('read')).toEqual({ count: 1, seen, rang: true });
+      expect(await tallies.get('gone').once('k').ask('add', 'a repeat')).toBe(1);
+      expect((await tallies.get('gone').ask('read')).count).toBe(0);
+      expect([...before.errors, ...errors]).toEqual([]);
+    });
+  });
+
+  it('let both write one entity at once, and lose no change', async () => {
+    const storeOf = await newDatabase();
+    const counts = [release, today].map(async (version) => {
+      const tally = openTallies(version, storeOf(version)).tallies.get('a');
+      const own = [];
+      while (own.length < 20) own.push(await tally.ask('add', 'x'));
+      return own;
+    });
+    const all = (await Promise.all(counts)).flat().sort((a, b) => a - b);
+    expect(all).toEqual(upTo(40).map((n) => n + 1));
+  });
+}
+
+describeWithRelease(
+  'entities beside the release',
+  (release) => {
+    describe('in SQLite', () => {
+      sharingSuite(release, async () => {
+        const dir = mkdtempSync(join(tmpdir(), 'actorwire-sqlite-'));
+        onTestFinished(() => rmSync(dir, { recursive: true }));
+        return (version) => {
+          const database = new Database(join(dir, 'test.db'));
+          database.exec('PRAGMA synchronous = OFF');
+          onTestFinished(() => void database.close());
+          return version.sqliteStore(database);
+        };
+      });
+    });
+
+    describe.skipIf(!programs)('in Postgres', () => {
+      let postgres: TestPostgres;
+      let schemas = 0;
+      beforeAll(async () => void (postgres = await startPostgres(programs!)));
+      afterAll(() => postgres.close());
+
+      async function newSchema() {
+        const schema = `test${schemas++}`;
+        const options = `-c search_path=${schema}`;
+        const pool = new pg.Pool({ connectionString: postgres.url, options });
+        onTestFinished(() => pool.end());
+        await pool.query(`CREATE SCHEMA ${schema}`);
+        return pool;
+      }
+
+      sharingSuite(release, async () => {
+        const pool = await newSchema();
+        return (version) => version.postgresStore(pool);
+      });
+
+      it('prunes the published tables that the release created', async () => {
+        const pool = await newSchema();
+        const { tallies } = openTallies(release, release.postgresStore(pool));
+        await tallies.get('a').once('k').ask('add', 'x');
+        await tallies.close();
+        await pool.query('CREATE PUBLICATION everything FOR TABLE actorwire_once');
+        await today.postgresStore(pool).prune(9e12);
+        expect((await pool.query('SELECT FROM actorwire_once')).rows).toEqual([]);
+      });
+    });
+  },
+  'a87b103',
+);
