@@ -21,6 +21,7 @@ function lapsingPlacement(checks = Infinity, { firstCanClaim = true } = {}) {
     lapse = () => void (checksLeft = 0);
     const session: PlacementSession = {
       node,
+      nodeCount: 1,
       holdsLease: () => checksLeft >= 0,
       checkLease() {
         if (checksLeft-- === 0) {
@@ -34,7 +35,6 @@ function lapsingPlacement(checks = Infinity, { firstCanClaim = true } = {}) {
           : [],
       release: async () => {},
       abandon: async () => {},
-      resign: () => {},
       send: async () => false,
       stopListening: async () => {},
       leave: async () => {},

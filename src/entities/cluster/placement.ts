@@ -43,6 +43,8 @@ export interface Owner {
 /** @internal Its commands are carried out in order. One that fails ends the session, and rejects. */
 export interface PlacementSession {
   readonly node: string;
+  /** How many nodes were live at the last renewal, with this one. */
+  readonly nodeCount: number;
   /** Whether the session lasts, and its lease has not run out by this node's clock. */
   holdsLease(): boolean;
   /** If the lease has run out, this ends the session before it returns. */
@@ -59,9 +61,4 @@ export interface PlacementSession {
   stopListening(): Promise<void>;
   /** Gives up the lease. */
   leave(): Promise<void>;
-  /**
-   * Ends the session before it returns, as a lost connection would, and releases no entity. The
-   * other nodes are told at once. This node joins again once `until` has resolved.
-   */
-  resign(until: Promise<void>): void;
 }

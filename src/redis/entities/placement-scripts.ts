@@ -7,9 +7,9 @@
  * - `meta` is a hash of `epoch`, which is new whenever Redis may have lost data, the `server` on which
  *   that began, `doubtUntil`, before which every claim is inherited, and `sweepAt`.
  *
- * Each script takes the name of its node first, and then how long abandoned entities are remembered.
+ * Each script but `send` takes its node's name first, and then how long to remember abandoned entities.
  */
-import { CLOCK, Script } from '../script.js';
+import { CLOCK } from '../script.js';
 
 // A full Redis refuses a script only at its first write, and never a deletion. So these scripts begin
 // with one. They add only a few bytes for each running entity, and no entity can be deleted without them.
@@ -47,7 +47,7 @@ if not isLive(me) then return redis.error_reply('ERR the lease of this node has 
 const EXTEND = `
 redis.call('ZADD', nodes, string.format('%d', now + ARGV[3]), me)
 ${DOUBT_BESIDE_FORGETFUL_NODES}
-local isSweepDue = tonumber(redis.call('HGET', meta, 'sweepAt') or now + 1) <= now
+local isSweepDue = (tonumber(redis.call('HGET', meta, 'sweepAt')) or math.huge) <= now
 if isSweepDue then redis.call('HDEL', meta, 'sweepAt') end
 if redis.call('ZREMRANGEBYSCORE', nodes, '-inf', now) > 0 then isSweepDue = true end
 return { isSweepDue and 1 or 0, live, redis.call('HGET', meta, 'epoch') or '' }
@@ -57,7 +57,7 @@ return { isSweepDue and 1 or 0, live, redis.call('HGET', meta, 'epoch') or '' }
  * Takes the length of the lease, and the name and epoch of this process's last session, if it had
  * one. Gives what `renew` gives. A user who may not run INFO misses only a restart from a snapshot.
  */
-const join = /* @__PURE__ */ new Script(`${PRELUDE}
+const join = `${PRELUDE}
 if ARGV[4] then redis.call('ZADD', nodes, 0, ARGV[4]) end
 local format = string.match(me, '^%d+')
 for _, node in ipairs(liveNodes()) do
@@ -72,20 +72,14 @@ local hasRestarted = server and lastServer and server ~= lastServer
 if hasRestarted or (ARGV[5] and ARGV[5] ~= epoch) then doubt() end
 if hasRestarted or not epoch then redis.call('HSET', meta, 'epoch', me) end
 if server then redis.call('HSET', meta, 'server', server) end
-${EXTEND}`);
+${EXTEND}`;
 
 /** Takes the length of the lease. Gives whether to sweep, the live nodes, and the epoch. */
-const renew = /* @__PURE__ */ new Script(PRELUDE + CHECK_LEASE + EXTEND);
-
-/** Ends the lease. Gives the live nodes. */
-const expire = /* @__PURE__ */ new Script(`${PRELUDE}
-redis.call('ZADD', nodes, 0, me)
-return liveNodes()
-`);
+const renew = PRELUDE + CHECK_LEASE + EXTEND;
 
 /** Takes a token and ids. Gives the entry of each. */
-const claim = /* @__PURE__ */ new Script(`${PRELUDE}${CHECK_LEASE}${DOUBT_BESIDE_FORGETFUL_NODES}
-local isInDoubt = tonumber(redis.call('HGET', meta, 'doubtUntil') or 0) > now
+const claim = `${PRELUDE}${CHECK_LEASE}${DOUBT_BESIDE_FORGETFUL_NODES}
+local isInDoubt = (tonumber(redis.call('HGET', meta, 'doubtUntil')) or 0) > now
 local found = {}
 for i = 4, #ARGV do
   local owner = redis.call('HGET', owners, ARGV[i])
@@ -98,27 +92,27 @@ for i = 4, #ARGV do
   found[#found + 1] = owner
 end
 return found
-`);
+`;
 
 /** Takes ids. */
-const release = /* @__PURE__ */ new Script(`${PRELUDE}
+const release = `${PRELUDE}
 for i = 3, #ARGV do
   if isMine(ARGV[i]) then redis.call('HDEL', owners, ARGV[i]) end
 end
-`);
+`;
 
 /** Takes ids. */
-const abandon = /* @__PURE__ */ new Script(`${PRELUDE}
+const abandon = `${PRELUDE}
 for i = 3, #ARGV do
   if isMine(ARGV[i]) then abandon(ARGV[i]) end
 end
-`);
+`;
 
 /**
  * Takes a cursor of HSCAN, and gives the next. On that page, it marks the entities of dead nodes as
  * abandoned, and removes the marks whose time is up.
  */
-const sweep = /* @__PURE__ */ new Script(`${PRELUDE}
+const sweep = `${PRELUDE}
 local cursor, page = unpack(redis.call('HSCAN', owners, ARGV[3], 'COUNT', 1000))
 for i = 1, #page, 2 do
   local keptUntil = string.match(page[i + 1], '^%- (%d+)$')
@@ -131,16 +125,16 @@ for i = 1, #page, 2 do
   end
 end
 return cursor
-`);
+`;
 
 /**
  * Takes a channel and a text, and gives whether it was published. The count that PUBLISH gives
  * would not do: it includes whoever listens by pattern, and in a cluster it leaves out other servers.
  */
-const send = /* @__PURE__ */ new Script(`
-if redis.call('PUBSUB', 'NUMSUB', ARGV[3])[2] == 0 then return 0 end
-redis.call('PUBLISH', ARGV[3], ARGV[4])
+const send = `
+if redis.call('PUBSUB', 'NUMSUB', ARGV[1])[2] == 0 then return 0 end
+redis.call('PUBLISH', ARGV[1], ARGV[2])
 return 1
-`);
+`;
 
-export const SCRIPTS = { join, renew, expire, claim, release, abandon, sweep, send };
+export const SCRIPTS = { join, renew, claim, release, abandon, sweep, send };

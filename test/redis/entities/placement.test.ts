@@ -328,14 +328,14 @@ describe.skipIf(!findRedis('Entities on several nodes'))('redisPlacement', () =>
     await eventually(() => expect(runs).toBe(1));
     a.proxy.stall();
     expect(await b.get('x').once('k').ask('deposit', 1)).toBe(1);
-    expect(await b.get('z').once('k').ask('where')).toBe('b');
+    await eventually(() => expect(runs).toBe(2));
     const commits = store.commits.length;
     resume.resolve();
     const read = outcomes([a.get('x').ask('balance')]);
     expect(await read).toEqual([1]);
     expect(await slow).toEqual([100]);
     expect([runs, store.commits.length - commits]).toEqual([2, 1]);
-    expect(a.running()).toEqual([]);
+    expect(a.running()).not.toContain('account/x');
     expect(a.errors[0]?.message).toContain('the lease of this node ran out');
   });
 
