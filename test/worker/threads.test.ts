@@ -333,10 +333,22 @@ describe('a worker that dies', () => {
 
   test('at every start is given up at maxRestarts', async () => {
     const supervision = { strategy: 'resume', maxRestarts: 1 } as const;
-    const { addr, workers } = setUp({ supervision }, { serveNothing: true });
+    const { addr, workers, errors } = setUp({ supervision }, { serveNothing: true });
     await expect(addr.ask('id')).rejects.toMatchObject({ code: 'CLOSED' });
     expect(workers).toHaveLength(2);
+    expect(errors[0]?.message).toContain('died before it called serveActor');
   });
+});
+
+test.each([1, 2])('%i workers that never call serveActor are named by a timeout', async (size) => {
+  const { system } = testSystem();
+  const idle = () => new Worker('setInterval(() => {}, 1000)', { eval: true });
+  const addr = spawnWorker<Subject>(system, idle, { size, askTimeout: 50 });
+  await expect(addr.ask('id')).rejects.toMatchObject({
+    code: 'TIMEOUT',
+    message: expect.stringContaining('waits for its worker to call serveActor'),
+  });
+  await addr.stop({ timeout: 10 });
 });
 
 describe('a pool', () => {

@@ -112,7 +112,8 @@ export class Cell
 
   /** What keeps the actor from taking mail, for the message of a timeout. */
   get obstacle(): string {
-    const holder = this.lifecycle.instance?.holder;
+    const { holder, obstacle } = this.lifecycle.instance ?? {};
+    if (obstacle) return obstacle;
     return holder === undefined ? `is ${this.status.state}` : `is held by ${quote(holder)}`;
   }
 

@@ -47,6 +47,8 @@ export class Instance<Owner extends InstanceOwner = InstanceOwner> {
   #lifetime: LazySignal | undefined;
   hasStarted = false;
   ended = false;
+  /** What a worker's proxy waits for, which says more than the name of the hook that holds it. */
+  declare obstacle: string | undefined;
 
   constructor(
     readonly cell: Owner,

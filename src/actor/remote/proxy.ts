@@ -110,7 +110,9 @@ class WorkerProxy extends Actor<WorkerProxy> {
     };
     thread.onDeath((cause) => this.#onDeath(cause));
     receive<FromWorker>(thread, (frame) => this.#receive(frame));
+    this.#instance.obstacle = 'waits for its worker to call serveActor';
     await this.#nextEvent();
+    this.#instance.obstacle = undefined;
     await this.#request({ kind: 'start', name: cell.status.name, askTimeout: cell.askTimeout });
   }
 
@@ -192,8 +194,11 @@ class WorkerProxy extends Actor<WorkerProxy> {
   }
 
   #death(cause?: unknown): ActorwireError {
-    const name = quote(this.#instance.cell.status.name);
-    return failure('CLOSED', `The worker of ${name} died. What it had begun is lost.`, cause);
+    const { cell, obstacle } = this.#instance;
+    const what = obstacle
+      ? 'died before it called serveActor.'
+      : 'died. What it had begun is lost.';
+    return failure('CLOSED', `The worker of ${quote(cell.status.name)} ${what}`, cause);
   }
 
   #disconnect(error: ActorwireError): void {
