@@ -1,9 +1,10 @@
 import type { $ZodType, output } from 'zod/v4/core';
-import { asInvalid, parse, type Context } from '../core/validate.js';
-import { tryParse } from '../core/zod.js';
+import { asInvalid, notPromised, parse } from '../core/validate.js';
 import { fromJson, toJson } from './json-form.js';
+import { contextFor } from './parse-context.js';
 import { isSame, prepareItem, refuse } from './prepare.js';
 import { CONVERTS, survey, TRANSFORMS, UNSTABLE } from './schema-survey.js';
+import { trialParse } from './trial-parse.js';
 
 /** A message that is ready to send. */
 export interface Encoded<T> {
@@ -29,11 +30,12 @@ export class Codec<Schema extends $ZodType = $ZodType> {
   }
 
   encode(message: unknown): Encoded<output<Schema>> {
+    notPromised(this.#name, message);
     return asInvalid(this.#name, () => this.#encodeOutput(message) ?? this.#encodeInput(message));
   }
 
   /** @param expose - Whether the sender may be told what was wrong. */
-  decode(data: unknown, expose: boolean, context?: Context): output<Schema> {
+  decode(data: unknown, expose: boolean, context = contextFor(data)): output<Schema> {
     const input =
       data === null || this.#traits & CONVERTS
         ? asInvalid(this.#name, () => fromJson(this.#schema, data, context))
@@ -44,7 +46,7 @@ export class Codec<Schema extends $ZodType = $ZodType> {
   /** Takes the quick way, which is open where zod's output is JSON already and parses to itself. */
   #encodeOutput(message: unknown): Encoded<output<Schema>> | undefined {
     if (this.#traits & (CONVERTS | TRANSFORMS)) return undefined;
-    const value = parse(this.#schema, message, this.#name, false);
+    const value = parse(this.#schema, message, this.#name, false, contextFor(message));
     if (value === undefined) return undefined;
     const json = JSON.stringify(value);
     const isKept = !(this.#traits & UNSTABLE) || this.#parsesTo(this.#read(json), value);
@@ -53,7 +55,7 @@ export class Codec<Schema extends $ZodType = $ZodType> {
 
   #encodeInput(message: unknown): Encoded<output<Schema>> {
     const input = prepareItem(this.#schema, message);
-    const value = parse(this.#schema, input, this.#name, false);
+    const value = parse(this.#schema, input, this.#name, false, contextFor(input));
     const json = toJson(input);
     // Inputs are compared first, since a transform may give another output each time.
     const received = this.#read(json);
@@ -61,11 +63,12 @@ export class Codec<Schema extends $ZodType = $ZodType> {
   }
 
   #read(json: string): unknown {
-    return fromJson(this.#schema, JSON.parse(json));
+    const data: unknown = JSON.parse(json);
+    return fromJson(this.#schema, data, contextFor(data));
   }
 
   #parsesTo(input: unknown, value: unknown): boolean {
-    const parsed = tryParse(this.#schema, input);
+    const parsed = trialParse(this.#schema, input);
     // Comparing both ways lets either output lack a field that is undefined in the other.
     return isSame({ value }, parsed) || isSame(parsed, { value });
   }

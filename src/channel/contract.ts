@@ -1,6 +1,7 @@
 import type { $ZodNever, $ZodType, output } from 'zod/v4/core';
 import { ActorwireError, failure } from '../core/errors.js';
 import { quote } from '../core/text.js';
+import { notPromised } from '../core/validate.js';
 import type { Codec } from './codec.js';
 import { QuickCodec } from './quick-codec.js';
 import type { HistoryOptions, KeyOf, StreamKind, StreamSchemas } from './stream.js';
@@ -166,7 +167,7 @@ function keyReader(keyed: Pick<AnyChannel, 'key'>): (message: unknown) => string
   return (message) => {
     let key, cause;
     try {
-      key = keyed.key?.(message);
+      key = notPromised('key', keyed.key?.(message));
     } catch (error) {
       cause = error;
     }

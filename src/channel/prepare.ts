@@ -4,16 +4,11 @@
  */
 import { safeEncode, type $ZodType } from 'zod/v4/core';
 import { failure } from '../core/errors.js';
-import {
-  accepts,
-  definitionOf,
-  mayBeAbsent,
-  optionsFor,
-  tryParse,
-  type DefinitionOf,
-} from '../core/zod.js';
+import { definitionOf, mayBeAbsent, optionsFor, type DefinitionOf } from '../core/zod.js';
 import { fieldAt, hasFields, isPlainObject, itemAt, type Fields } from './json-form.js';
+import { contextFor } from './parse-context.js';
 import { HAS_CODEC, hasTrait, holds, TRANSFORMS, wrappedBy } from './schema-survey.js';
+import { fits, trialParse } from './trial-parse.js';
 
 const COERCIONS: Record<string, (value: never) => unknown> = {
   string: String,
@@ -78,7 +73,7 @@ function prepare(schema: $ZodType | null | undefined, value: unknown): unknown {
       if (value === undefined) value = def.defaultValue;
       break;
     case 'optional':
-      if (value === undefined && tryParse(schema, value)?.value === undefined) return value;
+      if (value === undefined && trialParse(schema, value)?.value === undefined) return value;
       break;
     case 'nullable':
       if (value === null) return value;
@@ -105,7 +100,7 @@ function prepareFields(def: DefinitionOf<'object' | 'record'>, fields: Fields): 
 
 /** Whether a field that is undefined parses as it does once JSON has dropped it. */
 function canOmit(schema: $ZodType | undefined, isDeclared: boolean): boolean {
-  const parsed = schema && tryParse(schema, undefined);
+  const parsed = schema && trialParse(schema, undefined);
   if (!parsed || (isDeclared && !mayBeAbsent(schema))) return false;
   return parsed.value === undefined || (isDeclared && hasDefault(schema));
 }
@@ -119,11 +114,11 @@ function prepareUnion(schema: $ZodType, options: readonly $ZodType[], value: unk
   if (options.length === 1) return prepare(options[0], value);
   for (const option of isRefused(schema, value) ? [] : options) {
     const input = prepare(option, value);
-    const wanted = tryParse(option, input);
+    const wanted = trialParse(option, input);
     if (!wanted) continue;
     // Once it is stripped or coerced, the value may fit an earlier member.
-    const isKept = options.find((other) => accepts(other, input)) === option;
-    return isKept || isSame(wanted, tryParse(schema, input)) ? input : refuse();
+    const isKept = options.find((other) => fits(other, input)) === option;
+    return isKept || isSame(wanted, trialParse(schema, input)) ? input : refuse();
   }
   return value;
 }
@@ -131,12 +126,12 @@ function prepareUnion(schema: $ZodType, options: readonly $ZodType[], value: unk
 /** An invalid value may hold anything, so it is replaced by one that has the same outcome. */
 function prepareCaught(schema: $ZodType, inner: $ZodType, value: unknown): unknown {
   const input = prepare(inner, value);
-  if (accepts(inner, input)) return input;
+  if (fits(inner, input)) return input;
   // A null could be read as undefined, which the inner schema may accept.
   const isHarmless = isPrimitive(value) && value !== null;
   return (
-    inputFor(inner, tryParse(schema, value)?.value) ??
-    (isHarmless ? value : (['invalid', 0].find((junk) => !accepts(inner, junk)) ?? refuse()))
+    inputFor(inner, trialParse(schema, value)?.value) ??
+    (isHarmless ? value : (['invalid', 0].find((junk) => !fits(inner, junk)) ?? refuse()))
   );
 }
 
@@ -144,7 +139,7 @@ function prepareCaught(schema: $ZodType, inner: $ZodType, value: unknown): unkno
 function inputFor(schema: $ZodType, output: unknown): unknown {
   if (hasTrait(schema, TRANSFORMS)) return undefined;
   const input = prepare(schema, output);
-  const parsed = tryParse(schema, input);
+  const parsed = trialParse(schema, input);
   // A codec may decode to an instance of a class, which cannot be compared.
   return parsed && (hasTrait(schema, HAS_CODEC) || isSame(parsed.value, output))
     ? input
@@ -155,7 +150,8 @@ function preparePipe(schema: $ZodType, def: DefinitionOf<'pipe'>, value: unknown
   if (def.reverseTransform) {
     // A one-way transform inside a codec has no way back, so only the encoded value can be sent.
     const encode = (): unknown => {
-      const encoded = safeEncode(schema, value);
+      const context = contextFor(value);
+      const encoded = safeEncode(context?.adapt?.(schema) ?? schema, value, context);
       return encoded.success ? encoded.data : value;
     };
     return prepare(def.in, attempt(encode, value));
@@ -163,12 +159,12 @@ function preparePipe(schema: $ZodType, def: DefinitionOf<'pipe'>, value: unknown
   const guide = wrappedBy(schema)!;
   if (guide === def.in || hasTrait(guide, HAS_CODEC)) return prepare(guide, value);
   // The function that preprocesses may need what is stripped here.
-  const wanted = tryParse(schema, value);
+  const wanted = trialParse(schema, value);
   if (!wanted) return value;
   const input = prepare(guide, value);
   // An output that differs from parse to parse cannot be compared.
   const isKept =
-    isSame(tryParse(schema, input), wanted) || !isSame(wanted, tryParse(schema, value));
+    isSame(trialParse(schema, input), wanted) || !isSame(wanted, trialParse(schema, value));
   if (isKept) return input;
   return isPrimitive(value) ? value : refuse();
 }
@@ -185,7 +181,7 @@ function merge(left: unknown, right: unknown, value: unknown): unknown {
 
 /** Zod cannot judge a value that holds a codec's output, which a sender may pass. */
 function isRefused(schema: $ZodType, value: unknown): boolean {
-  return !hasTrait(schema, HAS_CODEC) && !accepts(schema, value);
+  return !hasTrait(schema, HAS_CODEC) && !fits(schema, value);
 }
 
 function isPrimitive(value: unknown): boolean {

@@ -59,6 +59,8 @@ function copyContainer(schema: $ZodType, sharesKeys: boolean): $ZodType {
   // An object has a fixed number of fields, and a scalar costs less to parse than to guard.
   const isFixedScalar = (part: $ZodType): boolean =>
     def.type === 'object' && part !== def.catchall && SCALAR.test(definitionOf(part).type);
+  if (def.type === 'object' && !def.catchall && Object.values(def.shape).every(isFixedScalar))
+    return schema;
   const copy = copyWithParts(schema, (part) =>
     isFixedScalar(part) ? part : lazyCopy(part, false, hasEnough),
   );

@@ -5,7 +5,7 @@ import {
   type output,
   type ParseContext,
 } from 'zod/v4/core';
-import { ActorwireError, failure } from './errors.js';
+import { ActorwireError, failure, logError } from './errors.js';
 import { failFast } from './fail-fast.js';
 import { oneLine } from './text.js';
 import { assertParts } from './zod.js';
@@ -29,10 +29,9 @@ export function validate<Schema extends $ZodType>(
   value: unknown,
   what: string,
   expose: boolean,
-  context?: Context,
 ): output<Schema> {
   try {
-    return parse(schema, value, what, expose, context);
+    return parse(schema, value, what, expose, contextFor(value));
   } catch (error) {
     // With no issues it was the schema that threw, as any does that is or holds one of zod 3.
     if (!(error as ActorwireError).issues)
@@ -65,31 +64,40 @@ export function validateInput<Schema extends $ZodType>(
   value: unknown,
   what: string,
 ): output<Schema> {
-  return validate(schema, value, what, true, contextFor(value));
+  return validate(schema, value, what, true);
 }
 
-/**
- * Has the parse of a large input stop after its first issues. Other input gets no context, as any
- * takes zod off its fast path.
- */
+/** Has the parse of a large value stop after its first issues. A small one needs no context. */
 export function contextFor(input: unknown): Context | undefined {
   // Zod's types lack `abortEarly`.
   return isLarge(input) ? ({ abortEarly: true, adapt: failFast } as Context) : undefined;
 }
 
-function isLarge(value: unknown): boolean {
-  let left = LARGE_PARTS;
-  const fits = (part: unknown): boolean => {
-    if (typeof part !== 'object' || part === null) return true;
-    const parts = partsOf(part);
-    return (left -= parts.length) > 0 && parts.every(fits);
-  };
-  return !fits(value);
+/** Whether a value has so many parts that listing all its issues could fill the heap. */
+export function isLarge(value: unknown): boolean {
+  try {
+    return partsLeft(value, LARGE_PARTS) <= 0;
+  } catch {
+    // A getter that throws may belong to a field that the schema never reads.
+    return true;
+  }
 }
 
-function partsOf(value: object): readonly unknown[] {
-  if (Array.isArray(value)) return value;
-  return value instanceof Set || value instanceof Map ? [...value.values()] : Object.values(value);
+/** Takes the number of a value's parts from `left`, and stops at zero, so that a cycle ends too. */
+function partsLeft(value: unknown, left: number): number {
+  if (typeof value !== 'object' || !value || ArrayBuffer.isView(value)) return left;
+  const isList = Array.isArray(value) || value instanceof Set || value instanceof Map;
+  for (const part of isList ? value.values() : Object.values(value))
+    if ((left = left > 1 ? partsLeft(part, left - 1) : 0) <= 0) break;
+  return left;
+}
+
+/** Throws `INVALID` for a promise, which a schema whose fields are all optional would take for data. */
+export function notPromised<Value>(what: string, value: Value): Value {
+  if (!(value instanceof Promise)) return value;
+  // Nobody awaits the promise, and its rejection would end the process.
+  value.catch(logError);
+  throw failure('INVALID', `Invalid ${what}: it is a promise. Await it first.`);
 }
 
 /** Turns whatever a schema or JSON itself throws into `INVALID`. */

@@ -96,8 +96,16 @@ export function runSchema(
 }
 
 /** Gives the output, or nothing for invalid input. Unlike `safeParse`, it never builds an error. */
-export function tryParse(schema: $ZodType, input: unknown): { value: unknown } | undefined {
-  const { value, issues } = runSchema(schema, { value: input, issues: [] }, { async: false });
+export function tryParse(
+  schema: $ZodType,
+  input: unknown,
+  context?: object,
+): { value: unknown } | undefined {
+  const { value, issues } = runSchema(
+    schema,
+    { value: input, issues: [] },
+    { ...context, async: false },
+  );
   return issues.length > 0 ? undefined : { value };
 }
 

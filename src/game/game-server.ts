@@ -1,6 +1,7 @@
 import type { Observable, Subscription } from 'rxjs';
 import type { $ZodType } from 'zod/v4/core';
 import { Actor } from '../actor/index.js';
+import { notPromised } from '../core/validate.js';
 import type { Outcome } from './run-rule.js';
 import { refusal, SERVER, targetOf, type Dispatcher, type GamePeer } from './dispatcher.js';
 import type { AnyRoom, GameLimits, Player, Rules } from './rules.js';
@@ -129,7 +130,11 @@ export class GameServer extends Actor<GameServer> {
   #newRoom(): Room {
     if (this.#rooms.size >= this.limits.maxGames)
       throw refusal('There are too many games. Join one, or try again later.');
-    return new Room(this.rules.start(), this.events, this.dispatcher);
+    return new Room(
+      notPromised('state from start', this.rules.start()),
+      this.events,
+      this.dispatcher,
+    );
   }
 
   #seatOf(peer: GamePeer): Seat {

@@ -1,6 +1,6 @@
 import type { $ZodType } from 'zod/v4/core';
 import { failure } from '../core/errors.js';
-import { validate } from '../core/validate.js';
+import { notPromised, validate } from '../core/validate.js';
 import { SERVER, targetOf, type Envelope } from './dispatcher.js';
 import type { AnyRoom, Player } from './rules.js';
 
@@ -39,7 +39,7 @@ export function runRule(
   const add = (from: Envelope['from'], event: unknown, to: Player | undefined): void => {
     check(to);
     // The event may share parts with the state, which the rule can still change.
-    const copy = structuredClone(event);
+    const copy = structuredClone(notPromised('event', event));
     validate(events, copy, 'event', false);
     envelopes.push({ from, to: to ? targetOf(to) : { type: 'game', game_id: id }, event: copy });
   };
@@ -63,7 +63,7 @@ export function runRule(
       throw failure('INVALID', 'A rule must not be async. Await first, then use update().');
     }
     // The state is copied again, so that a state which cannot be copied fails this rule and not every later one.
-    return { state: structuredClone(room.state), envelopes, kicks };
+    return { state: structuredClone(notPromised('state', room.state)), envelopes, kicks };
   } finally {
     isOver = true;
   }

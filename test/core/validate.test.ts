@@ -7,6 +7,8 @@ import { defineChannel, ServiceBuilder } from 'actorwire';
 import { defineGame } from 'actorwire/game';
 import { fetchHandler } from 'actorwire/http';
 import { Codec } from '../../src/channel/codec.js';
+import { compile } from '../../src/channel/contract.js';
+import { toJson } from '../../src/channel/json-form.js';
 import { failFast } from '../../src/core/fail-fast.js';
 import { contextFor, validate, validateInput } from '../../src/core/validate.js';
 import { cases, outcomeOf } from '../support/arbitrary-schemas.js';
@@ -61,10 +63,36 @@ describe('a large invalid input', () => {
     const customError = vi.fn(() => undefined);
     z.config({ customError });
     onTestFinished(() => void z.config({ customError: undefined }));
-    expect(() => validateInput(schema, input, 'it')).toThrow(
-      expect.objectContaining({ code: 'INVALID', issues: expect.any(Array) }),
-    );
-    expect(customError.mock.calls.length).toBeLessThan(40);
+    const parses = [
+      () => validateInput(schema, input, 'it'),
+      () => validate(schema, input, 'it', false),
+      () => new Codec(schema, 'it').encode(input),
+      () => new Codec(schema, 'it').decode(JSON.parse(toJson(input)), false),
+    ];
+    for (const parse of parses) {
+      customError.mockClear();
+      expect(parse).toThrow(
+        expect.objectContaining({ code: 'INVALID', issues: expect.any(Array) }),
+      );
+      expect(customError.mock.calls.length).toBeLessThan(40);
+    }
+  });
+
+  it.each<[string, (list: z.ZodType) => z.ZodType]>([
+    ['a union', (list) => z.union([list, z.date()])],
+    ['an intersection', (list) => list.and(z.array(z.any()))],
+    ['a catch', (list) => list.catch([])],
+    ['a preprocess', (list) => z.preprocess((value) => value, list)],
+    [
+      'a codec',
+      (list) => z.codec(z.string(), list, { decode: (text) => JSON.parse(text), encode: String }),
+    ],
+  ])('is given up by the trial parses of a sender: %s', (_name, around) => {
+    const check = vi.fn(() => false);
+    const schema = z.object({ at: z.date(), list: around(z.array(z.int().refine(check))) });
+    outcomeOf(() => new Codec(schema, 'it').encode({ at: new Date(), list: listOf(0) }));
+    expect(check.mock.calls.length).toBeGreaterThan(0);
+    expect(check.mock.calls.length).toBeLessThan(100);
   });
 
   it('is given up while its dates are rebuilt, too', () => {
@@ -93,6 +121,32 @@ describe('a large invalid input', () => {
     expect(() => validateInput(schema, { list: listOf(0) }, 'it')).toThrow('list.0');
     expect(check).not.toHaveBeenCalled();
   });
+});
+
+it('a sender leaves alone a cycle, bytes and a getter that its schema strips', () => {
+  const message = {
+    n: 1,
+    bytes: new Uint8Array(SIZE),
+    get broken() {
+      throw new Error('not loaded');
+    },
+  };
+  const cyclic = { n: 1, self: {} };
+  cyclic.self = cyclic;
+  const codec = new Codec(z.object({ n: z.int() }), 'it');
+  expect([codec.encode(message).json, codec.encode(cyclic).json]).toEqual(['{"n":1}', '{"n":1}']);
+});
+
+it('a promise is not taken for a message or a key, and its rejection is logged', async () => {
+  const log = vi.spyOn(console, 'error').mockImplementation(() => {});
+  onTestFinished(() => log.mockRestore());
+  const failing = () => Promise.reject(new Error('late'));
+  const toClient = z.object({ n: z.int().default(0) });
+  // @ts-expect-error -- A key is no promise.
+  const { message, keyOf } = compile(defineChannel({ toClient, key: failing })).toClient;
+  expect(() => message.encode(failing())).toThrow('Invalid toClient: it is a promise.');
+  expect(() => keyOf!({})).toThrow('The key must be a string or a number.');
+  await vi.waitFor(() => expect(log).toHaveBeenCalledTimes(2));
 });
 
 describe('a large valid input', () => {

@@ -102,6 +102,13 @@ describe('joining and leaving', () => {
     expect(await host.list()).toEqual([]);
   });
 
+  it('makes no game if start is async, and says so', async () => {
+    // @ts-expect-error -- Rules are synchronous.
+    const { player, errors } = await start({ start: async () => ({ total: 0 }) });
+    expect((await (await player()).join('ada')).event.event_name).toBe('error');
+    expect(errors[0]?.cause).toMatchObject({ message: expect.stringContaining('is a promise') });
+  });
+
   it.each(['maxGames', 'maxPlayers', 'capacity', 'seatTimeout'])('checks %s', (name) =>
     expect(start({ [name]: 0 })).rejects.toThrow(name),
   );
@@ -153,6 +160,7 @@ describe('moves', () => {
     ['sends to a stranger', (room, player) => room.send(total(0), { ...player, id: 'x' }), hidden],
     ['keeps a function', (room) => void Object.assign(room.state, { raise }), hidden],
     ['is async', late, hidden],
+    ['keeps a promise', (room) => void Object.assign(room, { state: Promise.resolve() }), hidden],
   ];
   it.each(spoilers)(
     'change nothing and reach no one else if the rule %s',
