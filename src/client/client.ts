@@ -13,19 +13,22 @@ import { checkTopic, SUBPROTOCOL } from '../channel/protocol.js';
 import type { Sendable } from '../channel/sendable.js';
 import type { StreamArguments, StreamSchemas } from '../channel/stream.js';
 import { ErrorStream } from '../core/error-stream.js';
-import { failure, type ActorwireError } from '../core/errors.js';
+import { failure, isTransient, type ActorwireError } from '../core/errors.js';
 import { guarded } from '../core/guarded.js';
 import { checkOption, checkPeriod } from '../core/options.js';
 import { Reply } from '../core/reply.js';
 import { quote } from '../core/text.js';
 import { now } from './clock.js';
-import { Connection } from './connection.js';
+import { ClientConnection } from './connection.js';
+import type { Dial } from './link.js';
 import { withCurrent } from './mirror.js';
 import type { ConnectOptions } from './options.js';
-import { Outbox } from './outbox.js';
+import { ClientOutbox } from './outbox.js';
 import { PlainDialect } from './plain-dialect.js';
 import { errorOf, sendRequest } from './request.js';
-import type { ClientStream, Gap, StreamOptions, Subscription, Topic } from './stream.js';
+import { socketLink } from './socket-link.js';
+import { openSocket, type ClientSocket } from './socket.js';
+import type { ClientStream, Gap, StreamOptions, ClientSubscription, Topic } from './stream.js';
 import { subscriptionOf, Subscriptions } from './subscriptions.js';
 import { V1Dialect } from './v1-dialect.js';
 
@@ -56,8 +59,8 @@ export class Client<
   readonly #errors = new ErrorStream();
   readonly #states = new Subject<ClientState>();
   readonly #subscriptions: Subscriptions;
-  readonly #outbox: Outbox;
-  readonly #connection: Connection;
+  readonly #outbox: ClientOutbox;
+  readonly #connection: ClientConnection;
   readonly #v1: V1Dialect | undefined;
   #state: ClientState = 'connecting';
   #closeReason: ActorwireError | undefined;
@@ -66,7 +69,7 @@ export class Client<
   /** @internal Hooks encode an input with it, to see whether its payload has changed. */
   readonly contract: Contract;
   /** @internal The subscription to `toClient`, which hooks read without subscribing. */
-  readonly subscription: Subscription;
+  readonly subscription: ClientSubscription;
   /** Broadcasts and direct sends. With a `key`, a late subscriber gets the latest of each first. */
   readonly messages$: Observable<output<ToClient>>;
   /** With a `key`: the latest message of each key, now and after each change. */
@@ -84,7 +87,7 @@ export class Client<
 
   /** @internal */
   constructor(url: string, contract: Contract, options: ConnectOptions) {
-    const { protocol = SUBPROTOCOL, token } = options;
+    const { protocol = SUBPROTOCOL, token, createSocket = openSocket } = options;
     const { report } = this.#errors;
     const isPlain = protocol === 'plain';
     checkOption(
@@ -94,9 +97,11 @@ export class Client<
       `'${SUBPROTOCOL}', or 'plain' with no token`,
     );
     this.contract = contract;
-    const outbox = (this.#outbox = new Outbox(options, now));
+    const outbox = (this.#outbox = new ClientOutbox(options, now));
     const subscriptions = new Subscriptions(contract.toClient, report, this.#post);
-    const connection = new Connection(url, options, {
+    const open = (protocols: string[]): ClientSocket => createSocket(url, protocols);
+    const dial: Dial = (profile, listener) => socketLink(open, profile, listener);
+    const connection = new ClientConnection(dial, options, {
       opened: () => this.#setState('open'),
       woke: (since) => outbox.woke(since),
       lost: (why, since) => this.#onLost(why, since),
@@ -150,7 +155,7 @@ export class Client<
     const key = JSON.stringify([name, canonicalParams(value), throttle || 0]);
     const d: unknown = JSON.parse(checkParamsLength(json));
     const view = this.#subscriptions.view(key, stream, { stream: name, d, throttle });
-    (subscriptionOf(view) as Subscription).givenParams = params;
+    (subscriptionOf(view) as ClientSubscription).givenParams = params;
     return view as ClientStream<Streams[Name]>;
   }
 
@@ -236,7 +241,7 @@ export class Client<
     this.#subscriptions.disconnected();
     if (this.#state === 'open') this.#setState('reconnecting');
     // Losing a connection loses no data, so unlike other errors it is not logged for want of a listener.
-    if (why.code === 'UNAVAILABLE' || why.code === 'TIMEOUT') this.#errors.next(why);
+    if (isTransient(why)) this.#errors.next(why);
     else this.#errors.report(why);
   }
 

@@ -1,27 +1,28 @@
-import { CLOSE_LINK_LOST, SILENT_BEATS } from '../channel/protocol.js';
-import { createBackoff, type Backoff } from '../core/backoff.js';
-import { markClock, startTicker, startTimer } from '../core/env.js';
+/*
+ * Keeps one link to the server open: it dials, watches for silence and for sleep, and dials again
+ * with backoff. A dialect speaks over the link, and says when its handshake is done. Each event that
+ * this machine tells may close the client, so the state changes before the event is told.
+ */
+import { SILENT_BEATS } from '../channel/protocol.js';
+import { createBackoff } from '../core/backoff.js';
+import { clockFollower } from '../core/clock.js';
+import { startTicker, startTimer } from '../core/env.js';
 import { failure, type ActorwireError } from '../core/errors.js';
+import { advance, type Transitions } from '../core/machine.js';
 import { checkPeriod } from '../core/options.js';
+import { Retrier } from '../core/retrier.js';
 import type { Cancel } from '../core/sink.js';
 import { now } from './clock.js';
-import { inflate } from './inflate.js';
+import type { Dial, Link, LinkProfile } from './link.js';
 import type { ConnectOptions } from './options.js';
-import { closeError } from './refusals.js';
-import { openSocket, type ClientSocket } from './socket.js';
 
 /** One dialect's side of a connection. */
-export interface Dialect {
-  readonly protocols: string[];
-  /** Its server sends nothing compressed, and refuses a client by the status of the upgrade. */
-  readonly isPlain?: boolean;
-  /** What may explain why an attempt to connect has failed. */
-  readonly hint?: string;
-  socketOpened(socket: ClientSocket): void;
-  received(data: unknown): void;
-  socketLost(): void;
+export interface Dialect extends LinkProfile {
+  linkOpened(link: Link): void;
+  received(message: unknown): void;
+  linkLost(): void;
   /** Sends what is waiting and starts an orderly close. */
-  sayGoodbye(socket: ClientSocket): void;
+  sayGoodbye(): void;
 }
 
 /** How a dialect keeps an open connection alive, and tests it. */
@@ -41,110 +42,145 @@ export interface ConnectionEvents {
   refused(why: ActorwireError): void;
 }
 
+type State = 'backingOff' | 'dialing' | 'open' | 'probing' | 'closing' | 'closed';
+type Event = 'dial' | 'establish' | 'probe' | 'confirm' | 'lose' | 'refuse' | 'close';
+
+const TRANSITIONS: Transitions<State, Event> = {
+  // There is no link, and the retrier waits.
+  backingOff: { dial: 'dialing', close: 'closed' },
+  // The link or the dialect's handshake is not ready yet. A change of network dials anew.
+  dialing: {
+    dial: 'dialing',
+    establish: 'open',
+    lose: 'backingOff',
+    refuse: 'closed',
+    close: 'closed',
+  },
+  open: { probe: 'probing', lose: 'backingOff', refuse: 'closed', close: 'closing' },
+  // After sleep or a change of network, the server has three ticks to show that the link works.
+  probing: { confirm: 'open', lose: 'backingOff', refuse: 'closed', close: 'closing' },
+  // The dialect is sending what waits.
+  closing: { lose: 'closed', refuse: 'closed' },
+  // The client closes after a refusal, and a subscriber may close it just before a loss is told.
+  closed: { lose: 'closed', close: 'closed' },
+};
+
+/** The timers of one link, which all end with it. */
+type LinkTimers = {
+  /** Gives up an attempt that is still dialing. */
+  handshake?: Cancel;
+  /** Counts a silent beat while the link is open or probing. */
+  heartbeat?: Cancel;
+  /** Notices sleep, and counts the wait for a probe's answer. */
+  tick?: Cancel;
+  /** Cuts a link that is still closing. */
+  goodbye?: Cancel;
+};
+
 // A connection that neither lasts this long nor carries anything new does not reset the backoff.
 const STABLE_AFTER = 5000;
 const CLOSE_TIMEOUT = 2000;
-// A timer that comes more than this period late shows that the process has slept.
+// A tick that comes more than this period late shows that the process has slept.
 const TICK = 1000;
 const PROBE_TICKS = 3;
 
-/** Keeps one socket open: dials, watches for silence and for sleep, and dials again with backoff. */
-export class Connection {
-  readonly #url: string;
+export class ClientConnection {
+  readonly #openLink: Dial;
   readonly #events: ConnectionEvents;
-  readonly #createSocket: NonNullable<ConnectOptions['createSocket']>;
-  readonly #backoff: Backoff;
+  readonly #retrier: Retrier;
   readonly #handshakeTimeout: number;
+  readonly #timers: LinkTimers = {};
+  #state: State = 'backingOff';
   #dialect!: Dialect;
-  #socket: ClientSocket | undefined;
+  #link: Link | undefined;
   #heartbeat: Heartbeat | undefined;
-  /** Whichever wait applies now: the backoff, the handshake, the next heartbeat or the close. */
-  #timer: Cancel | undefined;
-  #wasClockSwapped = markClock();
-  #ticker: Cancel | undefined;
-  #failures = 0;
   #silentBeats = 0;
-  /** Only whole messages are heard. This grows, or one too large for a slow link would never come. */
+  /** The silence limit doubles after each timeout, so that a large message can finish on a slow link. */
   #allowedBeats = SILENT_BEATS;
+  /** How many ticks have passed in silence while probing. */
+  #silentTicks = 0;
+  /** When the present link's handshake was done, if it is. */
   #openedAt: number | undefined;
   #awakeAt = 0;
   /** Since when the link may be dead, after sleep or a change of network. */
   #doubtedSince: number | undefined;
-  /** How many ticks have passed in silence while a probe is unanswered. */
-  #silentTicks: number | undefined;
   #onClosed: (() => void) | undefined;
 
-  constructor(url: string, options: ConnectOptions, events: ConnectionEvents) {
-    this.#url = url;
+  constructor(openLink: Dial, options: ConnectOptions, events: ConnectionEvents) {
+    this.#openLink = openLink;
     this.#events = events;
-    this.#createSocket = options.createSocket ?? openSocket;
-    this.#backoff = createBackoff(options.backoff, { initial: 250, max: 10_000 });
+    this.#retrier = new Retrier(createBackoff(options.backoff, { initial: 250, max: 10_000 }));
     this.#handshakeTimeout = checkPeriod('handshakeTimeout', options.handshakeTimeout ?? 15_000);
   }
 
-  /** Throws `INVALID` if no socket can be made for the URL. */
+  /** Throws `INVALID` if no link can be made. */
   start(dialect: Dialect): void {
     this.#dialect = dialect;
-    try {
-      this.#dial();
-    } catch (cause) {
-      throw failure('INVALID', 'The URL must be ws:// or wss://.', cause);
-    }
+    this.#dial();
     globalThis.addEventListener?.('online', this.#onOnline);
   }
 
-  /** The handshake is done. With a `heartbeat`, a silent link is given up. */
+  /** The dialect's handshake is done. With a `heartbeat`, a silent link is given up. */
   established(heartbeat?: Heartbeat): void {
-    this.#timer?.();
+    this.#advance('establish');
+    this.#timers.handshake?.();
     this.#heartbeat = heartbeat;
     this.#openedAt = this.#awakeAt = now();
-    this.#ticker = startTicker(TICK, this.#tick);
+    this.#timers.tick = startTicker(TICK, this.#tick);
     if (heartbeat) this.#watchBeats(heartbeat);
     this.#events.opened();
   }
 
   madeProgress(): void {
-    this.#failures = 0;
+    this.#retrier.reset();
     this.#allowedBeats = SILENT_BEATS;
   }
 
   /** The server has shown that the link works. */
   confirmAlive(): void {
-    this.#doubtedSince = this.#silentTicks = undefined;
+    this.#doubtedSince = undefined;
+    if (this.#state === 'probing') this.#advance('confirm');
   }
 
   /** Ends a backoff that was set on another clock, such as a fake one that has been removed. */
-  followClock(): void {
-    if (!this.#socket && this.#wasClockSwapped()) this.#redial();
-  }
+  readonly followClock = clockFollower(() => this.#state === 'backingOff' && this.#redial());
 
-  /** Gives this socket up, and tries again. */
-  drop(why: ActorwireError): void {
+  /** Gives this link up, and tries again. */
+  readonly drop = (why: ActorwireError): void => {
+    // The backoff is set on the present clock, so an earlier swap must not end it.
+    this.followClock();
     this.#noticeSleep();
     const since = this.#doubtedSince ?? now();
-    if (now() - (this.#openedAt ?? Infinity) >= STABLE_AFTER) this.#failures = 0;
+    if (now() - (this.#openedAt ?? Infinity) >= STABLE_AFTER) this.#retrier.reset();
+    this.#advance('lose');
     this.#abandon();
-    if (this.#onClosed) return this.#onClosed();
-    this.#after(this.#backoff(this.#failures++), this.#redial);
+    if (this.#state === 'closed') return this.#onClosed?.();
+    this.#retrier.retry(this.#redial);
     this.#events.lost(why, since);
-  }
+  };
 
   /** Gives up for good. */
-  refuse(why: ActorwireError): void {
+  readonly refuse = (why: ActorwireError): void => {
+    this.#advance('refuse');
     this.#abandon();
     if (this.#onClosed) this.#onClosed();
     else this.#events.refused(why);
-  }
+  };
 
   close(why: ActorwireError): Promise<void> {
     globalThis.removeEventListener?.('online', this.#onOnline);
     return new Promise((resolve) => {
       this.#onClosed = resolve;
-      const end = (): void => this.drop(why);
-      if (!this.#socket || this.#openedAt === undefined) return end();
-      this.#after(CLOSE_TIMEOUT, end);
-      this.#dialect.sayGoodbye(this.#socket);
+      this.#advance('close');
+      if (this.#state === 'closed') return this.drop(why);
+      this.#timers.heartbeat?.();
+      this.#timers.goodbye = startTimer(CLOSE_TIMEOUT, () => this.drop(why));
+      this.#dialect.sayGoodbye();
     });
+  }
+
+  #advance(event: Event): void {
+    this.#state = advance(TRANSITIONS, this.#state, event);
   }
 
   readonly #onOnline = (): void => {
@@ -157,67 +193,36 @@ export class Connection {
     this.#abandon();
     try {
       this.#dial();
-    } catch (cause) {
-      this.drop(failure('UNAVAILABLE', 'No socket could be opened.', cause));
+    } catch (error) {
+      const { message, cause } = error as ActorwireError;
+      this.drop(failure('UNAVAILABLE', message, cause));
     }
   };
 
   #dial(): void {
     const dialect = this.#dialect;
-    const socket = (this.#socket = this.#createSocket(this.#url, dialect.protocols));
-    // Inflating may be asynchronous, and whatever follows such a message waits for it.
-    let backlog: Promise<void> | undefined;
-    const inOrder = <T>(value: T | Promise<T>, act: (value: T) => void): void => {
-      const run = (ready: T): void => void (socket === this.#socket && act(ready));
-      if (!backlog && !(value instanceof Promise)) return run(value);
-      const last = (backlog = Promise.all([value, backlog]).then(([ready]) => {
-        if (backlog === last) backlog = undefined;
-        run(ready);
-      }, corrupt));
-    };
-    const corrupt = (cause: unknown): void => {
-      if (socket === this.#socket) this.drop(failure('PROTOCOL', 'A message is corrupt.', cause));
-    };
-    const receive = (data: unknown): void => dialect.received(data);
-    let detail = '';
-    socket.binaryType = 'arraybuffer';
-    socket.addEventListener('open', () => inOrder(socket, () => dialect.socketOpened(socket)));
-    socket.addEventListener('message', ({ data }) => {
-      if (socket !== this.#socket) return;
-      this.#silentBeats = 0;
-      this.#silentTicks &&= 0;
-      this.#noticeSleep();
-      if (typeof data === 'string' || dialect.isPlain) return inOrder(data, receive);
-      let message;
-      try {
-        message = inflate(data as ArrayBuffer);
-      } catch (cause) {
-        return corrupt(cause);
-      }
-      inOrder(message, receive);
-    });
-    socket.addEventListener(
-      'error',
-      (event: { message?: string }) => (detail = event.message ?? ''),
-    );
-    socket.addEventListener('close', ({ code, reason }) =>
-      inOrder(code, () => {
-        const why = closeError(code, reason, detail, dialect);
-        if (why.code === 'UNAVAILABLE' || why.code === 'TOO_LARGE') this.drop(why);
-        else this.refuse(why);
-      }),
-    );
-    this.#after(this.#handshakeTimeout, () =>
+    this.#advance('dial');
+    const link = (this.#link = this.#openLink(dialect, {
+      opened: () => dialect.linkOpened(link),
+      received: (message) => {
+        this.#silentBeats = this.#silentTicks = 0;
+        this.#noticeSleep();
+        dialect.received(message);
+      },
+      lost: this.drop,
+      refused: this.refuse,
+    }));
+    this.#timers.handshake = startTimer(this.#handshakeTimeout, () =>
       this.drop(failure('TIMEOUT', `Not connected within handshakeTimeout.${dialect.hint ?? ''}`)),
     );
   }
 
   /** Beats are counted rather than time, so that a hidden tab whose timers are slow is never misjudged. */
   #watchBeats(heartbeat: Heartbeat): void {
-    this.#after(heartbeat.period, () => {
+    this.#timers.heartbeat = startTimer(heartbeat.period, () => {
       if (++this.#silentBeats < this.#allowedBeats) {
-        heartbeat.beat();
-        return this.#watchBeats(heartbeat);
+        this.#watchBeats(heartbeat);
+        return heartbeat.beat();
       }
       this.drop(failure('TIMEOUT', 'The server fell silent.'));
       this.#allowedBeats *= 2;
@@ -226,7 +231,7 @@ export class Connection {
 
   readonly #tick = (): void => {
     this.#noticeSleep();
-    if (this.#silentTicks !== undefined && ++this.#silentTicks >= PROBE_TICKS) {
+    if (this.#state === 'probing' && ++this.#silentTicks >= PROBE_TICKS) {
       this.drop(failure('TIMEOUT', 'The server did not answer after a pause.'));
     }
   };
@@ -236,8 +241,8 @@ export class Connection {
     const since = this.#awakeAt;
     this.#awakeAt = now();
     if (this.#awakeAt - since <= 2 * TICK) return;
-    // The server has had no time to answer an earlier probe.
-    this.#silentTicks &&= 0;
+    // While the process slept, the server had no time to answer an earlier probe.
+    this.#silentTicks = 0;
     this.#doubt(since);
     this.#events.woke(since);
   }
@@ -245,25 +250,18 @@ export class Connection {
   #doubt(since: number): void {
     const heartbeat = this.#heartbeat;
     this.#doubtedSince ??= since;
-    if (!heartbeat || this.#silentTicks !== undefined) return;
+    if (!heartbeat || this.#state !== 'open') return;
     const serverGaveUp = now() - since > heartbeat.period * SILENT_BEATS;
-    if (heartbeat.probe() || serverGaveUp) this.#silentTicks = 0;
+    this.#silentTicks = 0;
+    if (heartbeat.probe() || serverGaveUp) this.#advance('probe');
   }
 
   #abandon(): void {
-    const socket = this.#socket;
-    this.#timer?.();
-    this.#ticker?.();
-    this.#socket = this.#openedAt = this.#heartbeat = undefined;
-    this.confirmAlive();
-    if (socket?.terminate) socket.terminate();
-    else socket?.close(CLOSE_LINK_LOST);
-    this.#dialect.socketLost();
-  }
-
-  #after(delay: number, action: () => void): void {
-    this.#timer?.();
-    this.#wasClockSwapped = markClock();
-    this.#timer = startTimer(delay, action);
+    const link = this.#link;
+    this.#retrier.cancel();
+    for (const cancel of Object.values(this.#timers)) cancel();
+    this.#link = this.#openedAt = this.#heartbeat = this.#doubtedSince = undefined;
+    link?.abandon();
+    this.#dialect.linkLost();
   }
 }

@@ -1,7 +1,8 @@
 import { Subject, type Observable } from 'rxjs';
 import { applyChange, copyJson } from '../channel/change.js';
 import type { StreamContract } from '../channel/contract.js';
-import { markClock, sharedMacrotask, startTimer } from '../core/env.js';
+import { clockFollower } from '../core/clock.js';
+import { sharedMacrotask, startTimer } from '../core/env.js';
 import { ActorwireError, type Report } from '../core/errors.js';
 import { Guarded } from '../core/guarded.js';
 import type { Cancel } from '../core/sink.js';
@@ -47,7 +48,7 @@ export class Mirror {
   #changes = 0;
   #pause: Cancel | undefined;
   /** A pause on a fake clock never ends once that clock is removed. */
-  #wasClockSwapped: (() => boolean) | undefined;
+  readonly #followClock = clockFollower(() => (this.#pause = undefined));
   /** The events that wait for a subscriber: history for the first, or what one that comes back missed. */
   #missed: unknown[] | undefined;
   #hasUnreadable = false;
@@ -160,7 +161,7 @@ export class Mirror {
     }
     const { size } = this.#latest;
     if (this.#unconfirmed || this.#changes === 0) return;
-    if (this.#wasClockSwapped?.()) this.#pause = undefined;
+    this.#followClock();
     if (!isUrgent && this.#pause && this.#changes < size * CHANGED_SHARE) return;
     this.#changes = 0;
     if (!this.#maps.observed) return;
@@ -184,7 +185,6 @@ export class Mirror {
   }
 
   #pauseFor(time: number): Cancel {
-    this.#wasClockSwapped = markClock();
     return startTimer(time, () => {
       this.#pause = undefined;
       this.settle();

@@ -38,7 +38,7 @@ const WINDOW_LENGTH = 2 ** 20;
 const REPEAT_PERIOD = 300_000;
 
 /** What the client has to deliver, kept until the server settles it. It holds no socket. */
-export class Outbox {
+export class ClientOutbox {
   readonly #unsettled = new Map<number, Outgoing>();
   readonly #maxQueued: number;
   readonly #maxLength: number;

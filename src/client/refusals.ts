@@ -7,6 +7,7 @@ import {
 import type { WireError } from '../channel/server-frames.js';
 import { ActorwireError, failure, type ActorwireErrorOptions } from '../core/errors.js';
 import { oneLine } from '../core/text.js';
+import type { LinkProfile } from './link.js';
 
 const CLOSE_POLICY = 1008;
 const CODE_BY_CLOSE: Partial<Record<number, string>> = {
@@ -17,10 +18,21 @@ const CODE_BY_CLOSE: Partial<Record<number, string>> = {
   [CLOSE_DISMISSED]: 'CLOSED',
 };
 
+const ADVICE_BY_ERROR: Partial<Record<string, string>> = {
+  SyntaxError: 'The URL must be ws:// or wss://.',
+  SecurityError: 'An https page needs a wss:// URL.',
+};
+
 export const PLAIN_HINT = " If it is not a StatusWs, try protocol: 'plain'.";
 
 export function foreignServer(): ActorwireError {
   return failure('PROTOCOL', "The server does not speak actorwire.v1. Try protocol: 'plain'.");
+}
+
+/** Why no socket could be made, from what its constructor threw. */
+export function dialError(cause: unknown): ActorwireError {
+  const advice = ADVICE_BY_ERROR[(cause as Error | undefined)?.name ?? ''] ?? String(cause);
+  return failure('INVALID', `No socket could be opened. ${advice}`, cause);
 }
 
 /** Why a socket closed. Only `ws` gives a `detail`; browsers hide it. */
@@ -28,7 +40,7 @@ export function closeError(
   code: number,
   reason: string,
   detail: string,
-  { hint = '', isPlain }: { readonly hint?: string; readonly isPlain?: boolean },
+  { hint = '', isPlain }: LinkProfile,
 ): ActorwireError {
   if (detail.includes('subprotocol')) return foreignServer();
   // A StatusWs refuses other clients by a close frame, so their 401 or 403 comes from a proxy.

@@ -4,11 +4,11 @@ import { captureContext } from '../core/async-context.js';
 import { ActorwireError } from '../core/errors.js';
 import type { Cancel, Sink } from '../core/sink.js';
 import { tracing } from '../core/tracing.js';
-import type { Outbox } from './outbox.js';
+import type { ClientOutbox } from './outbox.js';
 
 /** Sends one request, whose input is in `json`, and validates its answers. */
 export function sendRequest<T>(
-  outbox: Outbox,
+  outbox: ClientOutbox,
   post: (frame: ClientFrame) => void,
   request: RequestContract,
   json: string,

@@ -26,5 +26,6 @@ export interface ClientSocket {
 }
 
 export function openSocket(url: string, protocols: string[]): ClientSocket {
+  if (!WebSocket) throw new Error('This runtime has no WebSocket. Pass createSocket.');
   return new WebSocket(url, protocols);
 }

@@ -76,13 +76,13 @@ export interface StreamOwner {
   readonly report: Report;
   /** Hooks set this, to show the states that wait for a frame before a request ends. */
   beforeAnswer?: () => void;
-  join(subscription: Subscription): void;
-  leave(subscription: Subscription): void;
-  reportGap(gap: Gap, concerned: Subscription[]): void;
+  join(subscription: ClientSubscription): void;
+  leave(subscription: ClientSubscription): void;
+  reportGap(gap: Gap, concerned: ClientSubscription[]): void;
 }
 
 /** One topic, or one stream with one value of its params. It is on the wire while it is observed. */
-export class Subscription {
+export class ClientSubscription {
   readonly #statuses = new Subject<StreamStatus>();
   readonly gaps = new Subject<Gap>();
   #observers = 0;

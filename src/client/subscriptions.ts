@@ -6,7 +6,13 @@ import type { Address, ServerFrameOf } from '../channel/server-frames.js';
 import { macrotask, sharedMacrotask } from '../core/env.js';
 import { failure, type ActorwireError, type Report } from '../core/errors.js';
 import { remoteError } from './refusals.js';
-import { Subscription, type Gap, type Position, type StreamOwner, type Topic } from './stream.js';
+import {
+  ClientSubscription,
+  type Gap,
+  type Position,
+  type StreamOwner,
+  type Topic,
+} from './stream.js';
 
 export type FeedFrame = ServerFrameOf<
   | 'msg'
@@ -36,18 +42,18 @@ const POSITION_SIZE = 160;
 /** What the client watches, and how far it has read in each. It acts on the frames of the server's feed. */
 export class Subscriptions implements StreamOwner {
   declare beforeAnswer?: () => void;
-  readonly main: Subscription;
+  readonly main: ClientSubscription;
   readonly gaps = new Subject<Gap>();
   /** How far the subscriptions that are not held have read. */
   readonly position: Position = { epoch: '', seq: 0 };
-  readonly #byId = new Map<number, Subscription>();
-  readonly #byAddress = new Map<string | number, Subscription>();
+  readonly #byId = new Map<number, ClientSubscription>();
+  readonly #byAddress = new Map<string | number, ClientSubscription>();
   /** The views are held weakly, since an application may ask for ever new params. */
   readonly #views = new Map<string, { deref(): Topic<unknown> | undefined }>();
   /** At this size, `#views` drops the keys whose views have been collected. */
   #sweepAt = 0;
   /** The subscriptions that the message being read has changed. */
-  readonly #touched = new Set<Subscription>();
+  readonly #touched = new Set<ClientSubscription>();
   #server: ServerAbilities | undefined;
   #lastId = 0;
   /** The subscriptions up to this id were asked for before the client last left one. */
@@ -59,7 +65,7 @@ export class Subscriptions implements StreamOwner {
     readonly report: Report,
     private readonly post: (frame: ClientFrame) => void,
   ) {
-    this.main = new Subscription(this, toClient, {});
+    this.main = new ClientSubscription(this, toClient, {});
   }
 
   /** The one view for `key`, however often it is asked for. */
@@ -71,12 +77,12 @@ export class Subscriptions implements StreamOwner {
       for (const [name, ref] of views) if (!ref.deref()) views.delete(name);
       this.#sweepAt = 2 * views.size;
     }
-    const { view } = new Subscription(this, stream, wanted);
+    const { view } = new ClientSubscription(this, stream, wanted);
     views.set(key, typeof WeakRef === 'function' ? new WeakRef(view) : { deref: () => view });
     return view;
   }
 
-  join(subscription: Subscription): void {
+  join(subscription: ClientSubscription): void {
     if (this.#ended) return subscription.end(this.#ended.refusal);
     const id = (subscription.id = ++this.#lastId);
     this.#byId.set(id, subscription);
@@ -84,7 +90,7 @@ export class Subscriptions implements StreamOwner {
     subscription.setStatus('loading');
   }
 
-  leave({ id, address, wanted: { topic } }: Subscription): void {
+  leave({ id, address, wanted: { topic } }: ClientSubscription): void {
     if (address !== undefined) this.#byAddress.delete(address);
     const wasAsked = this.#byId.delete(id) && (topic !== undefined || this.#server?.hasStreams);
     if (!wasAsked) return;
@@ -101,7 +107,7 @@ export class Subscriptions implements StreamOwner {
   describe(server: ServerAbilities): { topics: Wanted[]; mainSeq: number | undefined } {
     const { position, main } = this;
     this.#server = server;
-    const isBehind = ({ position: own }: Subscription): boolean =>
+    const isBehind = ({ position: own }: ClientSubscription): boolean =>
       !!own && (own.epoch !== position.epoch || own.seq < position.seq);
     const behind = this.#all().filter(isBehind);
     // An older server resumes everything from one position, which those that were held have not reached.
@@ -197,21 +203,21 @@ export class Subscriptions implements StreamOwner {
     this.#lose(reason, this.#all());
   }
 
-  #lose(reason: string, concerned: Subscription[]): void {
+  #lose(reason: string, concerned: ClientSubscription[]): void {
     for (const { mirror } of concerned) mirror.synced = false;
     this.reportGap({ reason }, concerned);
   }
 
-  #all(): Subscription[] {
+  #all(): ClientSubscription[] {
     return [this.main, ...this.#byId.values()];
   }
 
-  #find({ topic, s }: Address): Subscription | undefined {
+  #find({ topic, s }: Address): ClientSubscription | undefined {
     const address = s ?? topic;
     return address === undefined ? this.main : this.#byAddress.get(address);
   }
 
-  #advance(subscription: Subscription | undefined, seq: number | undefined): void {
+  #advance(subscription: ClientSubscription | undefined, seq: number | undefined): void {
     const position = subscription?.isHeld ? subscription.position : this.position;
     if (position && seq !== undefined && seq > position.seq) position.seq = seq;
   }
@@ -236,7 +242,7 @@ export class Subscriptions implements StreamOwner {
    * A stream is left only when the event loop turns, so the server may count it against those that
    * replace it. One that found no room therefore waits for that turn, and asks again if any has left.
    */
-  #onDenied(subscription: Subscription, error: ActorwireError): void {
+  #onDenied(subscription: ClientSubscription, error: ActorwireError): void {
     const { id, address, status } = subscription;
     const isNew = address === undefined && status === 'loading';
     this.#byId.delete(id);
@@ -249,13 +255,13 @@ export class Subscriptions implements StreamOwner {
   }
 
   /** An older server does not say when a topic is live. */
-  #deriveStatus(subscription: Subscription): void {
+  #deriveStatus(subscription: ClientSubscription): void {
     const isLoaded = subscription.mirror.synced || !subscription.stream.keyOf;
     if (isLoaded && !this.#server?.hasStreams) subscription.setStatus('live');
   }
 
   /** Fails a subscription that the server could not even read, so that it costs no other. */
-  #mayAsk(subscription: Subscription): boolean {
+  #mayAsk(subscription: ClientSubscription): boolean {
     const { wanted, id } = subscription;
     const server = this.#server;
     if (!server) return false;
@@ -272,6 +278,6 @@ export class Subscriptions implements StreamOwner {
 }
 
 /** The subscription behind what `client.topic` or `client.stream` gave. */
-export function subscriptionOf(view: object | undefined): Subscription | undefined {
-  return (view as { subscription?: Subscription } | undefined)?.subscription;
+export function subscriptionOf(view: object | undefined): ClientSubscription | undefined {
+  return (view as { subscription?: ClientSubscription } | undefined)?.subscription;
 }

@@ -5,17 +5,17 @@ import { SERVER_FRAMES, type ServerFrame, type ServerFrameOf } from '../channel/
 import { microtask, now, startTimer } from '../core/env.js';
 import { failure, type ActorwireError } from '../core/errors.js';
 import type { Cancel } from '../core/sink.js';
-import type { Connection, Dialect } from './connection.js';
+import type { ClientConnection, Dialect } from './connection.js';
 import { canInflate } from './inflate.js';
+import type { Link } from './link.js';
 import type { ConnectOptions } from './options.js';
-import type { Outbox } from './outbox.js';
+import type { ClientOutbox } from './outbox.js';
 import { foreignServer, outcomeUnknown, PLAIN_HINT, remoteError } from './refusals.js';
-import type { ClientSocket } from './socket.js';
 import type { FeedFrame, ServerAbilities, Subscriptions } from './subscriptions.js';
 
-/** One socket's progress through the handshake, and the frames that wait for it. */
+/** One link's progress through the handshake, and the frames that wait for it. */
 interface Attempt {
-  readonly socket: ClientSocket;
+  readonly link: Link;
   /** The last step of the handshake that was taken. */
   stage: 'open' | 'greeting' | 'hello' | 'welcome';
   hasStreams: boolean;
@@ -56,8 +56,8 @@ export class V1Dialect implements Dialect {
   #acknowledgedReplies = 0;
 
   constructor(
-    private readonly connection: Connection,
-    private readonly outbox: Outbox,
+    private readonly connection: ClientConnection,
+    private readonly outbox: ClientOutbox,
     private readonly subscriptions: Subscriptions,
     private readonly token: ConnectOptions['token'],
   ) {}
@@ -73,9 +73,9 @@ export class V1Dialect implements Dialect {
     if (stage === 'hello' || stage === 'welcome') this.#queue(JSON.stringify(frame));
   }
 
-  socketOpened(socket: ClientSocket): void {
+  linkOpened(link: Link): void {
     this.#attempt = {
-      socket,
+      link,
       stage: 'open',
       hasStreams: false,
       frames: [],
@@ -88,7 +88,7 @@ export class V1Dialect implements Dialect {
     this.#greetingTimer = startTimer(GREETING_TIME, hint);
   }
 
-  socketLost(): void {
+  linkLost(): void {
     this.#greetingTimer?.();
     this.#attempt = undefined;
   }
@@ -149,7 +149,7 @@ export class V1Dialect implements Dialect {
   }
 
   #sayHello(attempt: Attempt, token: string | undefined): void {
-    const { socket, hasStreams } = attempt;
+    const { link, hasStreams } = attempt;
     const { subscriptions } = this;
     const server: ServerAbilities = { hasStreams, maxMessageSize: this.#maxMessageSize };
     const { topics, mainSeq } = subscriptions.describe(server);
@@ -173,18 +173,18 @@ export class V1Dialect implements Dialect {
       });
     const whole = helloWith(topics, requests);
     attempt.stage = 'hello';
-    if (!isLargerThan(whole, server.maxMessageSize)) return socket.send(whole);
+    if (!isLargerThan(whole, server.maxMessageSize)) return link.send(whole);
     if (!hasStreams) {
-      socket.send(helloWith([], requests));
+      link.send(helloWith([], requests));
       return subscriptions.rejoin(topics);
     }
     for (const [field, list] of Object.entries({ topics, requests })) {
       const items = list.map((item) => JSON.stringify(item));
       for (const part of batchFrames(items, this.#batchLength / 2)) {
-        socket.send(`{"t":"part","${field}":${part.startsWith('[') ? part : `[${part}]`}}`);
+        link.send(`{"t":"part","${field}":${part.startsWith('[') ? part : `[${part}]`}}`);
       }
     }
-    socket.send(helloWith([], []));
+    link.send(helloWith([], []));
   }
 
   #handle(attempt: Attempt, frame: ServerFrame): void {
@@ -316,6 +316,6 @@ export class V1Dialect implements Dialect {
     if (this.#replies > this.#acknowledgedReplies) {
       frames.unshift(`{"t":"ack","replies":${(this.#acknowledgedReplies = this.#replies)}}`);
     }
-    for (const message of batchFrames(frames, this.#batchLength)) attempt.socket.send(message);
+    for (const message of batchFrames(frames, this.#batchLength)) attempt.link.send(message);
   };
 }

@@ -1,6 +1,6 @@
 import { Subject, type Observable, type Unsubscribable } from 'rxjs';
 import type { Mirror } from '../client/mirror.js';
-import type { EventStream, Gap, StreamStatus, Subscription } from '../client/stream.js';
+import type { EventStream, Gap, StreamStatus, ClientSubscription } from '../client/stream.js';
 import { subscriptionOf } from '../client/subscriptions.js';
 import { sharedMacrotask } from '../core/env.js';
 import { failure, type ActorwireError } from '../core/errors.js';
@@ -23,7 +23,7 @@ export interface StreamResult {
 
 export const NO_STREAM: StreamResult = { status: 'loading', error: undefined, retry: () => {} };
 
-const watches = /* @__PURE__ */ new WeakMap<Subscription, Watch>();
+const watches = /* @__PURE__ */ new WeakMap<ClientSubscription, Watch>();
 
 /** The watch of the stream that a hook was given. */
 export function useWatch(stream: EventStream<unknown> | undefined): Watch | undefined {
@@ -31,7 +31,7 @@ export function useWatch(stream: EventStream<unknown> | undefined): Watch | unde
 }
 
 /** Makes the hooks show what came ahead of an answer, before the answer's caller gets it. */
-export function keepAheadOfAnswers({ owner }: Subscription): void {
+export function keepAheadOfAnswers({ owner }: ClientSubscription): void {
   owner.beforeAnswer = runDueTasks;
 }
 
@@ -49,7 +49,7 @@ export function watchOf(stream: EventStream<unknown> | undefined): Watch | undef
  * came before it, and keeps a component that mounts from asking again for what the server refused.
  */
 export class Watch {
-  readonly #subscription: Subscription;
+  readonly #subscription: ClientSubscription;
   /** Emits when the status or the gap has changed. */
   readonly #changes = new Subject<void>();
   readonly #messages = new Subject<unknown>();
@@ -64,7 +64,7 @@ export class Watch {
   version = 0;
   gap: Gap | undefined;
 
-  constructor(subscription: Subscription) {
+  constructor(subscription: ClientSubscription) {
     const { history } = subscription.stream;
     this.#subscription = subscription;
     this.#keep = history ? Math.min(history.maxMessages ?? Infinity, MAX_KEPT_EVENTS) : 0;

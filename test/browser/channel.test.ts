@@ -58,6 +58,20 @@ describe.skipIf(!chromium)('in Chromium', () => {
   const reaches = (page: Page, state: string) =>
     page.waitForFunction(`client.state === '${state}'`);
 
+  it.each([
+    ['an https page', 'https', '', 'An https page needs a wss:// URL.'],
+    ['a page with no WebSocket', 'http', 'delete window.WebSocket', 'has no WebSocket'],
+  ])('connect on %s names the cause', async (_name, scheme, prepare, message) => {
+    const page = await browser.newPage();
+    onTestFinished(() => page.close());
+    const script = await (await fetch(`${pageUrl}/page.js`)).text();
+    // The test itself answers for this name. Browsers make an exception for loopback addresses.
+    await page.route('**', (route) => route.fulfill({ contentType: 'text/html', body: '<p>' }));
+    await page.goto(`${scheme}://app.test/`);
+    await page.addScriptTag({ content: `${prepare};${script}` });
+    await expect(page.evaluate(`start('ws://app.test/', {})`)).rejects.toThrow(message);
+  });
+
   it('a client resumes after a cut, with each event and command once', async () => {
     const { server } = await serve(events);
     const received = record(server.received$);

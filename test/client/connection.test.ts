@@ -391,6 +391,15 @@ it.each<[string, string, ConnectOptions]>([
   );
 });
 
+it('connect names what createSocket threw, and does not blame the URL', () => {
+  const createSocket = () => {
+    throw new Error('The certificate cannot be read.');
+  };
+  expect(() => connect('ws://unused.test', events, { createSocket })).toThrow(
+    'No socket could be opened. Error: The certificate cannot be read.',
+  );
+});
+
 describe('on a link too slow for pings to get through', () => {
   it('the client speaks unasked, and waits twice as long each time that it gave up', async () => {
     fakeClock();

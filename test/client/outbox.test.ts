@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
-import { Outbox } from '../../src/client/outbox.js';
+import { ClientOutbox } from '../../src/client/outbox.js';
 
 const OFFLINE_TIMEOUT = 1000;
 const steps = fc.array(
@@ -15,7 +15,7 @@ it('settles everything once with a true outcome, and runs it at most once unless
   const outcomesSeen = new Set<string>();
   const property = fc.property(steps, (given) => {
     let now = 0;
-    const outbox = new Outbox({ offlineTimeout: OFFLINE_TIMEOUT }, () => now);
+    const outbox = new ClientOutbox({ offlineTimeout: OFFLINE_TIMEOUT }, () => now);
     const items = new Map<
       number,
       { kind: string; outcomes: string[]; runs: number; queuedAt: number }
