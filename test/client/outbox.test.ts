@@ -1,3 +1,4 @@
+import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
 import { ClientOutbox } from '../../src/client/outbox.js';
@@ -13,6 +14,7 @@ const steps = fc.array(
 
 it('settles everything once with a true outcome, and runs it at most once unless it is idempotent', () => {
   const outcomesSeen = new Set<string>();
+  // The property makes many thousands of checks, and `assert` is much quicker than `expect`.
   const property = fc.property(steps, (given) => {
     let now = 0;
     const outbox = new ClientOutbox({ offlineTimeout: OFFLINE_TIMEOUT }, () => now);
@@ -29,7 +31,7 @@ it('settles everything once with a true outcome, and runs it at most once unless
       if (!resumed) session = new Set();
       const wire: number[] = (link = []);
       const transmit = (_text: string, id: number) => {
-        expect(now - Math.max(lostAt, items.get(id)!.queuedAt)).toBeLessThan(OFFLINE_TIMEOUT);
+        assert(now - Math.max(lostAt, items.get(id)!.queuedAt) < OFFLINE_TIMEOUT, 'sent too late');
         wire.push(id);
       };
       outbox.connect(
@@ -75,10 +77,10 @@ it('settles everything once with a true outcome, and runs it at most once unless
     outbox.close({ code: 'CLOSED' } as never);
 
     for (const { kind, outcomes, runs } of items.values()) {
-      expect(outcomes).toHaveLength(1);
+      assert.equal(outcomes.length, 1);
       outcomesSeen.add(`${outcomes[0]}${runs > 1 ? ' twice' : ''}`);
-      if (kind !== 'repeatable') expect(runs).toBeLessThan(2);
-      if (outcomes[0] !== 'OUTCOME_UNKNOWN') expect(runs > 0).toBe(outcomes[0] === 'done');
+      if (kind !== 'repeatable') assert(runs < 2, 'ran twice');
+      if (outcomes[0] !== 'OUTCOME_UNKNOWN') assert.equal(runs > 0, outcomes[0] === 'done');
     }
     expect(ranCommands).toEqual(ranCommands.toSorted((a, b) => a - b));
   });
