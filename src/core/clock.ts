@@ -58,6 +58,14 @@ export function sleep(delay: number, signal?: AbortSignal): Promise<void> {
   });
 }
 
+/** Waits for `work`, but no longer than `timeout`. Gives whether it finished. */
+export function within(timeout: number, work: Promise<unknown>): Promise<boolean> {
+  return new Promise((resolve, reject) => {
+    const cancelTimer = startTimer(timeout, () => resolve(false));
+    void work.then(() => resolve(true), reject).then(cancelTimer);
+  });
+}
+
 /** The pending timers of one object, which can be moved to the current clock. */
 export class Timers {
   readonly #restarts = new Set<() => void>();

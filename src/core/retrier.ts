@@ -7,10 +7,13 @@ export class Retrier {
   /** How many waits there have been since the work last succeeded. */
   failures = 0;
   readonly #backoff: Backoff;
+  readonly #start: (delay: number, task: () => void) => Cancel;
   #cancelWait: Cancel | undefined;
 
-  constructor(backoff: Backoff) {
+  /** @param start - Starts the timer of each wait. */
+  constructor(backoff: Backoff, start: (delay: number, task: () => void) => Cancel = startTimer) {
     this.#backoff = backoff;
+    this.#start = start;
   }
 
   get isWaiting(): boolean {
@@ -20,7 +23,7 @@ export class Retrier {
   /** Counts a failure, and runs `attempt` after the wait. It replaces an attempt that still waits. */
   retry(attempt: () => void): void {
     this.cancel();
-    this.#cancelWait = startTimer(this.#backoff(this.failures++), () => {
+    this.#cancelWait = this.#start(this.#backoff(this.failures++), () => {
       this.#cancelWait = undefined;
       attempt();
     });

@@ -24,7 +24,7 @@ export function runHandler<Request, Result>(
   request: Request,
   sink: Sink<Answered<Result>>,
 ): Cancel | undefined {
-  const call = new Call(sink);
+  const call = new HandlerRun(sink);
   let answer;
   try {
     answer = handler(request, call.context) as Answer<Answered<Result>>;
@@ -42,7 +42,7 @@ export function runHandler<Request, Result>(
 }
 
 /** Notes when a call has ended. RxJS unsubscribes after that too, which must not abort the signal. */
-class Call<T> implements Sink<T> {
+class HandlerRun<T> implements Sink<T> {
   readonly context = new LazySignal();
   ended = false;
   isDone = false;

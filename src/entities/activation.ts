@@ -7,22 +7,45 @@ import type { Cell } from '../actor/cell/cell.js';
 import { STOP_TIMEOUT } from '../actor/options.js';
 import { detachedContext } from '../core/async-context.js';
 import { createBackoff } from '../core/backoff.js';
-import { microtask, startTimer } from '../core/env.js';
+import { Deadlines, type Deadline } from '../core/deadlines.js';
+import { microtask } from '../core/env.js';
 import { failure, type ActorwireError } from '../core/errors.js';
 import { LinkedList, ListNode } from '../core/linked-list.js';
-import type { Cancel } from '../core/sink.js';
+import { advance, type Transitions } from '../core/machine.js';
+import { Retrier } from '../core/retrier.js';
 import { quote } from '../core/text.js';
 import { tracing } from '../core/tracing.js';
-import { Call } from './call.js';
+import type { EntityCall } from './call.js';
 import { Delivery, type DeliveryOwner } from './delivery.js';
-import { EntityCell } from './entity-cell.js';
+import type { Doubts } from './doubts.js';
+import { EntityCell, type CellOwner } from './entity-cell.js';
 import type { AnyEntity } from './entity.js';
-import { unavailable } from './errors.js';
+import { isRefusal, takeover, unavailable } from './errors.js';
+import { meetFate, type Loss } from './fate.js';
 import type { Settings } from './options.js';
 import { keyOf, PersistentState, type StateListener } from './persistent-state.js';
 import type { EncodedState } from './state-codec.js';
 import type { StoreClient } from './stores/client.js';
 import type { Loaded } from './stores/store.js';
+
+type State = 'loading' | 'settling' | 'running' | 'stopping' | 'fenced' | 'backing off' | 'ended';
+type Event = 'load' | 'settle' | 'stop' | 'lose' | 'pause' | 'end';
+
+const TRANSITIONS: Transitions<State, Event> = {
+  /** The state is being read. Calls wait in the mailbox. */
+  loading: { load: 'settling', stop: 'stopping', lose: 'fenced' },
+  /** The state is written before it is shown, if a write is in doubt or if reading it has changed it. */
+  settling: { settle: 'running', stop: 'stopping', lose: 'fenced' },
+  /** The actor takes its turns, from `started` to `stopped`. */
+  running: { stop: 'stopping', lose: 'fenced' },
+  /** The actor has stopped, and its last changes are being saved. */
+  stopping: { lose: 'fenced', pause: 'backing off', end: 'ended' },
+  /** Nothing more can be saved. Each call has met its fate, and the actor is being terminated. */
+  fenced: { stop: 'fenced', pause: 'backing off', end: 'ended' },
+  /** The calls that are left have had several setbacks, and wait before the next start. */
+  'backing off': { end: 'ended' },
+  ended: {},
+};
 
 const backoff = /* @__PURE__ */ createBackoff(undefined, { initial: 5, max: 500 });
 
@@ -30,30 +53,34 @@ const backoff = /* @__PURE__ */ createBackoff(undefined, { initial: 5, max: 500 
 export interface ActivationHost {
   readonly settings: Settings;
   readonly store: StoreClient;
+  readonly doubts: Doubts;
   readonly parent: Cell;
   readonly factory: () => AnyEntity;
-  holdsLease(): boolean;
-  report(error: ActorwireError): void;
+  /** If this node's lease has run out, this abandons every entity before it returns. */
+  checkLease(): void;
   storeFailed(error: ActorwireError): void;
   alarmSaved(id: string, time: number | undefined): void;
   /** Its calls or watchers have come or gone. */
   useChanged(activation: Activation): void;
   /** @param calls - Those that must be sent again. */
-  ended(activation: Activation, calls: readonly Call[]): void;
+  ended(activation: Activation, calls: readonly EntityCall[]): void;
 }
 
-export class Activation extends ListNode implements DeliveryOwner, StateListener {
+export class Activation extends ListNode implements CellOwner, DeliveryOwner, StateListener {
   readonly deliveries = new LinkedList<Delivery>();
-  /** When it last became idle. */
+  /** When it last became idle, and its size then. */
   idleSince = 0;
+  idleSize = 0;
+  /** Whether it was fenced because the store could not be reached. */
+  hasLostStore = false;
   readonly #host: ActivationHost;
   readonly #cell: EntityCell;
-  #watchers: Set<Call> | undefined;
-  /** Its calls have been sorted into those that fail and those that are sent again. */
-  #isAbandoned = false;
+  #state: State = 'loading';
+  #watchers: Set<EntityCall> | undefined;
   #hasEndedACall = false;
-  #setbacks = 0;
-  #cancelPause: Cancel | undefined;
+  #retrier: Retrier | undefined;
+  /** The asks that wait for the next start. */
+  #heldOver: { deadlines: Deadlines<EntityCall>; all: Deadline<EntityCall>[] } | undefined;
 
   /** Throws what the factory throws. */
   constructor(
@@ -63,7 +90,7 @@ export class Activation extends ListNode implements DeliveryOwner, StateListener
     super();
     this.#host = host;
     this.#cell = detachedContext().runInAsyncScope(
-      () => new EntityCell(host.parent, host.factory, host.settings, id, () => this.#onStopped()),
+      () => new EntityCell(host.parent, host.factory, host.settings, this),
     );
     this.#load();
   }
@@ -76,15 +103,30 @@ export class Activation extends ListNode implements DeliveryOwner, StateListener
     return this.deliveries.size > 0 || this.isWatched;
   }
 
-  deliver(call: Call): void {
+  get isReady(): boolean {
+    return this.#state === 'running';
+  }
+
+  /** The characters of JSON in its state and its once-records. */
+  get size(): number {
+    return this.#cell.persistent?.size ?? 0;
+  }
+
+  /** Whether a write of its own may have been made, or may yet be, without the next load seeing it. */
+  get isInDoubt(): boolean {
+    return this.#cell.persistent?.isInDoubt ?? false;
+  }
+
+  deliver(call: EntityCall): void {
     if (call.kind === 'watch') {
       this.#watch(call);
     } else {
       const { mail } = new Delivery(call, this);
+      this.#cell.savesEachTurn ||= call.needsOwnWrite;
       this.#cell.mailbox.next(mail);
     }
     // The pause spares a store that is down. A new call should not have to sit it out.
-    if (this.#cancelPause) this.#end();
+    if (this.#state === 'backing off') this.#end();
   }
 
   /** Stops the actor after its queued mail. Resolves to false if its `stopping` hook refuses. */
@@ -94,17 +136,20 @@ export class Activation extends ListNode implements DeliveryOwner, StateListener
 
   /** Gives the entity up at once, since another node may own it by now. */
   abandon(): void {
+    for (const watch of this.#watchers ?? []) watch.freshness?.expire();
     if (this.#cell.persistent) this.#cell.persistent.abandon();
-    else this.#abandon(() => {});
+    else this.lost(takeover(), false);
   }
+
+  // What its parts tell it
 
   callEnded(): void {
     this.#hasEndedACall = true;
     this.#host.useChanged(this);
   }
 
-  holdsLease(): boolean {
-    return this.#host.holdsLease();
+  checkLease(): void {
+    this.#host.checkLease();
   }
 
   changed(state: EncodedState): void {
@@ -116,64 +161,90 @@ export class Activation extends ListNode implements DeliveryOwner, StateListener
     this.#host.alarmSaved(this.id, time);
   }
 
-  lost(error: ActorwireError | undefined, hadOwnChanges: boolean): void {
-    const conflict = new Error('Another process changed the entity, or took it over.');
-    if (error) this.#host.storeFailed(error);
-    else if (hadOwnChanges) this.#cell.status.reportThrown('a timer or a hook', conflict);
+  lost(loss: Loss, hadOwnChanges: boolean): void {
+    const deliveries = this.#fence();
+    if (!deliveries) return;
+    const { kind, error } = loss;
+    const noEffect = kind === 'doubt' ? unavailable(error.cause) : error;
+    this.hasLostStore = kind !== 'takeover' && kind !== 'refusal';
+    if (this.hasLostStore) this.#host.storeFailed(error);
+    else if (hadOwnChanges) this.#cell.status.reportThrown('a timer or a hook', error.cause);
     // Without these setbacks, an entity that saves as it starts would be restarted with no pause.
-    if (error) for (const call of this.#watchers ?? []) this.#setBack(call, error);
-    this.#abandon((call, { hasBegun, isStream, mayBeWritten }) => {
-      if (!hasBegun) return error && call.setBack(unavailable(error.cause));
-      // A write in doubt does not concern the calls behind it, which the next owner can take.
-      if (!isStream && !mayBeWritten && !this.holdsLease()) call.setBack(unavailable(conflict));
-      else if (isStream || error?.code === 'OUTCOME_UNKNOWN') call.loseTrack(error ?? conflict);
-      else if (error && !call.isInDoubt) call.fail(error);
-      else call.setBack(error ?? unavailable(conflict));
-    });
+    if (kind !== 'takeover') for (const call of [...(this.#watchers ?? [])]) call.setBack(error);
+    const culprits = kind === 'refusal' ? culpritsAmong(deliveries, hadOwnChanges) : [];
+    for (const { call } of culprits) call.fail(error);
+    for (const delivery of deliveries) {
+      meetFate(delivery.call, delivery.progress(hadOwnChanges), loss, noEffect);
+    }
   }
 
-  #onStopped(): void {
+  holdOver(call: EntityCall): void {
+    if (call.kind !== 'ask' || this.#state === 'ended') return;
+    const cell = this.#cell;
+    const expire = (late: EntityCall): void => late.fail(cell.waitedTooLong(quote(late.message)));
+    const held = (this.#heldOver ??= {
+      deadlines: new Deadlines(cell.askTimeout, expire),
+      all: [],
+    });
+    held.all.push(held.deadlines.add(call, call.context));
+  }
+
+  actorStopped(): void {
     const state = this.#cell.persistent;
     const finish = (): void => microtask(() => this.#finish());
+    this.#advance('stop');
     state?.rollBack(true);
     if (state) state.whenSaved(finish);
     else finish();
   }
 
+  // Starting
+
   #load(): void {
     const { settings, store } = this.#host;
     const span = tracing.tracer?.start('store', 'load');
+    const isWanted = (): boolean => !this.#cell.mailbox.refusal;
     store.loads.add({
       // A load for an entity that has stopped could open the store again after its close.
-      input: () => (this.#cell.mailbox.refusal ? void span?.end() : keyOf(settings.name, this.id)),
+      input: () => (isWanted() ? keyOf(settings.name, this.id) : void span?.end()),
       done: (loaded) => {
         span?.end();
-        if (!this.#cell.mailbox.refusal) this.#start(loaded);
+        this.checkLease();
+        if (isWanted()) this.#loaded(loaded);
       },
       failed: (error) => {
         span?.end(error);
-        if (!this.holdsLease()) return;
-        this.#host.storeFailed(error);
-        for (const call of this.#watchers ?? []) this.#setBack(call, error);
-        this.#abandon((call) => (call.isInDoubt ? call.setBack(error) : call.fail(error)));
+        this.checkLease();
+        if (isRefusal(error)) this.#cannotStart(error);
+        else this.lost({ kind: 'no load', error }, false);
       },
     });
   }
 
-  #start(loaded: Loaded): void {
-    const { settings, store } = this.#host;
-    if (!this.holdsLease()) return;
+  #loaded(loaded: Loaded): void {
+    const { settings, store, doubts } = this.#host;
+    let state;
     try {
-      this.#cell.persistent = new PersistentState(this.id, loaded, settings, store, this);
+      state = this.#cell.persistent = new PersistentState(this.id, loaded, settings, store, this);
     } catch (error) {
-      for (const call of [...(this.#watchers ?? [])]) call.fail(error);
-      return this.#abandon((call) => call.fail(error));
+      return this.#cannotStart(error);
     }
-    this.#cell.wake();
-    this.changed(this.#cell.persistent.saved);
+    this.#advance('load');
+    if (doubts.has(this.id)) state.fence();
+    state.whenCommitsSaved((error) => {
+      if (error || state.isAbandoned || this.#state !== 'settling') return;
+      this.#advance('settle');
+      doubts.settle(this.id);
+      this.#cell.wake();
+      this.changed(state.saved);
+    });
   }
 
-  #watch(call: Call): void {
+  #cannotStart(error: unknown): void {
+    if (this.#fence()) for (const call of this.#listCalls()) call.fail(error);
+  }
+
+  #watch(call: EntityCall): void {
     (this.#watchers ??= new Set()).add(call);
     call.withdraw = (): void => {
       this.#watchers?.delete(call);
@@ -182,64 +253,54 @@ export class Activation extends ListNode implements DeliveryOwner, StateListener
     };
     this.#host.useChanged(this);
     const state = this.#cell.persistent;
-    if (state && !state.isAbandoned) show(call, state.saved);
+    if (this.isReady && state && !state.isAbandoned) show(call, state.saved);
   }
 
-  /** Ends the actor now. `judge` may fail a call, and the rest are sent again. */
-  #abandon(judge: (call: Call, delivery: Delivery) => void): void {
-    if (this.#isAbandoned) return;
-    this.#isAbandoned = true;
+  // Ending
+
+  /** Ends the actor now, and gives the calls that it had. It gives nothing if it is too late for that. */
+  #fence(): Delivery[] | undefined {
+    if (!TRANSITIONS[this.#state].lose) return undefined;
+    this.#advance('lose');
     const deliveries = this.#listDeliveries();
     for (const delivery of deliveries) delivery.detach();
     void this.#cell.terminate();
-    for (const delivery of deliveries) {
-      judge(delivery.call, delivery);
-      if (!delivery.call.hasEnded)
-        this.#setbacks = Math.max(this.#setbacks, delivery.call.setbacks);
-    }
-  }
-
-  #setBack(call: Call, error: unknown): void {
-    call.setBack(error);
-    this.#setbacks = Math.max(this.#setbacks, call.setbacks);
+    return deliveries;
   }
 
   #finish(): void {
     const { lastFailure, name } = this.#cell.status;
-    if (!this.#isAbandoned && !this.#hasEndedACall) {
+    const hasServed = this.#state === 'stopping' && this.#hasEndedACall;
+    if (this.#state === 'stopping' && !hasServed) {
       // An entity that stops before it has served anyone would otherwise start again without end.
       const problem = `Entity ${quote(name)} stopped before it took a message.`;
       const error = failure('CLOSED', problem, lastFailure);
       const failedToStart = !this.#cell.hasRun && lastFailure !== undefined;
       for (const call of this.#listCalls()) {
         if (failedToStart) call.fail(error);
-        else this.#setBack(call, error);
+        else call.setBack(error);
       }
     }
-    if (this.#setbacks < 2) return this.#end();
-    this.#cancelPause = startTimer(backoff(this.#setbacks - 2), () => this.#end());
+    const setbacks = this.#listCalls().reduce((most, call) => Math.max(most, call.setbacks), 0);
+    if (hasServed || setbacks < 2) return this.#end();
+    this.#advance('pause');
+    this.#retrier = new Retrier(backoff);
+    this.#retrier.failures = setbacks - 2;
+    this.#retrier.retry(() => this.#end());
   }
 
   #end(): void {
-    this.#cancelPause?.();
-    this.#cancelPause = undefined;
+    this.#advance('end');
+    this.#retrier?.cancel();
+    if (this.#cell.persistent) this.#cell.persistent.isAbandoned = true;
+    for (const deadline of this.#heldOver?.all ?? []) this.#heldOver?.deadlines.remove(deadline);
     const calls = this.#listCalls();
     for (const call of calls) call.withdraw = undefined;
-    if (this.#cell.persistent?.mayHaveWrittenLate) calls.unshift(this.#verification());
     this.#host.ended(this, calls);
   }
 
-  /** An alarm that is not due makes the owner check its state against the store. */
-  #verification(): Call {
-    const { name } = this.#cell.status;
-    const error = (cause: unknown): void => {
-      const problem = `The next owner of ${quote(name)} could not be told of a late write.`;
-      this.#host.report(failure('UNAVAILABLE', `${problem} It may show the state before.`, cause));
-    };
-    const sink = { next: (): void => {}, error, complete: (): void => {} };
-    return detachedContext().runInAsyncScope(
-      () => new Call(this.id, 'alarm', 'alarm', [], undefined, sink),
-    );
+  #advance(event: Event): void {
+    this.#state = advance(TRANSITIONS, this.#state, event);
   }
 
   #listDeliveries(): Delivery[] {
@@ -248,12 +309,21 @@ export class Activation extends ListNode implements DeliveryOwner, StateListener
     return deliveries;
   }
 
-  #listCalls(): Call[] {
+  #listCalls(): EntityCall[] {
     const calls = [...(this.#watchers ?? []), ...this.#listDeliveries().map(({ call }) => call)];
     return calls.filter((call) => !call.hasEnded);
   }
 }
 
-function show(watch: Call, state: EncodedState): void {
+/** The calls that are certain to be refused again. The others get a write of their own to find out. */
+function culpritsAmong(deliveries: readonly Delivery[], hadOwnChanges: boolean): Delivery[] {
+  const written = deliveries.filter((delivery) => delivery.progress(false) === 'written');
+  if (written.length === 1 && !hadOwnChanges) return written;
+  // With no call in the write, it is the entity's start that cannot be saved.
+  const suspects = written.length > 0 ? written : deliveries;
+  return suspects.filter(({ call }) => call.needsOwnWrite);
+}
+
+function show(watch: EntityCall, state: EncodedState): void {
   if (!watch.hasEnded) void watch.context.runInAsyncScope(watch.sink.next, watch.sink, state);
 }

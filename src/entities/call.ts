@@ -1,17 +1,21 @@
 import { captureContext } from '../core/async-context.js';
 import { now } from '../core/env.js';
 import { isTransient } from '../core/errors.js';
+import type { Freshness } from '../core/freshness.js';
 import type { Cancel, Sink } from '../core/sink.js';
 import { outcomeUnknown } from './errors.js';
 
 /** How long a call is tried again after its first setback. */
 export const RETRY_PERIOD = 30_000;
 
-/** A watch is answered with each `EncodedState`, and an alarm with nothing. */
+/**
+ * A watch is answered with each `EncodedState`, and an alarm with nothing. An alarm's one argument is
+ * the time that the store showed. Without that argument, the call asks for the entity to be fenced.
+ */
 export type CallKind = 'ask' | 'tell' | 'watch' | 'alarm';
 
 /** One request to an entity. It outlives any one attempt, so it can follow the entity elsewhere. */
-export class Call {
+export class EntityCall {
   readonly context = captureContext();
   /** Withdraws the call from wherever it is now. */
   withdraw: Cancel | undefined = undefined;
@@ -20,6 +24,11 @@ export class Call {
   hasBegun = false;
   /** Whether an earlier attempt may have taken effect. */
   isInDoubt = false;
+  isFromOtherNode = false;
+  /** Whether it shared a write that the store refused. */
+  needsOwnWrite = false;
+  /** For a watch, whether its last state is still the present one. */
+  freshness: Freshness | undefined = undefined;
   setbacks = 0;
   #firstSetbackAt = 0;
 
@@ -53,6 +62,7 @@ export class Call {
 
   /** Counts a setback. If the call has had them for too long, it fails with `error`. */
   setBack(error: unknown): void {
+    this.freshness?.expire();
     const time = now();
     if (this.setbacks++ === 0) this.#firstSetbackAt = time;
     if (this.kind !== 'watch' && time - this.#firstSetbackAt >= RETRY_PERIOD) this.fail(error);

@@ -1,12 +1,13 @@
 import { Mail } from '../actor/mailbox/mailbox.js';
 import type { LinkedList, ListNode } from '../core/linked-list.js';
-import type { Call } from './call.js';
+import type { EntityCall } from './call.js';
+import type { Progress } from './fate.js';
 import type { PersistentState } from './persistent-state.js';
 import { SavedAnswer } from './saved-answer.js';
 
 /** The mail of a call from outside, as opposed to what an entity sends or schedules for itself. */
 export class CallMail extends Mail {
-  constructor(readonly call: Call) {
+  constructor(readonly call: EntityCall) {
     super(call.message, call.args, undefined, call.context);
   }
 
@@ -29,7 +30,7 @@ export class Delivery extends SavedAnswer implements ListNode {
   nextNode: this | undefined = undefined;
 
   constructor(
-    readonly call: Call,
+    readonly call: EntityCall,
     private readonly owner: DeliveryOwner,
   ) {
     super(new CallMail(call), call.sink);
@@ -44,6 +45,13 @@ export class Delivery extends SavedAnswer implements ListNode {
   override begin(state: PersistentState): void {
     super.begin(state);
     this.call.hasBegun = true;
+  }
+
+  /** @param hadOwnChanges - Whether the entity's own work has changes in the write, which its handler may have started. */
+  progress(hadOwnChanges: boolean): Progress {
+    if (!this.hasBegun) return 'queued';
+    if (this.isStream) return 'streaming';
+    return this.mayBeWritten(hadOwnChanges) ? 'written' : 'ran';
   }
 
   /** Ignores the handler from now on. The call keeps its place, to be sent again or failed. */

@@ -3,7 +3,7 @@ import { instanceOf } from '../actor/cell/cell.js';
 import { ActorwireError, failure } from '../core/errors.js';
 import { checkOption } from '../core/options.js';
 import { quote, reasonOf } from '../core/text.js';
-import type { Call } from './call.js';
+import type { EntityCall } from './call.js';
 import { ClusterRouter } from './cluster/cluster-router.js';
 import { EntityRef, type Outbox } from './entity-ref.js';
 import type { AnyEntity, EntityState } from './entity.js';
@@ -78,7 +78,7 @@ export class Entities<A> {
     return (this.#closing ??= Promise.resolve().then(stop));
   }
 
-  #tellFailed({ id, message, args, hasBegun, isInDoubt }: Call, error: unknown): void {
+  #tellFailed({ id, message, args, hasBegun, isInDoubt }: EntityCall, error: unknown): void {
     const { parent, settings } = this.#host;
     const actor = `${settings.name}/${id}`;
     if (!hasBegun && !isInDoubt && error instanceof ActorwireError) {

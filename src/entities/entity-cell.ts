@@ -1,36 +1,81 @@
 import { Cell } from '../actor/cell/cell.js';
 import type { Instance } from '../actor/instance/instance.js';
 import { SystemMessage, type Mail } from '../actor/mailbox/mailbox.js';
-import type { ActorwireError } from '../core/errors.js';
+import { STOP_TIMEOUT } from '../actor/options.js';
+import { startTimer } from '../core/env.js';
+import { failure, type ActorwireError } from '../core/errors.js';
+import type { Cancel } from '../core/sink.js';
+import { quote } from '../core/text.js';
+import type { EntityCall } from './call.js';
 import { CallMail } from './delivery.js';
 import { EntityInstance } from './entity-instance.js';
 import type { AnyEntity } from './entity.js';
 import type { Settings } from './options.js';
 import type { PersistentState } from './persistent-state.js';
 
-/** The actor of one entity. It takes no turn until the state is loaded. */
+/** What a cell needs of the activation that it belongs to. */
+export interface CellOwner {
+  readonly id: string;
+  /** Whether the state is loaded, and may be shown. */
+  readonly isReady: boolean;
+  /** A call has met a closed mailbox, and waits for the entity's next start. */
+  holdOver(call: EntityCall): void;
+  actorStopped(): void;
+}
+
+/** The actor of one entity. It takes no turn until its state is ready, nor while too much is unsaved. */
 export class EntityCell extends Cell {
   persistent: PersistentState | undefined;
   /** Whether `started` has ever succeeded. */
   hasRun = false;
-  readonly #onStopped: () => void;
+  /** Whether each turn waits until the one before is saved. It lasts until the mailbox is empty. */
+  savesEachTurn = false;
+  readonly #owner: CellOwner;
+  #waitsForStore = false;
 
-  constructor(
-    parent: Cell,
-    factory: () => AnyEntity,
-    settings: Settings,
-    id: string,
-    onStopped: () => void,
-  ) {
-    super(parent.runtime, parent, factory, { ...settings.actor, name: `${settings.name}/${id}` });
-    this.#onStopped = onStopped;
+  constructor(parent: Cell, factory: () => AnyEntity, settings: Settings, owner: CellOwner) {
+    const name = `${settings.name}/${owner.id}`;
+    super(parent.runtime, parent, factory, { ...settings.actor, name });
+    this.#owner = owner;
+  }
+
+  override get obstacle(): string {
+    if (this.#waitsForStore) return 'waits for its store';
+    return this.mailbox.refusal ? 'is still stopping' : super.obstacle;
   }
 
   override step(): boolean {
     this.hasRun ||= this.status.state === 'running';
-    if (this.persistent) return super.step();
+    if (this.#owner.isReady) return super.step();
     this.mailbox.startDeadlines();
     return false;
+  }
+
+  protected override takeMail(instance: Instance): boolean {
+    const state = this.persistent;
+    if (this.mailbox.size === 0) this.savesEachTurn = false;
+    if (!state?.hasUnsavedCommits || !(this.savesEachTurn || state.isStoreBehind))
+      return super.takeMail(instance);
+    this.mailbox.startDeadlines();
+    if (this.#waitsForStore) return false;
+    this.#waitsForStore = true;
+    state.whenCommitsSaved(() => {
+      this.#waitsForStore = false;
+      this.wake();
+    });
+    return false;
+  }
+
+  /** Terminates an entity whose `started` hook does not end, since its tells and alarms have no deadline. */
+  limitStart(): Cancel | undefined {
+    const timeout = Math.max(this.askTimeout, STOP_TIMEOUT);
+    if (timeout === Infinity) return undefined;
+    return startTimer(timeout, () => {
+      const problem = `The "started" hook of ${quote(this.status.name)} did not end within ${timeout} ms.`;
+      const error = failure('TIMEOUT', problem);
+      this.status.report(error);
+      void this.terminate(error);
+    });
   }
 
   override createInstance(): Instance {
@@ -44,7 +89,10 @@ export class EntityCell extends Cell {
 
   override deadLetter(mail: Mail, error: ActorwireError): void {
     // A call that a stop leaves in the mailbox is not lost: it goes to the entity's next start.
-    if (mail instanceof CallMail && this.mailbox.refusal) return mail.trace?.end();
+    if (mail instanceof CallMail && this.mailbox.refusal) {
+      mail.trace?.end();
+      return this.#owner.holdOver(mail.call);
+    }
     super.deadLetter(mail, error);
     if (!(mail instanceof SystemMessage && mail.isMessage)) return;
     // An entity does not choose when it stops, so it is told of a message to itself that this cost.
@@ -54,6 +102,6 @@ export class EntityCell extends Cell {
 
   override leaveParent(): void {
     super.leaveParent();
-    this.#onStopped();
+    this.#owner.actorStopped();
   }
 }

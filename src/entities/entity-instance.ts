@@ -1,9 +1,9 @@
 import { Instance, type InstanceOwner } from '../actor/instance/instance.js';
 import type { Mail } from '../actor/mailbox/mailbox.js';
 import { kindOf } from '../core/answer.js';
-import { wallTime } from '../core/env.js';
 import { failure, isTransient, type ActorwireError } from '../core/errors.js';
 import { discard } from '../core/host-streams.js';
+import type { Cancel } from '../core/sink.js';
 import { quote } from '../core/text.js';
 import { AsyncTurn } from './async-turn.js';
 import { CallMail } from './delivery.js';
@@ -17,6 +17,7 @@ const RESERVED = new Set(Object.getOwnPropertyNames(Entity.prototype));
 
 interface StateOwner extends InstanceOwner {
   readonly persistent: PersistentState | undefined;
+  limitStart(): Cancel | undefined;
 }
 
 /** One entity object. Each of its turns, and each critical section, is a transaction on the state. */
@@ -53,7 +54,8 @@ export class EntityInstance extends Instance<StateOwner> {
 
   /** Runs the handler of `mail`, or else `section`, and commits when that returns or resolves. */
   #transact(mail: Mail | undefined, section: (() => unknown) | undefined): unknown {
-    this.#state.isInTurn = true;
+    const isStart = mail?.message === 'started' && !mail.isMessage;
+    this.#state.beginTurn(isStart);
     let answer;
     try {
       answer = mail ? this.#handle(mail) : section?.();
@@ -63,6 +65,7 @@ export class EntityInstance extends Instance<StateOwner> {
     if (kindOf(answer) !== 'promise') return this.#commit(mail, answer, false);
     // A stop that runs out of time ends the instance in the middle of its turn.
     const task = this.newTask();
+    if (isStart) task.add(this.cell.limitStart());
     task.add(() => this.ended && this.#state.rollBack(true));
     return (this.#asyncTurn = new AsyncTurn()).finish(
       answer as PromiseLike<unknown>,
@@ -73,17 +76,25 @@ export class EntityInstance extends Instance<StateOwner> {
 
   #handle(mail: Mail): unknown {
     if (mail instanceof CallMail && mail.call.kind === 'alarm') {
-      return this.#ring(this.actor as AnyEntity);
+      return this.#ring(mail);
     }
     if (!RESERVED.has(mail.message)) return super.runTurn(mail);
     throw failure('INVALID', `An entity has no message ${quote(mail.message)}.`);
   }
 
-  #ring(entity: AnyEntity): unknown {
+  #ring(mail: Mail): unknown {
     const state = this.#state;
-    // The store showed an alarm. Either it has just run, or another process has set it.
-    if ((state.alarm ?? Infinity) > wallTime()) return state.verify();
-    state.setAlarm(undefined);
+    const entity = this.actor as AnyEntity;
+    if (mail.args.length === 0) state.fence();
+    // The store showed an alarm that this entity lacks. Either it has just run, or another process set it.
+    if (!state.isAlarmDue) return state.compareVersions();
+    if (!hasOwnAlarm(entity)) {
+      // The alarm stays, since a node with a later version of the class may be able to run it.
+      return void mail.fail(
+        failure('INVALID', `${entity.constructor.name} has no alarm() method.`),
+      );
+    }
+    state.takeAlarm();
     return entity['alarm']();
   }
 
@@ -93,7 +104,7 @@ export class EntityInstance extends Instance<StateOwner> {
     const isStream = kindOf(answer) !== 'value';
     try {
       if (once && isStream) throw streamedOnce(once.message);
-      this.#state.commit(mail instanceof CallMail, once);
+      this.#commitFor(mail, once);
     } catch (error) {
       this.#state.rollBack(wasAsync);
       discard(answer);
@@ -109,9 +120,21 @@ export class EntityInstance extends Instance<StateOwner> {
     if (this.ended) throw error;
     this.#state.rollBack(wasAsync);
     const once = isAnswer(error) ? onceOf(mail, { error }) : undefined;
-    if (once) this.#state.commit(true, once);
+    if (once) this.#commitFor(mail, once);
     throw error;
   }
+
+  #commitFor(mail: Mail | undefined, once: OnceCall | undefined): void {
+    const hasChanged = this.#state.commit(mail instanceof CallMail, once);
+    if (hasChanged && mail?.asker instanceof SavedAnswer) mail.asker.noteChange();
+  }
+}
+
+/** It goes by the prototype that declares its members, since each build has its own `Entity` class. */
+function hasOwnAlarm(entity: object): boolean {
+  let holder = entity;
+  while (!Object.hasOwn(holder, 'alarm')) holder = Object.getPrototypeOf(holder) as object;
+  return !Object.hasOwn(holder, 'clearAlarm') || !Object.hasOwn(holder, 'deleteState');
 }
 
 function onceOf(mail: Mail | undefined, outcome: Outcome): OnceCall | undefined {

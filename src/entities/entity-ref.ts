@@ -1,20 +1,20 @@
 import { distinctUntilChanged, map, type Observable } from 'rxjs';
 import type { MessageArgs, MessageName, MessageResult } from '../actor/index.js';
 import type { Report } from '../core/errors.js';
+import { Freshness } from '../core/freshness.js';
 import { Guarded } from '../core/guarded.js';
 import { checkOption } from '../core/options.js';
 import { Reply } from '../core/reply.js';
-import type { Cancel, Sink } from '../core/sink.js';
-import { Call, type CallKind } from './call.js';
+import { EntityCall } from './call.js';
 import type { EntityState } from './entity.js';
 import type { EncodedState } from './state-codec.js';
 
 /** @internal Where an address sends its calls. */
 export interface Outbox {
   readonly report: Report;
-  send(call: Call): void;
+  send(call: EntityCall): void;
   /** A tell has no asker to fail. */
-  tellFailed(call: Call, error: unknown): void;
+  tellFailed(call: EntityCall, error: unknown): void;
 }
 
 const ignore = (): void => {};
@@ -39,7 +39,7 @@ export class EntityRef<A> {
   tell<Name extends MessageName<A>>(message: Name, ...args: MessageArgs<A, Name>): void {
     const error = (cause: unknown): void => this.#outbox.tellFailed(call, cause);
     const sink = { next: ignore, error, complete: ignore };
-    const call = new Call(this.id, 'tell', message, args, this.#key, sink);
+    const call = new EntityCall(this.id, 'tell', message, args, this.#key, sink);
     this.#outbox.send(call);
   }
 
@@ -48,7 +48,11 @@ export class EntityRef<A> {
     message: Name,
     ...args: MessageArgs<A, Name>
   ): Reply<MessageResult<A, Name>> {
-    return Reply.from((sink) => this.#send('ask', message, args, sink));
+    return Reply.from((sink) => {
+      const call = new EntityCall(this.id, 'ask', message, args, this.#key, sink);
+      this.#outbox.send(call);
+      return () => call.cancel();
+    });
   }
 
   /**
@@ -62,20 +66,24 @@ export class EntityRef<A> {
 
   /** The saved state, now and after each change. It goes on through restarts, moves and outages. */
   watch(): Observable<EntityState<A>> {
-    const states = new Guarded<EncodedState>(
-      (subscriber) => this.#send('watch', 'watch', [], subscriber),
-      this.#outbox.report,
-    );
+    const states = new Guarded<EncodedState>((subscriber) => {
+      const freshness = new Freshness();
+      const call = new EntityCall(this.id, 'watch', 'watch', [], undefined, {
+        next: (state) => freshness.refresh(() => subscriber.next(state as EncodedState)),
+        error: (error) => subscriber.error(error),
+        complete: ignore,
+      });
+      call.freshness = freshness;
+      this.#outbox.send(call);
+      return () => {
+        call.cancel();
+        freshness.end();
+      };
+    }, this.#outbox.report);
     // Each start of the entity shows its state anew, changed or not.
     return states.pipe(
       distinctUntilChanged<EncodedState>((a, b) => a.json === b.json),
       map(({ value }) => value as EntityState<A>),
     );
-  }
-
-  #send<T>(kind: CallKind, message: string, args: readonly unknown[], sink: Sink<T>): Cancel {
-    const call = new Call(this.id, kind, message, args, this.#key, sink);
-    this.#outbox.send(call);
-    return () => call.cancel();
   }
 }

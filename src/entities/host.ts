@@ -1,16 +1,15 @@
 import type { Cell } from '../actor/cell/cell.js';
-import { detachedContext } from '../core/async-context.js';
 import { Timers, steadyNow } from '../core/clock.js';
 import { microtask } from '../core/env.js';
 import { failure, type ActorwireError } from '../core/errors.js';
-import { LinkedList } from '../core/linked-list.js';
-import type { Cancel } from '../core/sink.js';
 import { quote, reasonOf } from '../core/text.js';
 import { Activation, type ActivationHost } from './activation.js';
 import { Alarms } from './alarms.js';
-import type { Call } from './call.js';
+import type { EntityCall } from './call.js';
+import { Doubts } from './doubts.js';
 import type { AnyEntity } from './entity.js';
 import { closed } from './errors.js';
+import { IdleEntities } from './idle-entities.js';
 import type { Settings } from './options.js';
 import { StoreClient } from './stores/client.js';
 
@@ -19,11 +18,14 @@ const OUTAGE_REPORT_PERIOD = 10_000;
 
 /** Decides which node a call goes to. */
 export interface Router {
-  send(call: Call): void;
-  /** Whether this node may act for the entities that it runs. If not, it has abandoned them. */
-  holdsLease(): boolean;
-  /** An entity has stopped running here. Its `calls` must be sent again, before any later one. */
-  stopped(id: string, calls: readonly Call[]): void;
+  send(call: EntityCall): void;
+  /** If this node may no longer act for the entities that it runs, this abandons them. */
+  checkLease(): void;
+  /**
+   * An entity has stopped running here. Its `calls` must be sent again, before any later one.
+   * @param hasLostStore - True if it stopped because this node could not reach the store.
+   */
+  stopped(id: string, calls: readonly EntityCall[], hasLostStore: boolean): void;
   /** One promise for each entity whose calls wait for an owner, until they do so no more. */
   whenPlaced(): Promise<void>[];
   /** Resolves when no entity runs here any more. */
@@ -37,15 +39,12 @@ export class Host implements ActivationHost {
   readonly store: StoreClient;
   readonly router: Router;
   readonly alarms: Alarms;
+  readonly doubts = new Doubts((call) => this.router.send(call));
   /** Each call moves these to the current clock, so that they outlast a test's fake one. */
   readonly timers = new Timers();
   readonly #live = new Map<string, Activation>();
-  /** The longest idle first. */
-  readonly #idle = new LinkedList<Activation>();
+  readonly #idle: IdleEntities;
   readonly #watched = new Set<Activation>();
-  /** Those that were asked to stop for being idle. They no longer count towards `maxLive`. */
-  readonly #stopping = new Set<Activation>();
-  #cancelIdleTimer: Cancel | undefined;
   #outageReportedAt = -Infinity;
   #onEmpty: (() => void) | undefined;
 
@@ -56,12 +55,13 @@ export class Host implements ActivationHost {
     createRouter: (host: Host) => Router,
   ) {
     this.store = StoreClient.acquire(settings.store);
+    this.#idle = new IdleEntities(settings, this.timers, this.#live);
     this.router = createRouter(this);
     this.alarms = new Alarms(this);
   }
 
   /** Hands a call to its entity on this node, which starts if it is not running. */
-  deliver(call: Call): void {
+  deliver(call: EntityCall): void {
     if (call.hasEnded) return;
     this.timers.followClock();
     let activation = this.#live.get(call.id);
@@ -86,7 +86,8 @@ export class Host implements ActivationHost {
 
   /** Stops every entity after its queued mail, and resolves when all is saved. */
   stopAll(): Promise<void> {
-    this.#cancelIdleTimer?.();
+    this.#idle.close();
+    this.doubts.close();
     return new Promise((resolve) => {
       this.#onEmpty = resolve;
       if (this.#live.size === 0) resolve();
@@ -94,8 +95,8 @@ export class Host implements ActivationHost {
     });
   }
 
-  holdsLease(): boolean {
-    return this.router.holdsLease();
+  checkLease(): void {
+    this.router.checkLease();
   }
 
   report(error: ActorwireError): void {
@@ -116,21 +117,17 @@ export class Host implements ActivationHost {
   useChanged(activation: Activation): void {
     if (activation.isWatched) this.#watched.add(activation);
     else if (this.#watched.size > 0) this.#watched.delete(activation);
-    if (activation.isInUse || this.#onEmpty) return;
-    if (this.#stopping.size > 0 && this.#stopping.has(activation)) return;
-    activation.idleSince = steadyNow();
-    this.#idle.remove(activation);
-    this.#idle.push(activation);
-    if (!this.#cancelIdleTimer) this.#startIdleTimer(this.settings.idleTimeout);
-    this.#enforceLimit();
+    if (!activation.isInUse && this.#live.get(activation.id) === activation)
+      this.#idle.add(activation);
   }
 
-  ended(activation: Activation, calls: readonly Call[]): void {
-    this.#live.delete(activation.id);
-    this.#idle.remove(activation);
+  ended(activation: Activation, calls: readonly EntityCall[]): void {
+    const { id, isInDoubt, hasLostStore } = activation;
+    this.#live.delete(id);
+    this.#idle.forget(activation);
     this.#watched.delete(activation);
-    this.#stopping.delete(activation);
-    this.router.stopped(activation.id, calls);
+    const fence = isInDoubt ? this.doubts.add(id) : undefined;
+    this.router.stopped(id, fence ? [fence, ...calls] : calls, hasLostStore);
     if (this.#live.size === 0) this.#onEmpty?.();
   }
 
@@ -140,7 +137,7 @@ export class Host implements ActivationHost {
     this.#live.set(id, activation);
     // While closing, an entity starts only to finish calls that met a conflict.
     if (this.#onEmpty) microtask(() => void activation.stop(false));
-    this.#enforceLimit();
+    this.#idle.makeRoom();
     return activation;
   }
 
@@ -152,45 +149,13 @@ export class Host implements ActivationHost {
     const problem = `${maxLive} entities of ${quote(name)} are watched already. Raise maxLive.`;
     throw failure('OVERLOADED', problem);
   }
-
-  #enforceLimit(): void {
-    while (this.#idle.first && this.#live.size - this.#stopping.size > this.settings.maxLive) {
-      this.#stop(this.#idle.first, false);
-    }
-  }
-
-  #startIdleTimer(delay: number): void {
-    if (delay === Infinity) return;
-    const start = (): Cancel => this.timers.start(delay, () => this.#stopIdle());
-    this.#cancelIdleTimer = detachedContext().runInAsyncScope(start);
-  }
-
-  #stopIdle(): void {
-    const time = steadyNow();
-    this.#cancelIdleTimer = undefined;
-    for (let next; (next = this.#idle.first);) {
-      const left = next.idleSince + this.settings.idleTimeout - time;
-      if (left > 0) return this.#startIdleTimer(Math.ceil(left));
-      this.#stop(next, true);
-    }
-  }
-
-  #stop(activation: Activation, mayRefuse: boolean): void {
-    this.#idle.remove(activation);
-    this.#stopping.add(activation);
-    void activation.stop(mayRefuse).then((hasStopped) => {
-      if (hasStopped) return;
-      this.#stopping.delete(activation);
-      this.useChanged(activation);
-    });
-  }
 }
 
 /** The router of a program that runs on one node. */
 export function singleNode(host: Host): Router {
   return {
     send: (call) => host.deliver(call),
-    holdsLease: () => true,
+    checkLease: () => {},
     stopped(_id, calls) {
       for (const call of calls) call.context.runInAsyncScope(host.deliver, host, call);
     },

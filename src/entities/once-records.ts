@@ -24,6 +24,11 @@ export interface OnceOptions {
    * @default 100_000
    */
   readonly maxRecords?: number | undefined;
+  /**
+   * The same, while an entity's records hold this many characters of JSON.
+   * @default 64 MiB
+   */
+  readonly maxBytes?: number | undefined;
 }
 
 /** How a handler ended. */
@@ -50,6 +55,8 @@ export class OnceRecords {
   readonly #keys = new Queue<string>();
   /** When the last record expires. */
   expiresAt = 0;
+  /** The characters of JSON in the records. */
+  size = 0;
 
   constructor(limits: Resolved<OnceOptions>, stored: readonly OnceRecord[]) {
     this.#limits = limits;
@@ -64,7 +71,7 @@ export class OnceRecords {
   find(key: string, message: string): Outcome | undefined {
     this.#dropExpired();
     const record = this.#byKey.get(key);
-    if (!record) return this.#byKey.size < this.#limits.maxRecords ? undefined : this.#refuse();
+    if (!record) return this.#refusal();
     const { error, value, message: first } = parseTagged(record.data) as Saved;
     if (first !== message) {
       const problem = `The key ${quote(key)} was used for ${quote(first)}, so ${quote(message)} needs another.`;
@@ -84,6 +91,7 @@ export class OnceRecords {
   }
 
   add(key: string, record: OnceRecord): void {
+    this.size += record.data.length - (this.#byKey.get(key)?.data.length ?? 0);
     this.#byKey.set(key, record);
     this.#keys.push(key);
     this.expiresAt = Math.max(this.expiresAt, record.expiresAt);
@@ -92,15 +100,21 @@ export class OnceRecords {
   #dropExpired(): void {
     const now = wallTime();
     for (let key; (key = this.#keys.at(0)) !== undefined; this.#keys.shift()) {
-      if ((this.#byKey.get(key)?.expiresAt ?? 0) > now) return;
+      const record = this.#byKey.get(key);
+      if (record && record.expiresAt > now) return;
+      this.size -= record?.data.length ?? 0;
       this.#byKey.delete(key);
     }
   }
 
-  #refuse(): Outcome {
-    const { maxRecords, maxAge } = this.#limits;
-    const problem = `The entity has had ${maxRecords} calls with once in ${maxAge} ms.`;
-    return { error: failure('OVERLOADED', `${problem} Wait, or raise once.maxRecords.`) };
+  /** The answer to a new key, if there is no room for its record. */
+  #refusal(): Outcome | undefined {
+    const { maxRecords, maxBytes, maxAge } = this.#limits;
+    const count = this.#byKey.size;
+    if (count < maxRecords && this.size < maxBytes) return undefined;
+    const problem = `The entity has had ${count} calls with once in ${maxAge} ms.`;
+    const limit = count < maxRecords ? 'maxBytes' : 'maxRecords';
+    return { error: failure('OVERLOADED', `${problem} Wait, or raise once.${limit}.`) };
   }
 }
 

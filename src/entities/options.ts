@@ -1,6 +1,7 @@
 import type { $ZodType } from 'zod/v4/core';
 import type { SpawnOptions } from '../actor/index.js';
 import { Supervisor } from '../actor/cell/supervisor.js';
+import { heapShare } from '../core/heap.js';
 import {
   checkCount,
   checkOption,
@@ -24,7 +25,7 @@ export interface EntityOptions<State> extends ActorOptions {
   readonly initial: (id: string) => State;
   /**
    * Makes a state from a saved one that does not fit the schema, which it gets in its JSON form.
-   * Without it, calls to that entity fail with `INVALID`.
+   * What it gives is saved at once. Without it, calls to that entity fail with `INVALID`.
    */
   readonly migrate?: ((saved: unknown, id: string) => unknown) | undefined;
   /**
@@ -44,6 +45,11 @@ export interface EntityOptions<State> extends ActorOptions {
    * @default 100_000
    */
   readonly maxLive?: number | undefined;
+  /**
+   * The same, once the states and once-records of idle entities hold this many characters of JSON.
+   * @default an eighth of the heap's limit
+   */
+  readonly maxIdleBytes?: number | undefined;
   /** Limits on the answers that are kept for `once`. */
   readonly once?: OnceOptions | undefined;
 }
@@ -57,6 +63,7 @@ export interface Settings {
   readonly placement: EntityPlacement | undefined;
   readonly idleTimeout: number;
   readonly maxLive: number;
+  readonly maxIdleBytes: number;
   readonly once: Resolved<OnceOptions>;
   readonly actor: ActorOptions;
 }
@@ -84,9 +91,11 @@ export function settingsOf(name: string, options: EntityOptions<unknown>): Setti
     placement,
     idleTimeout: checkTimeout('idleTimeout', options.idleTimeout ?? 60_000),
     maxLive: checkCount('maxLive', options.maxLive ?? 100_000),
+    maxIdleBytes: checkCount('maxIdleBytes', options.maxIdleBytes ?? heapShare(1 / 8)),
     once: {
       maxAge: checkPeriod('once.maxAge', options.once?.maxAge ?? 600_000),
       maxRecords: checkCount('once.maxRecords', options.once?.maxRecords ?? 100_000),
+      maxBytes: checkCount('once.maxBytes', options.once?.maxBytes ?? 64 * 2 ** 20),
     },
     actor: { askTimeout, supervision },
   };

@@ -7,27 +7,30 @@ import { wallTime } from '../core/env.js';
 import { failure, type ActorwireError } from '../core/errors.js';
 import { randomText } from '../core/random-text.js';
 import { tracing } from '../core/tracing.js';
+import { isRefusal, takeover } from './errors.js';
+import type { Loss } from './fate.js';
 import { OnceRecords, type Outcome } from './once-records.js';
 import type { Settings } from './options.js';
 import type { EncodedState } from './state-codec.js';
-import { escapeText, type Job, type StoreClient } from './stores/client.js';
+import type { Job } from './stores/batcher.js';
+import { escapeText, type StoreClient } from './stores/client.js';
 import type { EntityKey, EntityWrite, Loaded, OnceRecord, StoredEntity } from './stores/store.js';
 
 /** Called with an error if what it waited for was rolled back, or will never be saved. */
 export type Waiter = (error?: ActorwireError) => void;
 
 export interface StateListener {
-  /** Whether this node may still act for the entity. */
-  holdsLease(): boolean;
+  /** If this node may no longer act for the entity, this abandons the state before it returns. */
+  checkLease(): void;
   /** A changed state was saved. */
   changed(state: EncodedState): void;
   /** A write was made that has an alarm, or that removed one. */
   alarmSaved(time: number | undefined): void;
   /**
-   * Nothing more will be saved. Without an error, someone else has written or may have.
+   * Nothing more will be saved.
    * @param hadOwnChanges - Whether changes are lost that running the calls again would not make.
    */
-  lost(error: ActorwireError | undefined, hadOwnChanges: boolean): void;
+  lost(loss: Loss, hadOwnChanges: boolean): void;
 }
 
 /** The call whose outcome a commit records. */
@@ -48,6 +51,8 @@ interface Draft {
   value: unknown;
   exists: boolean;
   alarm: number | undefined;
+  /** Whether the turn has set, cleared or rung the alarm, even if it left the same time. */
+  touchesAlarm: boolean;
   readonly waiters: Waiter[];
 }
 
@@ -56,6 +61,10 @@ interface Batch {
   readonly records: OnceRecord[];
   hasOwnChanges: boolean;
   readonly waiters: Waiter[];
+  /** The characters of JSON in its states and records, which its waiters may all keep in memory. */
+  size: number;
+  /** The last state that watchers are to be shown once it is saved. */
+  shown: { snapshot: Snapshot } | undefined;
 }
 
 interface Write {
@@ -63,6 +72,11 @@ interface Write {
   readonly snapshot: Snapshot;
   readonly version: string | undefined;
 }
+
+/** Past this many unsaved characters in all entities of a store, each waits for its own write. */
+const MAX_UNSAVED = 16 * 2 ** 20;
+/** How long the row stays that fences an entity with no state. A late write is expected within it. */
+const FENCE_AGE = 600_000;
 
 // A counter alone would repeat after a deletion, and let a stale process overwrite the new entity.
 let versionPrefix: string | undefined;
@@ -84,8 +98,8 @@ export class PersistentState implements Job<EntityWrite, boolean> {
   isInTurn = false;
   /** Whether the saved state may be out of date. Nothing more is written then. */
   isAbandoned = false;
-  /** Whether a write may have been made after the next owner had loaded the entity. */
-  mayHaveWrittenLate = false;
+  /** Whether a write may have been made, or may yet be, after the entity's next load. */
+  isInDoubt = false;
   readonly #settings: Settings;
   readonly #store: StoreClient;
   readonly #listener: StateListener;
@@ -100,6 +114,12 @@ export class PersistentState implements Job<EntityWrite, boolean> {
   #unsaved: Batch | undefined;
   #writing: Write | undefined;
   #loss: ActorwireError | undefined;
+  #isStarting = false;
+  /** What `started` did to an alarm that was due. It takes effect when that alarm rings. */
+  #nextAlarm: number | undefined;
+  /** Until this time the entity keeps a row even if it has no state. */
+  #fencedUntil: number;
+  #isComparing = false;
 
   /** Throws if neither the stored state nor, where there is none, the initial one can be used. */
   constructor(
@@ -114,10 +134,13 @@ export class PersistentState implements Job<EntityWrite, boolean> {
     this.#listener = listener;
     this.#key = keyOf(settings.name, id);
     const stored = entity && settings.codec.fromStored(entity, id);
-    const state = stored ?? settings.codec.encode(settings.initial(id));
+    const state = stored?.state ?? settings.codec.encode(settings.initial(id));
     this.#saved = this.#current = { state, exists: stored !== undefined, alarm: entity?.alarm };
     this.#version = entity?.version;
+    this.#fencedUntil = entity?.expiresAt ?? 0;
     if (records.length > 0) this.#records = new OnceRecords(settings.once, records);
+    // The next load might make other values of a default or a migration, so these are saved first.
+    if (stored?.isChanged) this.#batch();
   }
 
   get value(): unknown {
@@ -126,8 +149,13 @@ export class PersistentState implements Job<EntityWrite, boolean> {
     return this.isInTurn ? (this.#read ??= state.value) : state.value;
   }
 
-  get alarm(): number | undefined {
-    return this.#current.alarm;
+  get isAlarmDue(): boolean {
+    return (this.#current.alarm ?? Infinity) <= wallTime();
+  }
+
+  /** The characters of JSON in the state and the once-records. */
+  get size(): number {
+    return this.#current.state.json.length + (this.#records?.size ?? 0);
   }
 
   get saved(): EncodedState {
@@ -140,8 +168,25 @@ export class PersistentState implements Job<EntityWrite, boolean> {
 
   /** Whether all that the entity's code can see is saved, and is still this node's to show. */
   get isSaved(): boolean {
-    const isClean = !this.#draft && !this.#unsaved && !this.#writing;
-    return this.#listener.holdsLease() && isClean && !this.#loss;
+    return !this.#draft && !this.hasUnsavedCommits && !this.isAbandoned;
+  }
+
+  get hasUnsavedCommits(): boolean {
+    return this.#unsaved !== undefined || this.#writing !== undefined;
+  }
+
+  get isStoreBehind(): boolean {
+    return this.#store.unsavedSize > MAX_UNSAVED;
+  }
+
+  checkLease(): void {
+    this.#listener.checkLease();
+  }
+
+  /** @param isStart - True for the turn of the `started` hook. */
+  beginTurn(isStart: boolean): void {
+    this.isInTurn = true;
+    this.#isStarting = isStart;
   }
 
   set(value: unknown): void {
@@ -149,18 +194,28 @@ export class PersistentState implements Job<EntityWrite, boolean> {
   }
 
   setAlarm(alarm: number | undefined): void {
-    this.#edit(alarm === undefined ? { alarm } : { alarm, exists: true });
+    // The alarm that is due has probably woken the entity, and would never run if `started` replaced it.
+    const isDeferred = this.isInTurn && this.#isStarting && !this.#draft?.touchesAlarm;
+    if (isDeferred && this.isAlarmDue) this.#nextAlarm = alarm;
+    else this.#edit({ alarm, touchesAlarm: true, ...(alarm !== undefined && { exists: true }) });
+  }
+
+  /** Clears the alarm that is due, as part of the turn that runs it. */
+  takeAlarm(): void {
+    this.setAlarm(this.#nextAlarm);
   }
 
   delete(): void {
-    this.#edit({ value: this.#settings.initial(this.id), exists: false, alarm: undefined });
+    const value = this.#settings.initial(this.id);
+    this.#edit({ value, exists: false, alarm: undefined, touchesAlarm: true });
   }
 
   /**
-   * Ends the turn. If it throws, since the state or the answer is invalid, call `rollBack`.
+   * Ends the turn, and gives whether it left anything to save. If it throws, since the state or the
+   * answer is invalid, call `rollBack`.
    * @param isCall - False for the turn of a timer, a hook or other work of the entity's own.
    */
-  commit(isCall: boolean, once?: OnceCall): void {
+  commit(isCall: boolean, once?: OnceCall): boolean {
     const draft = this.#draft;
     if (!draft && this.#read !== undefined) {
       this.#settings.codec.checkUnchanged(this.#current.state, this.#read);
@@ -169,14 +224,18 @@ export class PersistentState implements Job<EntityWrite, boolean> {
     if (once) {
       const record = this.records.create(once.key, once.message, once.outcome);
       this.records.add(once.key, record);
-      this.#batch().records.push(record);
+      this.#batch(record.data.length).records.push(record);
     }
     this.isInTurn = false;
     this.#read = undefined;
-    if (!draft) return;
+    if (!draft) return once !== undefined;
     this.#draft = undefined;
-    this.#advanceTo(next, isCall);
+    if (draft.touchesAlarm) this.#nextAlarm = undefined;
+    // An alarm that is set again to the time that has just rung is saved too, so that it rings again.
+    const hasChanged = !isSame(next, this.#current) || (draft.touchesAlarm && this.isAlarmDue);
+    if (hasChanged) this.#advanceTo(next, isCall);
     for (const waiter of draft.waiters) this.whenSaved(waiter);
+    return hasChanged || once !== undefined;
   }
 
   /** @param wasVisible - Whether other code has had a chance to run since the turn began. */
@@ -190,9 +249,29 @@ export class PersistentState implements Job<EntityWrite, boolean> {
     for (const waiter of draft.waiters) waiter(undoneError());
   }
 
-  /** Writes even if nothing has changed, to learn whether someone else has written. */
-  verify(): void {
+  /** Writes a new version even if nothing has changed, so that no earlier write can land afterwards. */
+  fence(): void {
+    if (!this.#current.exists) this.#fencedUntil = Math.ceil(wallTime() + FENCE_AGE);
     this.#batch();
+  }
+
+  /** Reads the store, and gives the state up if someone else has written. A write does that anyway. */
+  compareVersions(): void {
+    if (this.hasUnsavedCommits || this.#isComparing) return;
+    const { writes } = this;
+    this.#isComparing = true;
+    this.#store.loads.add({
+      input: () => (this.isAbandoned ? undefined : this.#key),
+      done: ({ entity }) => {
+        this.#isComparing = false;
+        const isCurrent = entity ? entity.version === this.#version : !this.#saved.exists;
+        if (isCurrent || this.writes !== writes) return;
+        this.#lose(takeover());
+        this.#listener.alarmSaved(entity?.alarm);
+      },
+      // The next poll for alarms meets the same trouble, and reports it.
+      failed: () => void (this.#isComparing = false),
+    });
   }
 
   /** Calls `waiter` once all that can be seen now is saved. Waiters are called in order. */
@@ -214,11 +293,12 @@ export class PersistentState implements Job<EntityWrite, boolean> {
   /** Gives up what is unsaved, as after a conflict. A write that is under way is heard out first. */
   abandon(): void {
     this.isAbandoned = true;
-    if (!this.#writing) this.#lose(undefined);
+    if (!this.#writing) this.#lose(takeover());
   }
 
   input(): EntityWrite | undefined {
-    if (!this.#listener.holdsLease() || !this.#unsaved) return undefined;
+    this.checkLease();
+    if (!this.#unsaved || this.isAbandoned) return undefined;
     const batch = this.#unsaved;
     const entity = this.#toStored(this.#current);
     this.#unsaved = undefined;
@@ -229,37 +309,45 @@ export class PersistentState implements Job<EntityWrite, boolean> {
   }
 
   done(wasWritten: boolean): void {
-    const write = this.#writing;
-    if (!write) return this.#lose(undefined);
-    if (!wasWritten) return this.#refused(write.batch);
+    const write = this.#writing as Write;
+    if (!wasWritten) return this.#conflicted(write.batch);
     const { alarm } = write.snapshot;
     if ((alarm ?? this.#saved.alarm) !== undefined) this.#listener.alarmSaved(alarm);
     this.#version = write.version;
-    this.mayHaveWrittenLate = !this.#listener.holdsLease();
+    this.checkLease();
+    // The next owner may have loaded the entity before this write was made.
+    this.isInDoubt = this.isAbandoned;
     // The write stays in place meanwhile, so that a waiter that is added now keeps its turn.
     for (const waiter of write.batch.waiters) waiter();
     this.#saved = write.snapshot;
     this.#writing = undefined;
-    if (this.isAbandoned) this.#lose(undefined);
+    this.#store.unsavedSize -= write.batch.size;
+    if (this.isAbandoned) this.#lose(takeover());
     else if (this.#unsaved) this.#store.saves.add(this);
   }
 
   failed(error: ActorwireError): void {
-    if (this.#listener.holdsLease()) return this.#lose(error);
+    this.checkLease();
+    if (error.code === 'OUTCOME_UNKNOWN') {
+      this.isInDoubt = true;
+      return this.#lose({ kind: 'doubt', error });
+    }
     // A write often times out as its node wakes from a stall. The next owner can still take its calls.
-    this.mayHaveWrittenLate = error.code === 'OUTCOME_UNKNOWN';
-    this.#lose(this.mayHaveWrittenLate ? error : undefined);
+    if (this.isAbandoned) return this.#lose(takeover());
+    this.#lose({ kind: isRefusal(error) ? 'refusal' : 'outage', error });
   }
 
   /** A store drops an entity that has only once-records when they expire, and that is no conflict. */
-  #refused(batch: Batch): void {
+  #conflicted(batch: Batch): void {
     const mayHaveExpired = !this.#saved.exists && this.#version !== undefined;
-    if (!mayHaveExpired || this.isAbandoned) return this.#lose(undefined);
+    if (!mayHaveExpired || this.isAbandoned) return this.#lose(takeover());
     const later = this.#unsaved;
     this.#unsaved = {
       records: batch.records.concat(later?.records ?? []),
       waiters: batch.waiters.concat(later?.waiters ?? []),
       hasOwnChanges: batch.hasOwnChanges || later?.hasOwnChanges === true,
+      size: batch.size + (later?.size ?? 0),
+      shown: undefined,
     };
     this.#version = this.#writing = undefined;
     this.#store.saves.add(this);
@@ -267,7 +355,8 @@ export class PersistentState implements Job<EntityWrite, boolean> {
 
   #edit(change: Partial<Draft>): void {
     const { exists, alarm } = this.#current;
-    Object.assign((this.#draft ??= { value: this.value, exists, alarm, waiters: [] }), change);
+    this.#draft ??= { value: this.value, exists, alarm, touchesAlarm: false, waiters: [] };
+    Object.assign(this.#draft, change);
     if (this.isInTurn) return;
     // Code that runs beside the mail has no turn, so each of its changes stands alone.
     try {
@@ -280,28 +369,41 @@ export class PersistentState implements Job<EntityWrite, boolean> {
 
   #snapshotOf({ value, exists, alarm }: Draft): Snapshot {
     const { state } = this.#current;
-    const isSame = state.isFrozen && value === state.value;
-    const encoded = isSame ? state : this.#settings.codec.encode(value);
+    const isKept = state.isFrozen && value === state.value;
+    const encoded = isKept ? state : this.#settings.codec.encode(value);
     return { state: encoded.json === state.json ? state : encoded, exists, alarm };
   }
 
   #advanceTo(next: Snapshot, isCall: boolean): void {
-    const { state, exists, alarm } = this.#current;
-    if (next.state === state && next.exists === exists && next.alarm === alarm) return;
+    const isNewState = next.state !== this.#current.state;
     this.#current = next;
-    const batch = this.#batch();
+    const batch = this.#batch(isNewState ? next.state.json.length : 0);
     batch.hasOwnChanges ||= !isCall;
-    if (next.state === state) return;
+    if (!isNewState) return;
+    // Code that runs beside the mail cannot be made to wait, so watchers then skip to its last state.
+    if (batch.shown && this.isStoreBehind) return void (batch.shown.snapshot = next);
+    const shown = (batch.shown = { snapshot: next });
     batch.waiters.push((error) => {
       if (error) return;
-      this.#saved = next;
-      if (!this.isAbandoned) this.#listener.changed(next.state);
+      this.#saved = shown.snapshot;
+      if (!this.isAbandoned) this.#listener.changed(shown.snapshot.state);
     });
   }
 
-  #batch(): Batch {
+  /** Gives the batch of the next write, and adds `size` characters to it. */
+  #batch(size = 0): Batch {
     const isNew = !this.#unsaved;
-    const batch = (this.#unsaved ??= { records: [], waiters: [], hasOwnChanges: false });
+    const batch = (this.#unsaved ??= {
+      records: [],
+      waiters: [],
+      hasOwnChanges: false,
+      size: 0,
+      shown: undefined,
+    });
+    if (!this.#loss) {
+      batch.size += size;
+      this.#store.unsavedSize += size;
+    }
     if (isNew && !this.#writing && !this.#loss) this.#store.saves.add(this);
     const span = tracing.tracer?.start('store', 'save');
     if (span) batch.waiters.push((error) => span.end(error));
@@ -310,26 +412,32 @@ export class PersistentState implements Job<EntityWrite, boolean> {
 
   /** A deleted entity stays as long as its once-records do, so that a version still guards them. */
   #toStored({ state, exists, alarm }: Snapshot): StoredEntity | undefined {
-    const expiresAt = exists ? undefined : (this.#records?.expiresAt ?? 0);
+    const expiresAt = exists
+      ? undefined
+      : Math.max(this.#records?.expiresAt ?? 0, this.#fencedUntil);
     if (expiresAt !== undefined && expiresAt <= wallTime()) return undefined;
     const data = this.#settings.codec.toStored(exists ? state : undefined);
     return { version: newVersion(), data, alarm, expiresAt };
   }
 
-  #lose(error: ActorwireError | undefined): void {
+  #lose(loss: Loss): void {
     if (this.#loss) return;
-    const loss = error ?? failure('UNAVAILABLE', 'Another process has taken over the entity.');
     const batches = [this.#writing?.batch, this.#unsaved];
     const waiters = [...batches, this.#draft].flatMap((stage) => stage?.waiters ?? []);
-    this.#loss = loss;
+    for (const batch of batches) this.#store.unsavedSize -= batch?.size ?? 0;
+    this.#loss = loss.error;
     this.isAbandoned = true;
     this.#writing = this.#unsaved = this.#draft = undefined;
     this.#listener.lost(
-      error,
+      loss,
       batches.some((batch) => batch?.hasOwnChanges),
     );
-    for (const waiter of waiters) waiter(loss);
+    for (const waiter of waiters) waiter(loss.error);
   }
+}
+
+function isSame(a: Snapshot, b: Snapshot): boolean {
+  return a.state === b.state && a.exists === b.exists && a.alarm === b.alarm;
 }
 
 export function undoneError(): ActorwireError {

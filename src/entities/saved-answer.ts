@@ -1,5 +1,6 @@
 import type { Mail } from '../actor/mailbox/mailbox.js';
 import type { Sink } from '../core/sink.js';
+import { isUnavailable, outcomeUnknown } from './errors.js';
 import { undoneError, type PersistentState, type Waiter } from './persistent-state.js';
 
 /**
@@ -13,6 +14,7 @@ export class SavedAnswer implements Sink<unknown> {
   #state: PersistentState | undefined = undefined;
   #undoneBefore = 0;
   #writesBefore = 0;
+  #changedInWrite = Infinity;
   #isFinishing = false;
 
   constructor(
@@ -28,15 +30,15 @@ export class SavedAnswer implements Sink<unknown> {
     return this.#state !== undefined;
   }
 
-  /** Whether a write has left since its turn began, and so may hold its changes. */
-  get mayBeWritten(): boolean {
-    return this.#state !== undefined && this.#state.writes > this.#writesBefore;
-  }
-
   /** The mail's turn begins. */
   begin(state: PersistentState): void {
     this.#state = state;
     this.#writesBefore = state.writes;
+  }
+
+  /** The mail's turn has committed a change, which the next write will hold. */
+  noteChange(): void {
+    this.#changedInWrite = (this.#state?.writes ?? 0) + 1;
   }
 
   /** The turn has ended, and the handler goes on beside the mail. */
@@ -55,21 +57,27 @@ export class SavedAnswer implements Sink<unknown> {
 
   next(value: unknown): Promise<void> | void {
     if (this.#isFinishing)
-      return this.#mayPass() ? this.#last(value) : this.#hold(this.#last, value);
-    if (this.#mayPass()) return this.asker.next(value);
+      return this.#checkToPass() ? this.#last(value) : this.#hold(this.#last, value);
+    if (this.#checkToPass()) return this.asker.next(value);
     return new Promise((resolve) => this.#hold(() => resolve(this.asker.next(value)), undefined));
   }
 
   error(error: unknown): void {
-    if (this.#mayPass()) this.#fail(error);
+    if (this.#checkToPass()) this.#fail(error);
     else this.#hold(this.#fail, error);
   }
 
   complete(): void {
     // The last value brings the end with it.
     if (this.#isFinishing) return;
-    if (this.#mayPass()) this.#complete();
+    if (this.#checkToPass()) this.#complete();
     else this.#hold(this.#complete, undefined);
+  }
+
+  /** Whether a write has left with its turn's changes, or with `evenOthers` any since its turn began. */
+  protected mayBeWritten(evenOthers: boolean): boolean {
+    const writes = this.#state?.writes ?? 0;
+    return evenOthers ? writes > this.#writesBefore : writes >= this.#changedInWrite;
   }
 
   /** Called once, just before the asker hears of the end. */
@@ -81,8 +89,10 @@ export class SavedAnswer implements Sink<unknown> {
     this.asker.error(error);
   }
 
-  #mayPass(): boolean {
+  /** Ends the answer if it is void by now, and gives whether it can go on without waiting for the store. */
+  #checkToPass(): boolean {
     const state = this.#state;
+    state?.checkLease();
     if (this.isStream && state?.undone !== this.#undoneBefore) this.#abort(undoneError());
     return (!state || state.isSaved) && !this.isOver;
   }
@@ -111,8 +121,10 @@ export class SavedAnswer implements Sink<unknown> {
   }
 
   #fail(error: unknown): void {
+    // A handler that has saved a change may pass on another entity's "took no effect".
+    const isUntrue = this.#changedInWrite < Infinity && this.isStream && isUnavailable(error);
     this.end();
-    this.reject(error);
+    this.reject(isUntrue ? outcomeUnknown(error) : error);
   }
 
   #abort(error: unknown): void {

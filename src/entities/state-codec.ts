@@ -1,7 +1,8 @@
 import type { $ZodType } from 'zod/v4/core';
 import type { Codec } from '../channel/codec.js';
 import { QuickCodec } from '../channel/quick-codec.js';
-import { hasTrait, TRANSFORMS } from '../channel/schema-survey.js';
+import { hasTrait, TRANSFORMS, UNSTABLE } from '../channel/schema-survey.js';
+import { kindOf } from '../core/answer.js';
 import { failure } from '../core/errors.js';
 import { quote, reasonOf } from '../core/text.js';
 import type { StoredEntity } from './stores/store.js';
@@ -17,6 +18,13 @@ export interface EncodedState {
   readonly isFrozen: boolean;
 }
 
+/** A state as it was read from a store. */
+export interface ReadState {
+  readonly state: EncodedState;
+  /** Whether a default or `migrate` has given it values that the store lacks. */
+  readonly isChanged: boolean;
+}
+
 type Migrate = (saved: unknown, id: string) => unknown;
 
 /** Turns the states of one kind of entity into the channel's JSON form and back. */
@@ -25,16 +33,19 @@ export class StateCodec {
   readonly #name: string;
   readonly #migrate: Migrate | undefined;
   readonly #hasTransforms: boolean;
+  readonly #mayFillIn: boolean;
 
   constructor(name: string, schema: $ZodType, migrate: Migrate | undefined) {
     this.#codec = new QuickCodec(schema, `state of ${quote(name)}`);
     this.#name = name;
     this.#migrate = migrate;
     this.#hasTransforms = hasTrait(schema, TRANSFORMS);
+    this.#mayFillIn = hasTrait(schema, UNSTABLE);
   }
 
   /** Throws `INVALID` if the state does not fit the schema. */
   encode(state: unknown): EncodedState {
+    this.#refusePromise(state);
     const encoded = this.decode(this.#jsonOf(state));
     if (this.#hasTransforms) this.#checkStable(encoded);
     return encoded;
@@ -71,7 +82,7 @@ export class StateCodec {
   }
 
   /** Throws `INVALID` if the stored state cannot be used. */
-  fromStored({ data, expiresAt }: StoredEntity, id: string): EncodedState | undefined {
+  fromStored({ data, expiresAt }: StoredEntity, id: string): ReadState | undefined {
     try {
       const { format, state } = JSON.parse(data) as { format: unknown; state?: unknown };
       if (format !== FORMAT) {
@@ -96,19 +107,49 @@ export class StateCodec {
     }
   }
 
-  #read(form: unknown, id: string): EncodedState {
+  #read(form: unknown, id: string): ReadState {
+    let state;
     try {
-      return this.decode(JSON.stringify(form));
+      state = this.decode(JSON.stringify(form));
     } catch (misfit) {
       if (!this.#migrate) throw misfit;
+      return { state: this.#encodeMigrated(this.#migrate(form, id)), isChanged: true };
     }
-    const migrated = this.#migrate(form, id);
+    const filled = this.#mayFillIn ? this.#fillIn(state, form) : state;
+    return { state: filled, isChanged: filled !== state };
+  }
+
+  #encodeMigrated(migrated: unknown): EncodedState {
+    this.#refusePromise(migrated);
     try {
       return this.encode(migrated);
     } catch {
       // Fields that were copied from the saved state are still in their JSON form.
       return this.encode(this.#codec.decode(migrated, false));
     }
+  }
+
+  /** Gives the state with the values that its schema made up written out, or `state` if there are none. */
+  #fillIn(state: EncodedState, form: unknown): EncodedState {
+    try {
+      const json = this.#jsonOf(state.value);
+      if (json === state.json) return state;
+      // Fields that the schema does not know are kept, since a read must not cost a later schema its data.
+      const merged = JSON.stringify(withMissing(form, JSON.parse(json)));
+      if (this.#jsonOf(this.#parse(merged)) !== json) return this.decode(json);
+      return merged === state.json ? state : this.decode(merged);
+    } catch {
+      // A state that can be read but not written again can still be shown, and replaced.
+      return state;
+    }
+  }
+
+  /** A promise has no fields, so it would pass for an empty state where each field has a default. */
+  #refusePromise(state: unknown): void {
+    if (kindOf(state) !== 'promise') return;
+    Promise.resolve(state).catch(() => {});
+    const problem = `The state of ${quote(this.#name)} cannot be a promise.`;
+    throw failure('INVALID', `${problem} Neither initial nor migrate may be async.`);
   }
 
   /** What a transform gives is its input at the next `setState`, so a second pass must change nothing. */
@@ -126,6 +167,20 @@ export class StateCodec {
   #parse(json: string): unknown {
     return this.#codec.decode(JSON.parse(json), false);
   }
+}
+
+/** Gives the JSON value `saved`, with the fields that only `full` has added at every depth. */
+function withMissing(saved: unknown, full: unknown): unknown {
+  if (Array.isArray(saved))
+    return Array.isArray(full) ? saved.map((item, i) => withMissing(item, full[i])) : saved;
+  if (!isRecord(saved) || !isRecord(full)) return saved;
+  const kept = Object.entries(saved).map(([key, field]) => [key, withMissing(field, full[key])]);
+  const added = Object.entries(full).filter(([key]) => !Object.hasOwn(saved, key));
+  return Object.fromEntries([...kept, ...added]);
+}
+
+function isRecord(value: unknown): value is Record<string, unknown> {
+  return typeof value === 'object' && value !== null && !Array.isArray(value);
 }
 
 const REFUSAL: PropertyDescriptor = {

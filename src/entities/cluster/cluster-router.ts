@@ -4,11 +4,11 @@
  * gives back any call for another claim. So it never takes a later call after refusing an earlier one.
  */
 import { detachedContext } from '../../core/async-context.js';
-import { macrotask, startTimer } from '../../core/env.js';
+import { macrotask, now, startTimer } from '../../core/env.js';
 import { failure, type ActorwireError } from '../../core/errors.js';
 import type { Cancel } from '../../core/sink.js';
 import { quote, reasonOf } from '../../core/text.js';
-import type { Call } from '../call.js';
+import type { EntityCall } from '../call.js';
 import { closed } from '../errors.js';
 import type { Host, Router } from '../host.js';
 import type { StateCodec } from '../state-codec.js';
@@ -24,6 +24,8 @@ const MAX_IDS = 1000;
 const GRACE = 4000;
 const RETRY_DELAY = 50;
 const OUTAGE_RETRY_DELAY = 250;
+/** How long a node leaves an entity to the others after its own store has failed it. */
+const REST = 500;
 const SWEEP_PERIOD = 10_000;
 
 interface Claim {
@@ -47,6 +49,8 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
   readonly #toClaim = new Set<Route>();
   readonly #toRetry = new Set<Route>();
   #toRelease: string[] = [];
+  /** These are released too, but their next owner must fence them. */
+  #toAbandon: string[] = [];
   #session: PlacementSession | undefined;
   #lastOutage: ActorwireError | undefined;
   #claims = 0;
@@ -69,30 +73,33 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
 
   // Routing
 
-  send(call: Call): void {
+  send(call: EntityCall): void {
     // Finding the lease lost abandons a running entity, which gives its calls back in order. One that
     // started afterwards would never be abandoned, so its call must wait for an owner.
-    if (this.#owned.has(call.id) && (this.holdsLease() || this.#host.isRunning(call.id))) {
+    if (this.#owned.has(call.id)) this.checkLease();
+    if (this.#owns(call.id) || this.#host.isRunning(call.id)) {
       this.#host.deliver(call);
     } else if (this.#calls >= MAX_CALLS) {
       call.fail(failure('OVERLOADED', `${MAX_CALLS} calls are waiting for other nodes already.`));
     } else if (this.refusal && (this.#hasEnded || call.kind === 'watch')) {
       call.fail(this.refusal());
     } else if (!call.hasEnded) {
-      const route = this.#routes.get(call.id) ?? new Route(call.id, this);
-      this.#routes.set(call.id, route);
-      route.add(call);
+      this.#routeTo(call.id).add(call);
     }
   }
 
-  holdsLease(): boolean {
+  checkLease(): void {
     this.#session?.checkLease();
-    return this.#session?.holdsLease() ?? false;
   }
 
-  stopped(id: string, calls: readonly Call[]): void {
-    const isOwner = this.holdsLease() && this.#owned.get(id)?.session === this.#session;
-    if (!isOwner) this.#owned.delete(id);
+  stopped(id: string, calls: readonly EntityCall[], hasLostStore: boolean): void {
+    this.checkLease();
+    if (!this.#owns(id)) {
+      this.#disown(id);
+    } else if (hasLostStore) {
+      this.#releaseUnlessRunning(id);
+      if (calls.length > 0) this.#routeTo(id).restsUntil = now() + REST;
+    }
     for (const call of calls) {
       const mayStay = this.#owned.has(id) && !this.refusal;
       if (call.sink instanceof RemoteAnswer && !mayStay) call.sink.giveBack();
@@ -104,7 +111,7 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
   findOwner(route: Route): void {
     if (this.#toClaim.has(route) || this.#toRetry.has(route)) return;
     // One miss is usual, since an entity may have stopped since the last call to it.
-    if (this.#session && route.misses < 3) {
+    if (this.#session && route.misses < 3 && now() >= route.restsUntil) {
       this.#toClaim.add(route);
       return this.#scheduleFlush();
     }
@@ -132,6 +139,7 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
     const nodes = [...this.#nodes.values()];
     this.#session = undefined;
     this.#toRelease = [];
+    this.#toAbandon = [];
     this.#nodes.clear();
     for (const route of [...this.#routes.values()]) route.restartWaits();
     for (const node of nodes) node.close();
@@ -218,30 +226,45 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
 
   // Owners
 
-  #accept(call: Call, token: string): void {
-    const session = this.#session;
+  #accept(call: EntityCall, token: string): void {
     const route = this.#routes.get(call.id);
-    // The sender has read this node's claim before the answer to it has come back here.
-    if (session && route?.claim === token) this.#own(route, { session, token });
-    const claim = this.#owned.get(call.id);
-    const isOwn = claim?.token === token && claim.session === session;
+    // Only the answer to the claim says whether the entity must be fenced first.
+    if (route?.claim === token) return void route.early.push(call);
+    const isOwn = this.#owns(call.id) && this.#owned.get(call.id)?.token === token;
     if (isOwn && !this.refusal) this.#host.deliver(call);
     else (call.sink as RemoteAnswer).giveBack();
   }
 
-  #own(route: Route, claim: Claim): void {
+  #owns(id: string): boolean {
+    return this.#session !== undefined && this.#owned.get(id)?.session === this.#session;
+  }
+
+  #disown(id: string): void {
+    this.#owned.delete(id);
+    this.#host.doubts.disown(id);
+  }
+
+  #routeTo(id: string): Route {
+    const route = this.#routes.get(id) ?? new Route(id, this);
+    this.#routes.set(id, route);
+    return route;
+  }
+
+  #own(route: Route, claim: Claim, isInherited: boolean): void {
+    if (isInherited) this.#host.doubts.inherit(route.id);
     this.#owned.set(route.id, claim);
     this.#routes.delete(route.id);
     // Its claim stays set meanwhile, so that it does not ask for an owner as it empties.
     const calls = route.takeCalls();
     route.claim = undefined;
     for (const call of calls) call.context.runInAsyncScope(this.send, this, call);
-    this.#releaseUnlessRunning(route.id);
   }
 
   #releaseUnlessRunning(id: string): void {
     if (this.#host.isRunning(id)) return;
-    if (this.#owned.delete(id)) this.#toRelease.push(id);
+    if (this.#owned.has(id))
+      (this.#host.doubts.has(id) ? this.#toAbandon : this.#toRelease).push(id);
+    this.#disown(id);
     this.#scheduleFlush();
     this.#checkDrained();
   }
@@ -254,11 +277,20 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
 
   /** Releases go first, since this node may be claiming one of the same entities anew. */
   #flush(): void {
-    const session = this.holdsLease() ? this.#session : undefined;
-    const routes = [...this.#toClaim].filter((route) => route.needsOwner);
+    this.checkLease();
+    const session = this.#session;
+    const wanted = [...this.#toClaim].filter((route) => route.needsOwner);
+    const time = now();
     this.#isFlushDue = false;
     this.#toClaim.clear();
-    if (!session) return routes.forEach((route) => this.findOwner(route));
+    const routes: Route[] = [];
+    for (const route of wanted) {
+      if (session && time >= route.restsUntil) routes.push(route);
+      else this.findOwner(route);
+    }
+    if (!session) return;
+    while (this.#toAbandon.length > 0)
+      session.abandon(this.#toAbandon.splice(-MAX_IDS)).catch(ignore);
     while (this.#toRelease.length > 0)
       session.release(this.#toRelease.splice(-MAX_IDS)).catch(ignore);
     while (routes.length > 0) void this.#claim(session, routes.splice(0, MAX_IDS));
@@ -272,9 +304,11 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
     for (const [index, route] of routes.entries()) {
       session.checkLease();
       const owner = session.holdsLease() ? owners[index] : undefined;
-      if (route.claim !== token) continue;
-      if (owner?.node === session.node) this.#own(route, { session, token });
+      if (owner?.node === session.node) this.#own(route, { session, token }, owner.isInherited);
       else this.#direct(route, owner && this.#nodeOf(session, owner.node), owner?.token ?? '');
+      for (const call of route.early.splice(0))
+        call.context.runInAsyncScope(this.#accept, this, call, token);
+      this.#releaseUnlessRunning(route.id);
     }
   }
 
@@ -287,7 +321,7 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
 
   #retry(): void {
     // After a stall this ends the session, and so restarts the waits before they are judged.
-    this.#session?.checkLease();
+    this.checkLease();
     const routes = [...this.#toRetry];
     const cause =
       this.#lastOutage ?? new Error(`No node took the entity in ${this.#ownerTimeout} ms.`);

@@ -10,7 +10,7 @@ import { detachedContext } from '../../core/async-context.js';
 import type { Cancel, Sink } from '../../core/sink.js';
 import { quote } from '../../core/text.js';
 import { tracing } from '../../core/tracing.js';
-import { Call, type CallKind } from '../call.js';
+import { EntityCall, type CallKind } from '../call.js';
 import type { EncodedState } from '../state-codec.js';
 import { stringifyTagged } from '../tagged-json.js';
 import { Link, type Batch } from './link.js';
@@ -52,14 +52,14 @@ export class RemoteNode {
   /** The number of each outgoing call's frame, and the function that cancels it. */
   readonly #callers = new Map<Caller, { readonly frame: number; readonly cancel: Cancel }>();
   readonly #incoming = new Map<number, RemoteAnswer>();
-  readonly #accept: (call: Call, token: string) => void;
+  readonly #accept: (call: EntityCall, token: string) => void;
   #isGone = false;
 
   /** @param accept - Takes each call that the other node sends. */
   constructor(
     session: PlacementSession,
     node: string,
-    accept: (call: Call, token: string) => void,
+    accept: (call: EntityCall, token: string) => void,
   ) {
     this.link = new Link(session, node, () => this.#returnCalls(false));
     this.#accept = accept;
@@ -70,7 +70,7 @@ export class RemoteNode {
   }
 
   /** Throws if the call cannot be sent. Use the result once the call has ended, or to cancel it. */
-  send(call: Call, token: string, carrier: string | undefined, caller: Caller): Cancel {
+  send(call: EntityCall, token: string, carrier: string | undefined, caller: Caller): Cancel {
     const { kind, id: entity, message, args, key } = call;
     const request: CallRequest = { kind: 'ask', call: kind, entity, token, message, args };
     if (key !== undefined) request.key = key;
@@ -122,8 +122,9 @@ export class RemoteNode {
     const answer = new RemoteAnswer(incoming, this.link, kind);
     this.#incoming.set(id, answer);
     const start = (): void => {
-      const call = new Call(entity, kind, message, args, key, answer);
+      const call = new EntityCall(entity, kind, message, args, key, answer);
       call.isInDoubt = frame.isInDoubt === true;
+      call.isFromOtherNode = true;
       answer.call = call;
       incoming.start(() => () => call.cancel());
       this.#accept(call, token);
@@ -178,7 +179,7 @@ export function asReturned(error: unknown): Returned['actorwire.returned'] | und
 
 /** The owner's end of a call from another node. */
 export class RemoteAnswer implements Sink<unknown> {
-  call: Call | undefined;
+  call: EntityCall | undefined;
   #isFinishing = false;
 
   constructor(

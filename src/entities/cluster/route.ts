@@ -6,7 +6,7 @@ import { now } from '../../core/env.js';
 import { failure } from '../../core/errors.js';
 import type { Cancel } from '../../core/sink.js';
 import { tracing, type Span } from '../../core/tracing.js';
-import { RETRY_PERIOD, type Call } from '../call.js';
+import { RETRY_PERIOD, type EntityCall } from '../call.js';
 import { unavailable } from '../errors.js';
 import type { EncodedState, StateCodec } from '../state-codec.js';
 import { asReturned, type Caller, type RemoteNode } from './remote-node.js';
@@ -24,6 +24,10 @@ export interface RouteOwner {
 export class Route {
   /** The token of the claim that is under way. */
   claim: string | undefined;
+  /** Calls from nodes that have read that claim before its answer came back here. */
+  readonly early: EntityCall[] = [];
+  /** No claim is made before this time, so that a node that can reach the store gets the entity. */
+  restsUntil = 0;
   /** Claims that led nowhere since the last answer. */
   misses = 0;
   /** Whether a call has come since the last sweep of unused routes. */
@@ -48,7 +52,7 @@ export class Route {
     return !this.#owner && this.#inFlight === 0 && this.claim === undefined && !this.isEmpty;
   }
 
-  add(call: Call): void {
+  add(call: EntityCall): void {
     const routed = new RoutedCall(call, this);
     this.wasUsed = true;
     this.#calls.add(routed);
@@ -72,7 +76,7 @@ export class Route {
   }
 
   /** Empties the route, since this node has become the owner. */
-  takeCalls(): Call[] {
+  takeCalls(): EntityCall[] {
     return [...this.#calls].map((routed) => routed.detach());
   }
 
@@ -132,7 +136,7 @@ class RoutedCall implements Caller {
   #span: Span | undefined;
 
   constructor(
-    readonly call: Call,
+    readonly call: EntityCall,
     route: Route,
   ) {
     this.#route = route;
@@ -168,7 +172,7 @@ class RoutedCall implements Caller {
   }
 
   /** Takes the call off its route. */
-  detach(error?: unknown): Call {
+  detach(error?: unknown): EntityCall {
     this.#land(error);
     this.call.withdraw = undefined;
     this.#route.remove(this);
