@@ -3,6 +3,9 @@ import type { $ZodType } from 'zod/v4/core';
 import { compile, type Channel, type Contract, type RequestSchemas } from '../channel/contract.js';
 import type { Sendable } from '../channel/sendable.js';
 import type { StreamArguments, StreamSchemas } from '../channel/stream.js';
+import type { ChannelDriver } from '../cluster/driver.js';
+import { LogWriter } from '../cluster/log/writer.js';
+import { within } from '../cluster/within.js';
 import { failure, type ActorwireError } from '../core/errors.js';
 import { ErrorStream } from '../core/error-stream.js';
 import { checkPeriod } from '../core/options.js';
@@ -15,11 +18,8 @@ import {
   type BroadcastOptions,
   type StreamPublisher,
 } from '../server/publications.js';
-import { within } from './connection.js';
-import { Dialer } from './dialer.js';
+import { redisDriver } from './driver.js';
 import { settingsOf, type RedisPublisherOptions } from './options.js';
-import { channelKeys, Store, type Keys } from './store.js';
-import { Writer } from './writer.js';
 
 /** Publishes to a channel from a process with no sockets. Rejects with `UNAVAILABLE` if Redis is down. */
 export async function redisPublisher<
@@ -41,9 +41,8 @@ export class RedisPublisher<
 > {
   readonly #contract: Contract;
   readonly #errors = new ErrorStream();
-  readonly #dialer: Dialer;
-  readonly #keys: Keys;
-  readonly #writer: Writer;
+  readonly #driver: ChannelDriver;
+  readonly #writer: LogWriter;
   readonly #closeTimeout: number;
   #closing: Promise<void> | undefined;
 
@@ -55,16 +54,13 @@ export class RedisPublisher<
     const settings = settingsOf(options);
     this.#contract = contract;
     this.#closeTimeout = checkPeriod('closeTimeout', options.closeTimeout ?? 2000);
-    this.#keys = channelKeys(settings.hashTag);
-    this.#dialer = new Dialer(settings, this.#errors.report);
-    this.#writer = new Writer(settings, this.#errors.report);
+    this.#driver = redisDriver(settings, this.#errors.report);
+    this.#writer = new LogWriter(settings, this.#errors.report);
   }
 
   /** @internal */
   start(): Promise<void> {
-    return this.#dialer.start((connection, working) =>
-      this.#writer.run(new Store(connection, this.#keys), working),
-    );
+    return this.#driver.start((store, working) => this.#writer.run(store, working));
   }
 
   /** One of the channel's streams. Throws `INVALID` if the params do not fit. */
@@ -111,7 +107,7 @@ export class RedisPublisher<
 
   async #close(): Promise<void> {
     await within(this.#closeTimeout, this.#writer.settled());
-    this.#dialer.close();
+    this.#driver.close();
     this.#writer.abandon();
     this.#errors.complete();
   }

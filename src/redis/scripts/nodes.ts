@@ -3,28 +3,17 @@
  * of its peers. A node that hears changes of access is also in `members`, where it stays after its
  * lease has run out, since a node that is cut off from Redis may still have clients.
  */
-import type { AccessChange } from '../../server/backplane.js';
-import { toColumn } from '../batch.js';
+import { ACCESS_LIFETIME, MAX_ACCESS_CHANGES } from '../../cluster/driver.js';
+import { ChannelScript, CHECK_FORMAT } from '../keys.js';
 import { CLOCK, Script } from '../script.js';
-import { ChannelScript, CHECK_FORMAT, type Store } from '../store.js';
 import { HISTORY } from './history.js';
 import { LOG } from './log.js';
 
-/** A node that is not heard from for this many leases is taken for dead. */
-export const LEASES_UNTIL_DEAD = 6;
-
-/** How long Redis keeps a change of access for nodes that are away, and how many at most. */
-const ACCESS_LIFETIME = 3_600_000;
-export const MAX_ACCESS_CHANGES = 10_000;
-
-/** `silent`: its lease has run out. `deaf`: it runs the first release, which reads no change of access. */
-export type NodeStatus = 'live' | 'silent' | 'closed' | 'deaf';
-
 // A field of `members` is `silentAt deadAt`, and silentAt is 0 once the node has closed.
 const MEMBERS = `
-local function setMember(node, silentAt, lease)
+local function setMember(node, silentAt, lifetime)
   if string.find(redis.call('HGET', members, node) or '', '^0 ') then return end
-  redis.call('HSET', members, node, string.format('%d %d', silentAt, now + ${LEASES_UNTIL_DEAD} * lease))
+  redis.call('HSET', members, node, string.format('%d %d', silentAt, now + lifetime))
 end
 
 -- Calls visit(node, first, second) with the two numbers of each field, and deletes those it refuses.
@@ -36,69 +25,42 @@ local function sweep(hash, visit)
   end
 end
 
--- Gives the status of every node, and the version of the peers of those with a lease.
-local function listNodes()
-  local statuses, versions, isMember = {}, {}, {}
+-- Forgets the nodes whose time is up, and gives the rest as a Roll.
+local function callRoll()
+  local leaseEnds, versions = {}, {}
   sweep(members, function(node, silentAt, deadAt)
-    if deadAt <= now then return false end
-    isMember[node] = true
-    statuses[#statuses + 1] = { node, silentAt == 0 and 'closed' or silentAt > now and 'live' or 'silent' }
-    return true
+    if deadAt > now then leaseEnds[#leaseEnds + 1] = { node, silentAt } end
+    return deadAt > now
   end)
   sweep(nodes, function(node, expiry, version)
-    if expiry <= now then return false end
-    versions[#versions + 1] = { node, version }
-    if not isMember[node] then statuses[#statuses + 1] = { node, 'deaf' } end
-    return true
+    if expiry > now then versions[#versions + 1] = { node, version } end
+    return expiry > now
   end)
-  return statuses, versions
+  return { now, leaseEnds, versions }
 end
 `;
 
 // Each of these scripts first makes a write that needs no memory, so a full Redis lets it through.
-const BEAT = new ChannelScript(`${CHECK_FORMAT}${LOG}${CLOCK}${HISTORY}${MEMBERS}
-local self, lease = ARGV[2], ARGV[3]
+export const BEAT = new ChannelScript(`${CHECK_FORMAT}${LOG}${CLOCK}${HISTORY}${MEMBERS}
+local self, lease, lifetime = ARGV[2], ARGV[3], ARGV[4]
 if redis.call('PEXPIRE', peers, lease) == 1 then
   redis.call('HSET', nodes, self, digits(now + lease) .. ' ' .. redis.call('HGET', peers, 'version'))
 end
-setMember(self, now + lease, lease)
+setMember(self, now + lease, lifetime)
 trimLog(maxBytes)
 trimHistory(maxHistoryBytes)
-local statuses, versions = listNodes()
-return { tonumber(head), now, redis.call('HGET', meta, 'lastAccess') or '0-0', statuses, versions }
+local lastAccess, lineage = unpack(redis.call('HMGET', meta, 'lastAccess', 'streamStatesLineage'))
+return { tonumber(head), lastAccess or '0-0', lineage or '', callRoll() }
 `);
 
-export interface Heartbeat {
-  readonly head: number;
-  /** Redis's own time. */
-  readonly now: number;
-  /** The id of the last change of access. */
-  readonly lastAccess: string;
-  readonly statuses: ReadonlyMap<string, NodeStatus>;
-  /** The version of the peers of each node that has a lease. */
-  readonly versions: ReadonlyMap<string, number>;
-}
-
-/** Renews this node's lease, and trims what has aged. Gives `undefined` if the epoch is over. */
-export async function beat(
-  store: Store,
-  epoch: string,
-  lease: number,
-): Promise<Heartbeat | undefined> {
-  type Reply = [number, number, string, [string, NodeStatus][], [string, number][]];
-  const reply = await store.run<Reply | null>(BEAT, [epoch, store.keys.self, String(lease)]);
-  if (!reply) return undefined;
-  const [head, now, lastAccess, statuses, versions] = reply;
-  return { head, now, lastAccess, statuses: new Map(statuses), versions: new Map(versions) };
-}
-
-const ANNOUNCE = new ChannelScript(String.raw`${CHECK_FORMAT}${CLOCK}${MEMBERS}
-local self, lease, number, isWhole, text = ARGV[1], ARGV[2], tonumber(ARGV[3]), ARGV[4] == 'true', ARGV[5]
+export const ANNOUNCE = new ChannelScript(String.raw`${CHECK_FORMAT}${CLOCK}${MEMBERS}
+local self, lease, lifetime = ARGV[1], ARGV[2], ARGV[3]
+local number, isWhole, text = tonumber(ARGV[4]), ARGV[5] == 'true', ARGV[6]
 local kept = tonumber(redis.call('HGET', peers, 'version')) or -1
 if kept >= number or not isWhole and kept ~= number - 1 then return 0 end
 
 if isWhole then redis.call('UNLINK', peers) else redis.call('PEXPIRE', peers, lease) end
-setMember(self, now + lease, lease)
+setMember(self, now + lease, lifetime)
 redis.call('HSET', nodes, self, digits(now + lease) .. ' ' .. number)
 for field, value in string.gmatch(text, '([^\n]*)\t([^\t\n]*)\n') do
   if value == '' then redis.call('HDEL', peers, field) else redis.call('HSET', peers, field, value) end
@@ -112,61 +74,23 @@ redis.call('PEXPIRE', presence, lease)
 return 1
 `);
 
-export interface Announcement {
-  readonly version: number;
-  /** The lines are all of the node's peers, not the changes since the last version. */
-  readonly isWhole: boolean;
-  readonly lines: string;
-}
-
-/** Stores a version of this node's peers. Gives false if Redis lacks the one before it. */
-export async function announce(
-  store: Store,
-  lease: number,
-  { version, isWhole, lines }: Announcement,
-): Promise<boolean> {
-  const args = [store.keys.self, String(lease), String(version), String(isWhole), lines];
-  const timeout = isWhole && lines.length > 2 ** 20 ? store.connection.bulkTimeout : undefined;
-  return (await store.run<number>(ANNOUNCE, args, timeout)) === 1;
-}
-
-const MARK_CLOSED = new ChannelScript(`${CHECK_FORMAT}${CLOCK}${MEMBERS}
+export const MARK_CLOSED = new ChannelScript(`${CHECK_FORMAT}${CLOCK}${MEMBERS}
 redis.call('HDEL', members, ARGV[1])
-setMember(ARGV[1], 0, ARGV[2])
+setMember(ARGV[1], 0, ARGV[3])
 `);
 
-/** Tells the other nodes not to wait for this one. */
-export function markClosed(store: Store, lease: number): Promise<unknown> {
-  return store.run(MARK_CLOSED, [store.keys.self, String(lease)]);
-}
-
-const ADD_ACCESS_CHANGE = new ChannelScript(`${CHECK_FORMAT}${CLOCK}${MEMBERS}
+export const ADD_ACCESS_CHANGE = new ChannelScript(`${CHECK_FORMAT}${CLOCK}${MEMBERS}
 redis.call('XTRIM', access, 'MINID', digits(now - ${ACCESS_LIFETIME}))
 local after = redis.call('HGET', meta, 'lastAccess') or '0-0'
 local id = redis.call('XADD', access, 'MAXLEN', ${MAX_ACCESS_CHANGES}, '*',
   'after', after, 'from', ARGV[1], 'number', ARGV[2], 'type', ARGV[3], 'identityKey', ARGV[4])
 redis.call('HSET', meta, 'lastAccess', id)
 redis.call('PEXPIRE', access, ${ACCESS_LIFETIME})
-return (listNodes())
+return callRoll()
 `);
 
-/** Stores a change of access for the other nodes to read. Gives the status of every node. */
-export function addAccessChange(
-  store: Store,
-  number: number,
-  { type, identityKey }: AccessChange,
-): Promise<[string, NodeStatus][]> {
-  const args = [store.keys.self, String(number), type, toColumn(identityKey)];
-  return store.run(ADD_ACCESS_CHANGE, args);
-}
-
-const ANSWER = new Script(`
+export const ANSWER = new Script(`
 redis.call('PEXPIRE', KEYS[1], 60000)
 redis.call('RPUSH', KEYS[1], ARGV[1])
 redis.call('PEXPIRE', KEYS[1], 60000)
 `);
-
-/** Leaves an answer for the node that asked for a change of access. */
-export function addAnswer(store: Store, node: string, answer: string): Promise<unknown> {
-  return store.connection.run(ANSWER, [store.keys.answersOf(node)], [answer]);
-}

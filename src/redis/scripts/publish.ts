@@ -1,12 +1,9 @@
-import type { Batch } from '../batch.js';
+import { RECEIPT_LIFETIME } from '../../cluster/driver.js';
+import { ChannelScript } from '../keys.js';
 import { CLOCK } from '../script.js';
-import { ChannelScript, type Store } from '../store.js';
 import { HISTORY } from './history.js';
 import { APPEND, LOG } from './log.js';
 import { STATES } from './states.js';
-
-/** How long Redis remembers the last write of a process, so that a repeat of it adds nothing twice. */
-export const RECEIPT_LIFETIME = 600_000;
 
 // The receipt says how many batches of a write are in the log. A repeat goes on after those.
 const RECEIPT = `
@@ -26,7 +23,7 @@ end
 `;
 
 /** For writes of which Redis keeps nothing outside the log. It never looks into a batch. */
-const PUBLISH_EVENTS = new ChannelScript(
+export const PUBLISH_EVENTS = new ChannelScript(
   `${LOG}${APPEND}${RECEIPT}
 return commit(save, function()
   for i = firstArg, #ARGV, 3 do append(from, ARGV[i], ARGV[i + 1], tonumber(ARGV[i + 2])) end
@@ -35,7 +32,7 @@ end) or head .. ' 0'
   ['meta', 'log', 'sizes', 'receipt'],
 );
 
-const PUBLISH_ANY = new ChannelScript(
+export const PUBLISH_ANY = new ChannelScript(
   `${LOG}${APPEND}${RECEIPT}${STATES}
 local batches, onlyRetires, hasHistory = {}, true, false
 for i = firstArg, #ARGV, 3 do
@@ -86,37 +83,9 @@ end) or string.format('%s %d', head, refused)
   ],
 );
 
-/** Batches that are appended together, once. */
-export interface Write {
-  /** Rises with each write of one process. */
-  readonly number: number;
-  readonly batches: readonly Batch[];
-}
-
-export interface Receipt {
-  readonly head: number;
-  /** How many new keys were over `maxKeys`. */
-  readonly refused: number;
-}
-
-/** Numbers and appends a write. Gives `undefined`, and does nothing, if the epoch is over. */
-export async function publish(
-  store: Store,
-  epoch: string,
-  { number, batches }: Write,
-): Promise<Receipt | undefined> {
-  const args = [epoch, store.keys.self, String(number)];
-  for (const { lines, extras, count } of batches) {
-    args.push(lines, extras, String(count));
-  }
-  const script = batches.some((batch) => batch.outlivesLog) ? PUBLISH_ANY : PUBLISH_EVENTS;
-  const reply = (await store.run<string | null>(script, args))?.split(' ');
-  return reply && { head: Number(reply[0]), refused: Number(reply[1]) };
-}
-
 // Dropping its own data is worth it only if the channel holds more than Redis is over by. A quarter
 // more goes too, to leave room for the writes that wait.
-const MAKE_ROOM = new ChannelScript(`${LOG}${CLOCK}${HISTORY}
+export const MAKE_ROOM = new ChannelScript(`${LOG}${CLOCK}${HISTORY}
 local memory = redis.call('INFO', 'memory')
 local excess = math.max(0, string.match(memory, 'used_memory:(%d+)') - string.match(memory, 'maxmemory:(%d+)'))
 local function stored() return count + redis.call('ZCARD', history) end
@@ -130,8 +99,3 @@ trimLog(bytes * share)
 trimHistory(historyBytes * share)
 return before - stored()
 `);
-
-/** Drops the oldest of the log and of history from a full Redis. Gives how many messages went early. */
-export async function makeRoom(store: Store, epoch: string): Promise<number> {
-  return (await store.run<number | null>(MAKE_ROOM, [epoch], store.connection.bulkTimeout)) ?? 0;
-}

@@ -1,4 +1,4 @@
-/** Lua for the scripts that change states. It follows `APPEND`. batch.ts describes the columns. */
+/** Lua for the scripts that change states. It follows `APPEND`. cluster/log/batch.ts describes the columns. */
 export const STATES = String.raw`
 local maxKeys = tonumber(redis.call('HGET', meta, 'maxKeys'))
 
@@ -26,7 +26,7 @@ local function parseBatch(lines, extras)
   return messages
 end
 
--- Notes how far the streams' states go, which join.ts needs after Redis has lost data.
+-- Notes how far the streams' states go, which a process that joins needs after Redis has lost data.
 local function markStreamStates(seq)
   redis.call('HSET', meta, 'streamWriteEpoch', epoch, 'streamWriteSeq', seq)
 end

@@ -1,11 +1,9 @@
 import { sleep, startDeadline } from '../../core/clock.js';
-import { now } from '../../core/env.js';
 import { failure, type ActorwireError } from '../../core/errors.js';
 import type { AccessChange } from '../../server/backplane.js';
-import type { Address } from '../address.js';
-import { addAccessChange, LEASES_UNTIL_DEAD, MAX_ACCESS_CHANGES } from '../scripts/nodes.js';
-import type { NodeStatus } from '../scripts/nodes.js';
-import type { Store } from '../store.js';
+import { MAX_ACCESS_CHANGES, type ChannelDriver, type ChannelStore, type Roll } from '../driver.js';
+import { toColumn } from '../log/batch.js';
+import type { Membership, NodeStatus } from '../membership.js';
 
 const POLL_INTERVAL = 5;
 const ANSWERS_PER_POLL = 1000;
@@ -14,50 +12,33 @@ const ANSWERS_PER_POLL = 1000;
 type Doubt = Exclude<NodeStatus, 'closed'> | 'failed';
 
 interface Request {
-  /** The nodes that have not confirmed it. It is unknown until Redis has the change. */
+  /** The nodes that have not confirmed the change. They are unknown until Redis has stored it. */
   unconfirmed?: Map<string, Doubt>;
   /** Answers that were read before `unconfirmed` was known. */
   readonly answers: Map<string, boolean>;
   readonly settle: (error?: ActorwireError) => void;
 }
 
-interface Limits {
-  readonly address: Address;
-  readonly timeout: number;
-}
-
 /** Asks the other nodes for a change of access, and waits until each has confirmed it. */
 export class AccessRequests {
-  /** The other nodes, each with the time until which it counts even if Redis does not list it. */
-  readonly #nodes = new Map<string, { readonly status: NodeStatus; keepUntil: number }>();
   readonly #requests = new Map<number, Request>();
-  #store: Store | undefined;
+  #store: ChannelStore | undefined;
   #lastNumber = 0;
   #isPolling = false;
 
   constructor(
-    private readonly settings: Limits,
-    private readonly lease: number,
+    private readonly driver: Pick<ChannelDriver, 'explain'>,
+    private readonly membership: Membership,
+    private readonly timeout: number,
   ) {}
 
-  attach(store: Store): void {
+  attach(store: ChannelStore): void {
     this.#store = store;
   }
 
-  /** Redis may have lost its list of nodes, so the known ones get time to come back. */
-  rejoined(): void {
-    for (const node of this.#nodes.values()) {
-      const leases = node.status === 'deaf' ? 1 : LEASES_UNTIL_DEAD;
-      node.keepUntil = now() + leases * this.lease;
-    }
-  }
-
-  updateNodes(statuses: ReadonlyMap<string, NodeStatus>): void {
-    for (const [name, { keepUntil }] of this.#nodes) {
-      if (keepUntil < now()) this.#nodes.delete(name);
-    }
-    for (const [name, status] of statuses) {
-      this.#nodes.set(name, { status, keepUntil: 0 });
+  /** A node that has closed has no peers left, so it counts as having applied every change. */
+  excuseClosedNodes(): void {
+    for (const [name, status] of this.membership.others()) {
       if (status !== 'closed') continue;
       for (const request of this.#requests.values()) this.#answer(request, name, true);
     }
@@ -66,14 +47,14 @@ export class AccessRequests {
   send(change: AccessChange): Promise<void> {
     return new Promise((resolve, reject) => {
       const store = this.#store;
-      if (!store?.connection.isOpen) throw notApplied('Redis is down');
+      if (!store?.isOpen) throw notApplied('Redis is down');
       if (this.#requests.size >= MAX_ACCESS_CHANGES) {
         const text = `${MAX_ACCESS_CHANGES} changes of access wait for other nodes. Try again later.`;
         throw failure('OVERLOADED', text);
       }
       const number = ++this.#lastNumber;
       const giveUp = (): void => request.settle(this.#explain(request));
-      const cancelTimer = startDeadline(this.settings.timeout, giveUp);
+      const cancelTimer = startDeadline(this.timeout, giveUp);
       const request: Request = {
         answers: new Map(),
         settle: (error) => {
@@ -84,10 +65,10 @@ export class AccessRequests {
         },
       };
       this.#requests.set(number, request);
-      addAccessChange(store, number, change).then(
-        (statuses) => this.#expect(request, statuses, store.keys.self),
+      store.addAccessChange(number, change.type, toColumn(change.identityKey)).then(
+        (roll) => this.#expect(request, roll),
         (cause: unknown) => {
-          const { message } = this.settings.address.explain(cause);
+          const { message } = this.driver.explain(cause);
           request.settle(notApplied(message.slice(0, -1)));
         },
       );
@@ -98,11 +79,10 @@ export class AccessRequests {
     for (const { settle } of this.#requests.values()) settle(notApplied('this node has closed'));
   }
 
-  #expect(request: Request, statuses: [string, NodeStatus][], self: string): void {
+  #expect(request: Request, roll: Roll): void {
     const unconfirmed = (request.unconfirmed = new Map<string, Doubt>());
-    const known = [...this.#nodes].map(([name, { status }]) => [name, status] as const);
-    for (const [name, status] of new Map([...known, ...statuses])) {
-      if (name !== self && status !== 'closed') unconfirmed.set(name, status);
+    for (const [name, status] of this.membership.others(roll)) {
+      if (status !== 'closed') unconfirmed.set(name, status);
     }
     this.#review(request);
     if (!this.#isPolling) void this.#poll();
@@ -112,17 +92,14 @@ export class AccessRequests {
   async #poll(): Promise<void> {
     this.#isPolling = true;
     while (this.#store && this.#requests.size > 0) {
-      const { connection, keys } = this.#store;
-      const answers = await connection
-        .send<string[] | null>(['LPOP', keys.answersOf(keys.self), String(ANSWERS_PER_POLL)])
-        // The next connection reads them. If none comes in time, the requests say so.
-        .catch(() => null);
-      for (const answer of answers ?? []) {
+      // After a failure the next connection reads the answers. If none comes in time, the requests say so.
+      const answers = await this.#store.takeAnswers(ANSWERS_PER_POLL).catch(() => []);
+      for (const answer of answers) {
         const [number, node = '', outcome] = answer.split(' ');
         const request = this.#requests.get(Number(number));
         if (request) this.#answer(request, node, outcome === 'applied');
       }
-      if (!answers) await sleep(POLL_INTERVAL);
+      if (answers.length === 0) await sleep(POLL_INTERVAL);
     }
     this.#isPolling = false;
   }
@@ -145,10 +122,10 @@ export class AccessRequests {
   }
 
   #explain({ unconfirmed }: Request): ActorwireError | undefined {
-    const { timeout } = this.settings;
+    const { timeout } = this;
     if (!unconfirmed) return notApplied(`Redis did not answer within ${timeout} ms`);
     if (unconfirmed.size === 0) return undefined;
-    const isDown = !this.#store?.connection.isOpen;
+    const isDown = !this.#store?.isOpen;
     const reasons: Record<Doubt, string> = {
       live: `did not answer ${isDown ? 'before Redis went down' : `within ${timeout} ms`}`,
       silent: 'stopped, froze or lost Redis',

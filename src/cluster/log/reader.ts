@@ -1,42 +1,50 @@
-import { now } from '../core/env.js';
-import { failure } from '../core/errors.js';
-import type { BackplaneNode } from '../server/backplane.js';
-import type { AccessReceiver } from './access/receiver.js';
-import type { AccessRequests } from './access/requests.js';
-import type { Decoder, StreamEntry } from './decoder.js';
-import type { RemotePeers } from './presence/remote-peers.js';
-import { hasPassed, join, NOWHERE, type Position } from './scripts/join.js';
-import { beat, type Heartbeat } from './scripts/nodes.js';
-import { putBack } from './scripts/put-back.js';
+import { now } from '../../core/env.js';
+import { failure } from '../../core/errors.js';
+import type { BackplaneNode } from '../../server/backplane.js';
+import type { AccessReceiver } from '../access/receiver.js';
+import type { AccessRequests } from '../access/requests.js';
+import type { ChannelStore, Heartbeat, NewRecords, StoredRecord } from '../driver.js';
+import type { Membership } from '../membership.js';
+import type { RemotePeers } from '../presence/remote-peers.js';
+import type { Decoder } from './decoder.js';
+import { join } from './join.js';
+import { hasPassed, Lineage, NOWHERE, type Position } from './lineage.js';
+import { putBack, type Shortfall } from './put-back.js';
 import { loadSnapshot } from './snapshot.js';
-import type { Store } from './store.js';
 
 /** Why reading cannot go on from where it is. `rolled back`: Redis has lost what was read. */
 type Break = 'new epoch' | 'behind' | 'rolled back';
 
-/** The most entries that one read takes from each Redis stream. */
+/** The most records that one read takes of the log, of presence and of access. */
 const READ_COUNT = 256;
 
 /** A change of access that is read later than this after it was made counts as missed. */
 const MAX_ACCESS_LAG = 250;
 
-const PUT_BACK_FAILURES = {
+const SHORTFALLS: Record<Shortfall, string> = {
+  merged:
+    'Redis lost data more than once while nodes were apart, so their states were merged. Some may be out of date or retired. Broadcast them again.',
   late: 'This node was away from Redis too long to put its states back. Broadcast them again.',
   full: 'Some states were not put back, since Redis keeps maxKeys keys already.',
 };
 
 /** The parts of a backplane that the reader hands what it reads to. */
 export interface Followers {
+  readonly membership: Membership;
   readonly peers: RemotePeers;
   readonly access: AccessReceiver;
   readonly accessRequests: AccessRequests;
 }
 
 /** Follows the log, presence and changes of access for one node, and checks that it misses nothing. */
-export class Reader {
+export class LogReader {
   #cursor = '0-0';
   #waiters: { readonly target: Position; readonly resolve: () => void }[] = [];
   #isClosed = false;
+  /** With `position`, all that the node's states know of. */
+  #lineage = new Lineage();
+  /** What went wrong in putting states back. It is reported once the node has reloaded. */
+  readonly #shortfalls = new Set<Shortfall>();
   /** The node has every entry up to here. */
   position = NOWHERE;
 
@@ -57,31 +65,32 @@ export class Reader {
     for (const { resolve } of this.#waiters.splice(0)) resolve();
   }
 
-  async run(store: Store, working: () => void): Promise<never> {
+  async run(store: ChannelStore, working: () => void): Promise<never> {
     for (let why: Break | undefined; ;) {
       const seen = why === 'rolled back' ? { ...this.position, seq: Infinity } : this.position;
       const epoch = await join(store, seen, this.node);
       const canGoOn = !why && epoch === this.position.epoch;
       if (!canGoOn && !(await this.#restore(store, epoch))) continue;
-      this.followers.peers.rejoined();
-      this.followers.accessRequests.rejoined();
+      this.followers.membership.rejoined();
+      this.followers.peers.rewind();
       why = await this.#follow(store, working);
     }
   }
 
   /** Replaces what the node knows with what Redis holds. Gives false if the epoch ended meanwhile. */
-  async #restore(store: Store, epoch: string): Promise<boolean> {
+  async #restore(store: ChannelStore, epoch: string): Promise<boolean> {
     const { node } = this;
     const before = this.position;
     const hasLostData = before !== NOWHERE && before.epoch !== epoch;
     // The states go back first, so that this node's clients never see them missing.
-    const outcome = hasLostData ? await putBack(store, epoch, before, node.states()) : 'done';
-    const snapshot = outcome && (await loadSnapshot(store, this.decoder, epoch));
+    if (hasLostData && !(await this.#putBack(store, epoch))) return false;
+    const snapshot = await loadSnapshot(store, this.decoder, epoch);
     if (!snapshot) return false;
-    if (before === NOWHERE) await this.followers.access.start(store, snapshot);
-    else await this.#applyMissedAccess(store);
-    const hadStates = [...node.states()].length > 0;
+    const { access } = this.followers;
+    if (before === NOWHERE) await access.start(store, snapshot);
+    else await access.apply(await store.loadAccessChanges(access.cursor), Infinity);
     node.restore(snapshot);
+    this.#lineage = snapshot.lineage;
     this.#cursor = snapshot.cursor;
     this.#advance({ epoch, seq: snapshot.head });
 
@@ -90,32 +99,45 @@ export class Reader {
     else if (before !== NOWHERE && (snapshot.log[0]?.seq ?? snapshot.head + 1) > before.seq + 1) {
       report('This node fell behind what Redis keeps, and its clients get a gap. Raise replay.');
     }
-    if (outcome !== 'done' && hadStates) report(PUT_BACK_FAILURES[outcome]);
+    for (const shortfall of this.#shortfalls) report(SHORTFALLS[shortfall]);
+    this.#shortfalls.clear();
     return true;
   }
 
-  async #applyMissedAccess({ connection, keys }: Store): Promise<void> {
-    const { access } = this.followers;
-    const args = ['XRANGE', keys.access, `(${access.cursor}`, '+'];
-    await access.apply(await connection.send(args, connection.bulkTimeout), Infinity);
+  #putBack(store: ChannelStore, epoch: string): Promise<boolean> {
+    const { position, node } = this;
+    const offer = {
+      position,
+      lineage: this.#lineage.through(position),
+      states: () => node.states(),
+    };
+    return putBack(store, epoch, offer, (shortfall) => this.#shortfalls.add(shortfall));
   }
 
-  async #follow(store: Store, working: () => void): Promise<Break> {
-    const { peers, accessRequests } = this.followers;
-    const period = Math.ceil(Math.min(1000, peers.lease / 4));
+  async #follow(store: ChannelStore, working: () => void): Promise<Break> {
+    const { membership, peers, access, accessRequests } = this.followers;
+    const period = Math.ceil(Math.min(1000, membership.term.lease / 4));
     for (;;) {
       const beatAt = now();
-      const heartbeat = await beat(store, this.position.epoch, peers.lease);
+      const heartbeat = await store.beat(this.position.epoch, membership.term);
       if (!heartbeat) return 'new epoch';
       if (heartbeat.head < this.position.seq) return 'rolled back';
-      accessRequests.updateNodes(heartbeat.statuses);
+      membership.update(heartbeat);
+      accessRequests.excuseClosedNodes();
       await peers.updateNodes(store, heartbeat.versions);
       working();
 
       const nextBeat = now() + period;
+      let hasLineage = false;
       for (let wait = period; wait > 0; wait = Math.ceil(nextBeat - now())) {
-        const streams = new Map(await this.#read(store, wait));
-        const why = await this.#handle(store, streams, heartbeat, beatAt);
+        // Once this node has read what others put back, its states know of all that theirs did.
+        if (!hasLineage && this.position.seq >= heartbeat.head) {
+          this.#lineage = this.#lineage.union(Lineage.parse(heartbeat.lineage));
+          hasLineage = true;
+        }
+        const cursors = { log: this.#cursor, presence: peers.cursor, access: access.cursor };
+        const records = await store.read(cursors, READ_COUNT, wait);
+        const why = await this.#handle(store, records, heartbeat, beatAt);
         if (why) return why;
       }
       // Faults found during `listen` are reported only here, once the caller can have subscribed.
@@ -123,23 +145,14 @@ export class Reader {
     }
   }
 
-  #read({ connection, keys }: Store, wait: number): Promise<[string, StreamEntry[]][] | null> {
-    const { peers, access } = this.followers;
-    const args = ['XREAD', 'COUNT', String(READ_COUNT), 'BLOCK', String(wait), 'STREAMS'];
-    args.push(keys.log, keys.presence, keys.access, this.#cursor, peers.cursor, access.cursor);
-    return connection.send(args, wait + connection.timeout);
-  }
-
   /** Hands on the result of one read. Changes of access come before the messages read with them. */
   async #handle(
-    store: Store,
-    streams: ReadonlyMap<string, StreamEntry[]>,
+    store: ChannelStore,
+    { log: entries, presence: presenceChanges, access: accessChanges }: NewRecords,
     heartbeat: Heartbeat,
     beatAt: number,
   ): Promise<Break | undefined> {
-    const { keys } = store;
     const { peers, access } = this.followers;
-    const accessChanges = streams.get(keys.access);
     if (accessChanges) {
       const sinceBeat = now() - beatAt;
       await access.apply(accessChanges, heartbeat.now + Math.max(0, sinceBeat - MAX_ACCESS_LAG));
@@ -149,15 +162,13 @@ export class Reader {
       access.skipTo(heartbeat.lastAccess);
     }
 
-    const entries = streams.get(keys.log);
     if (!entries && this.position.seq < heartbeat.head) return 'behind';
     const why = entries && this.#append(entries);
-    const presenceChanges = streams.get(keys.presence);
     if (!why && presenceChanges) await peers.apply(store, presenceChanges);
     return why;
   }
 
-  #append(stored: readonly StreamEntry[]): Break | undefined {
+  #append(stored: readonly StoredRecord[]): Break | undefined {
     const { epoch } = this.position;
     let { seq } = this.position;
     let why: Break | undefined;
@@ -167,6 +178,11 @@ export class Reader {
         if (batch.epoch !== epoch) why = 'new epoch';
         else if (batch.after !== seq) why = batch.after > seq ? 'behind' : 'rolled back';
         if (why) break;
+        if (batch.seq > seq + 1) {
+          this.#lineage = this.#lineage
+            .through({ epoch, seq })
+            .skippingTo({ epoch, seq: batch.seq });
+        }
         for (const entry of this.decoder.entries(batch)) this.node.append(entry);
         seq = batch.seq + batch.lines.length - 1;
       }

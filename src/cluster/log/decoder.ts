@@ -1,18 +1,16 @@
-import { canonicalParams } from '../channel/params.js';
-import { ActorwireError, failure } from '../core/errors.js';
-import { quote } from '../core/text.js';
-import type { BackplaneNode } from '../server/backplane.js';
-import { toEntry, unreadable, type Entry, type Publication } from '../server/feed/entry.js';
-import type { History } from '../server/feed/journal.js';
-import { decode, decodeStreamExtra, split } from './batch.js';
+import { canonicalParams } from '../../channel/params.js';
+import { ActorwireError, failure } from '../../core/errors.js';
+import { quote } from '../../core/text.js';
+import type { BackplaneNode } from '../../server/backplane.js';
+import { toEntry, unreadable, type Entry, type Publication } from '../../server/feed/entry.js';
+import type { History } from '../../server/feed/journal.js';
+import type { StoredRecord, StoredStates } from '../driver.js';
+import { decode, decodeState, decodeStreamExtra, split } from './batch.js';
 
 const MAX_KEYS_NAMED = 10;
 
 /** Stands for a message of which not even the audience can be read, so every client gets the gap. */
 const UNKNOWN = unreadable({ topic: undefined, to: undefined, key: undefined, json: undefined });
-
-/** An entry of a Redis stream: an id, then names and values in turn. */
-export type StreamEntry = readonly [id: string, fields: readonly string[]];
 
 /** Consecutive entries of the channel, not yet checked. */
 export interface StoredBatch {
@@ -48,7 +46,7 @@ export class Decoder {
   ) {}
 
   /** Gives `undefined` for what no publisher wrote. */
-  batch([id, fields]: StreamEntry): StoredBatch | undefined {
+  batch([id, fields]: StoredRecord): StoredBatch | undefined {
     const map = toMap(fields);
     const epoch = map.get('epoch');
     const after = toCount(map.get('after'));
@@ -86,16 +84,14 @@ export class Decoder {
   }
 
   /** Reads the hashes of `toClient`'s and the streams' states, in the order of their publication. */
-  states(ofToClient: readonly string[], ofStreams: readonly string[], head: number): Entry[] {
+  states(stored: StoredStates, head: number): Entry[] {
     const states: Entry[] = [];
-    const read = (hash: readonly string[], toPublication: (text: string) => Publication): void => {
-      for (const [field, value] of toMap(hash)) {
+    for (const hash of ['states', 'streamStates'] as const) {
+      for (const [field, value] of toMap(stored[hash])) {
         try {
-          const [seq, payload] = split(value, 2);
-          const state = toPublication(`${field}\t${payload}`);
-          const isWhole =
-            state.key !== undefined && state.json === payload && !value.includes('\n');
-          if (!isWhole || !(toCount(seq) <= head)) {
+          const [seq, payload = ''] = split(value, 2);
+          const state = decodeState(hash, field, payload);
+          if (payload === '' || !(toCount(seq) <= head)) {
             throw failure('INVALID', 'It is not a state of format 1.');
           }
           states.push(this.#checked(toCount(seq), state));
@@ -103,13 +99,11 @@ export class Decoder {
           this.fault(`state ${quote(field)}`, error);
         }
       }
-    };
-    read(ofToClient, (text) => decode({ line: `\t${text}`, extra: '' }));
-    read(ofStreams, (text) => decodeStreamExtra(`\t\t\t${text}`));
+    }
     return states.sort((a, b) => a.seq - b.seq);
   }
 
-  /** Reads the events that streams keep. scripts/history.ts describes a record. */
+  /** Reads the events that streams keep. redis/scripts/history.ts describes a record. */
   retained(records: readonly string[], head: number, now: number): History['retained'] & {} {
     const retained = [];
     for (const record of records) {

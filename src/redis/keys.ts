@@ -1,5 +1,4 @@
 import { randomText } from '../core/random-text.js';
-import type { RedisConnection } from './connection.js';
 import { Script } from './script.js';
 
 /** Names a process, and the keys that it uses. docs/several-nodes.md describes each key. */
@@ -79,18 +78,5 @@ export class ChannelScript extends Script {
 local ${keyNames.join(', ')} = unpack(KEYS)
 local function digits(number) return string.format('%d', number) end
 ${body}`);
-  }
-}
-
-/** One channel's keys in Redis, reached over one connection. */
-export class Store {
-  constructor(
-    readonly connection: RedisConnection,
-    readonly keys: Keys,
-  ) {}
-
-  run<Reply>(script: ChannelScript, args: readonly string[], timeout?: number): Promise<Reply> {
-    const keys = script.keyNames.map((name) => this.keys[name]);
-    return this.connection.run(script, keys, args, timeout);
   }
 }

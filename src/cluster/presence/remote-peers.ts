@@ -1,11 +1,11 @@
 import { parseJson } from '../../channel/frames.js';
-import { now } from '../../core/env.js';
 import { failure } from '../../core/errors.js';
 import { quote } from '../../core/text.js';
 import type { BackplaneNode } from '../../server/backplane.js';
-import { fromColumn } from '../batch.js';
-import { toCount, toMap, type Decoder, type StreamEntry } from '../decoder.js';
-import type { Store } from '../store.js';
+import type { MemberStore, StoredRecord } from '../driver.js';
+import { fromColumn } from '../log/batch.js';
+import { toCount, toMap, type Decoder } from '../log/decoder.js';
+import type { Membership } from '../membership.js';
 
 interface RemoteNode {
   version: number;
@@ -17,27 +17,24 @@ interface RemoteNode {
 /** Follows the peers of the other nodes. A node's whole list is read only if a change was missed. */
 export class RemotePeers {
   readonly #nodes = new Map<string, RemoteNode>();
-  #graceEnd = 0;
   /** The id in the presence stream to read on from. */
   cursor = '0-0';
 
   constructor(
     private readonly node: Pick<BackplaneNode, 'presenceChanged'>,
     private readonly decoder: Decoder,
-    /** How long a node counts as alive after its last beat. */
-    readonly lease: number,
+    private readonly membership: Membership,
     /** Called when Redis does not list this node itself. */
     private readonly onUnlisted: () => void,
   ) {}
 
-  /** After an outage the other nodes get time to come back too, so that their peers do not flicker. */
-  rejoined(): void {
-    this.#graceEnd = now() + this.lease;
+  /** Redis may have lost data in an outage, so its ids may have gone back. */
+  rewind(): void {
     this.cursor = '0-0';
   }
 
-  async updateNodes(store: Store, alive: ReadonlyMap<string, number>): Promise<void> {
-    if (!alive.has(store.keys.self)) this.onUnlisted();
+  async updateNodes(store: MemberStore, alive: ReadonlyMap<string, number>): Promise<void> {
+    if (!alive.has(this.membership.self)) this.onUnlisted();
     for (const [name, version] of alive) {
       const known = this.#nodes.get(name);
       // A version that was listed a beat ago, and has still not been read, was missed.
@@ -45,13 +42,13 @@ export class RemotePeers {
       else await this.#load(store, name);
     }
     for (const [name, { peers }] of this.#nodes) {
-      if (alive.has(name) || now() < this.#graceEnd) continue;
+      if (this.membership.isPresent(name)) continue;
       for (const field of peers.keys()) this.#set(name, peers, field, '');
       this.#nodes.delete(name);
     }
   }
 
-  async apply(store: Store, entries: readonly StreamEntry[]): Promise<void> {
+  async apply(store: MemberStore, entries: readonly StoredRecord[]): Promise<void> {
     const outdated = new Set<string>();
     for (const [id, fields] of entries) {
       this.cursor = id;
@@ -75,11 +72,9 @@ export class RemotePeers {
     for (const name of outdated) await this.#load(store, name);
   }
 
-  async #load(store: Store, name: string): Promise<void> {
-    const { keys } = store;
-    const { bulkTimeout } = store.connection;
-    if (name === keys.self) return;
-    const stored = toMap(await store.connection.send(['HGETALL', keys.peersOf(name)], bulkTimeout));
+  async #load(store: MemberStore, name: string): Promise<void> {
+    if (name === this.membership.self) return;
+    const stored = toMap(await store.loadPeers(name));
     const version = toCount(stored.get('version'));
     if (Number.isNaN(version)) return;
     stored.delete('version');

@@ -1,9 +1,8 @@
 import { macrotask } from '../../core/env.js';
 import { failure, type Report } from '../../core/errors.js';
 import type { PresenceChange } from '../../server/presence.js';
-import { toColumn } from '../batch.js';
-import { announce, type Announcement } from '../scripts/nodes.js';
-import type { Store } from '../store.js';
+import type { Announcement, ChannelStore, Term } from '../driver.js';
+import { toColumn } from '../log/batch.js';
 
 const MAX_CHANGES_PER_WRITE = 1000;
 
@@ -12,14 +11,14 @@ export class OwnPeers {
   /** Each value is `{ identity }` in JSON. */
   readonly #present = new Map<string, string>();
   readonly #changed = new Set<string>();
-  #store: Store | undefined;
+  #store: ChannelStore | undefined;
   #writing: Promise<void> | undefined;
   #version = 0;
   #mustSendWhole = true;
   #hasLeft = false;
 
   constructor(
-    private readonly lease: number,
+    private readonly term: Term,
     private readonly report: Report,
   ) {}
 
@@ -32,12 +31,12 @@ export class OwnPeers {
     if (isPresent) this.#present.set(field, this.#serialise(id, identity));
     else this.#present.delete(field);
     // With no connection, noting every peer that came and went would have no bound.
-    if (!this.#store?.connection.isOpen) return;
+    if (!this.#store?.isOpen) return;
     this.#changed.add(field);
     this.#schedule();
   }
 
-  attach(store: Store): void {
+  attach(store: ChannelStore): void {
     this.#store = store;
     this.resend();
   }
@@ -72,12 +71,12 @@ export class OwnPeers {
 
   async #write(): Promise<void> {
     await new Promise<void>(macrotask);
-    while (this.#store?.connection.isOpen && (this.#mustSendWhole || this.#changed.size > 0)) {
+    while (this.#store?.isOpen && (this.#mustSendWhole || this.#changed.size > 0)) {
       const store = this.#store;
       try {
-        if (!(await announce(store, this.lease, this.#take()))) this.#mustSendWhole = true;
+        if (!(await store.announce(this.term, this.#take()))) this.#mustSendWhole = true;
       } catch (error) {
-        store.connection.end(error);
+        store.end(error);
       }
     }
     this.#writing = undefined;

@@ -10,14 +10,15 @@
  *
  * The line of a stream's publication is a placeholder, so no node can take it for a topic's message.
  */
-import { failure } from '../core/errors.js';
-import type { HistoryLimits, Publication } from '../server/feed/entry.js';
+import { failure } from '../../core/errors.js';
+import type { HistoryLimits, Publication } from '../../server/feed/entry.js';
+import type { BatchText, StoredStates } from '../driver.js';
 
 const MAX_BATCH_SIZE = 512;
 const MAX_BATCH_LENGTH = 2 ** 17;
 
 /** Retires a key for a peer that cannot exist. The first release counts it, and sends it to no one. */
-export const PLACEHOLDER = '"-"\t"-"\t"-"\t';
+const PLACEHOLDER = '"-"\t"-"\t"-"\t';
 
 /** A publication as it is stored, without line breaks. */
 export interface Encoded {
@@ -25,13 +26,12 @@ export interface Encoded {
   readonly extra: string;
 }
 
-/** The publications that become one entry of the log. It keeps only their text, which spares the collector. */
-export class Batch {
+/** The publications that become one record of the log. Keeping only their text spares the garbage collector. */
+export class LogBatch implements BatchText {
   count = 0;
   lines = '';
   /** Empty if no publication has an extra. Otherwise it has a line for each. */
   extras = '';
-  /** Whether Redis keeps any of it outside the log, as a state or as history. */
   outlivesLog = false;
   /** The length of its lines and extras, without line breaks. */
   length = 0;
@@ -56,11 +56,11 @@ export class Batch {
   }
 }
 
-export function toBatches(publications: Iterable<Publication>): Batch[] {
+export function toBatches(publications: Iterable<Publication>): LogBatch[] {
   const batches = [];
   let batch;
   for (const publication of publications) {
-    if (!batch || batch.isFull) batches.push((batch = new Batch()));
+    if (!batch || batch.isFull) batches.push((batch = new LogBatch()));
     batch.add(publication);
   }
   return batches;
@@ -100,6 +100,30 @@ export function decodeStreamExtra(extra: string): Publication {
     key: fromColumn(key),
     json: json || undefined,
   };
+}
+
+/** The field under which Redis keeps a state. */
+export function stateFieldOf({ stream, topic, key }: Publication): string {
+  return (stream === undefined ? [topic, key] : [stream, topic, key]).map(toColumn).join('\t');
+}
+
+/** Reads a field of one of the two hashes of states, with its payload. Throws `INVALID`. */
+export function decodeState(hash: keyof StoredStates, field: string, payload: string): Publication {
+  const text = `\t${field}\t${payload}`;
+  const state =
+    hash === 'states' ? decode({ line: text, extra: '' }) : decodeStreamExtra(`\t\t${text}`);
+  if (state.key !== undefined && (state.json ?? '') === payload && !text.includes('\n'))
+    return state;
+  throw failure('INVALID', 'It is not a state of format 1.');
+}
+
+/** What retires a field, or `undefined` for a field that no publisher wrote. */
+export function retirementOf(hash: keyof StoredStates, field: string): Publication | undefined {
+  try {
+    return decodeState(hash, field, '');
+  } catch {
+    return undefined;
+  }
 }
 
 /** Splits off exactly `count` columns, of which the last is all the rest. Throws `INVALID`. */

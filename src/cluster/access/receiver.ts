@@ -1,18 +1,17 @@
 import { failure } from '../../core/errors.js';
 import { reasonOf } from '../../core/text.js';
 import type { AccessChange, BackplaneNode } from '../../server/backplane.js';
-import { fromColumn } from '../batch.js';
-import { toCount, toMap, type Decoder, type StreamEntry } from '../decoder.js';
-import { addAnswer, MAX_ACCESS_CHANGES } from '../scripts/nodes.js';
-import type { Snapshot } from '../snapshot.js';
-import type { Store } from '../store.js';
-import { within } from '../connection.js';
+import { MAX_ACCESS_CHANGES, type ChannelStore, type StoredRecord } from '../driver.js';
+import { fromColumn } from '../log/batch.js';
+import { toCount, toMap, type Decoder } from '../log/decoder.js';
+import type { Snapshot } from '../log/snapshot.js';
+import { within } from '../within.js';
 
 /** Applies the changes of access that other nodes ask for, and answers them. */
 export class AccessReceiver {
   /** Answers that wait for a connection. */
   #unsent: { readonly node: string; readonly text: string }[] = [];
-  #store: Store | undefined;
+  #store: ChannelStore | undefined;
   /** The id in the stream of changes to read on from. */
   cursor = '0-0';
 
@@ -23,15 +22,14 @@ export class AccessReceiver {
     private readonly timeout: number,
   ) {}
 
-  attach(store: Store): void {
+  attach(store: ChannelStore): void {
     this.#store = store;
     for (const { node, text } of this.#unsent.splice(0)) this.#answer(node, text);
   }
 
   /** A node that starts has no peers to check again, but a client that was revoked while away may come. */
-  async start({ connection, keys }: Store, { lastAccess, now }: Snapshot): Promise<void> {
-    const args = ['XRANGE', keys.access, '-', '+'];
-    const changes = await connection.send<StreamEntry[]>(args, connection.bulkTimeout);
+  async start(store: ChannelStore, { lastAccess, now }: Snapshot): Promise<void> {
+    const changes = await store.loadAccessChanges('0-0');
     this.cursor = lastAccess;
     for (const [id, fields] of changes) {
       const change = this.#read(id, toMap(fields));
@@ -45,7 +43,7 @@ export class AccessReceiver {
    * may have given up, so only this wait keeps later messages from a peer that has lost its access.
    * A fresh change holds no message up, because its caller is still waiting for the answer.
    */
-  async apply(entries: readonly StreamEntry[], missedUntil: number): Promise<void> {
+  async apply(entries: readonly StoredRecord[], missedUntil: number): Promise<void> {
     const missed = [];
     for (const [id, fields] of entries) {
       const map = toMap(fields);
@@ -100,12 +98,12 @@ export class AccessReceiver {
   /** An answer that is lost needs no report here, since the node that asked tells its caller. */
   #answer(node: string, text: string): void {
     const store = this.#store;
-    if (store?.connection.isOpen) addAnswer(store, node, text).catch(() => {});
+    if (store?.isOpen) store.addAnswer(node, text).catch(() => {});
     else if (this.#unsent.length < MAX_ACCESS_CHANGES) this.#unsent.push({ node, text });
   }
 }
 
-/** Compares two ids of a Redis stream. */
+/** Compares the ids of two records. */
 function isAfter(id: string, other: string): boolean {
   const [time = 0, count = 0] = id.split('-').map(Number);
   const [otherTime = 0, otherCount = 0] = other.split('-').map(Number);

@@ -1,11 +1,15 @@
-import { failure, type ActorwireError } from '../core/errors.js';
-import { Queue } from '../core/queue.js';
-import type { Publication } from '../server/feed/entry.js';
-import { Batch, encode, toBatches } from './batch.js';
-import type { Settings } from './options.js';
-import type { Write } from './scripts/publish.js';
+import { failure, type ActorwireError } from '../../core/errors.js';
+import { Queue } from '../../core/queue.js';
+import type { Publication } from '../../server/feed/entry.js';
+import type { Write } from '../driver.js';
+import { encode, LogBatch, toBatches } from './batch.js';
 
 const MAX_BATCHES_PER_WRITE = 16;
+
+export interface QueueLimits {
+  readonly maxQueued: number;
+  readonly maxQueuedBytes: number;
+}
 
 interface Waiter {
   /** The waiter is resolved once this many publications have been settled. */
@@ -16,12 +20,12 @@ interface Waiter {
 }
 
 /** The publications that Redis has not confirmed, in order and within limits. It holds no socket. */
-export class Outbox {
-  #batches = new Queue<Batch>();
+export class WriteQueue {
+  #batches = new Queue<LogBatch>();
   readonly #waiters = new Queue<Waiter>();
-  #write: Write | undefined;
+  #write: { readonly number: number; readonly batches: readonly LogBatch[] } | undefined;
   #writes = 0;
-  /** It is lowered for a Redis that is short of memory, until nothing waits any more. */
+  /** A write is made smaller for a Redis that is short of memory, until nothing waits any more. */
   #batchesPerWrite = MAX_BATCHES_PER_WRITE;
   #added = 0;
   #settled = 0;
@@ -29,7 +33,7 @@ export class Outbox {
   /** How many publications the present write began with, and their length. */
   #taken = { count: 0, length: 0 };
 
-  constructor(private readonly limits: Pick<Settings, 'maxQueued' | 'maxQueuedBytes'>) {}
+  constructor(private readonly limits: QueueLimits) {}
 
   get size(): number {
     return this.#added - this.#settled;
@@ -47,17 +51,17 @@ export class Outbox {
       );
     }
     let batch = this.#batches.at(this.#batches.size - 1);
-    if (!batch || batch.isFull) this.#batches.push((batch = new Batch()));
+    if (!batch || batch.isFull) this.#batches.push((batch = new LogBatch()));
     batch.add(publication, encoded);
     this.#added++;
     this.#bytes += length;
   }
 
-  /** The oldest publications. It is the same write, with the same number, until `settle`. */
-  next(): Write | undefined {
+  /** Makes a write of the oldest publications. It gives that same write again until `settle`. */
+  take(): Write | undefined {
     if (this.#write || this.#batches.size === 0) return this.#write;
     const length = Math.min(this.#batches.size, this.#batchesPerWrite);
-    const batches = Array.from({ length }, () => this.#batches.shift() as Batch);
+    const batches = Array.from({ length }, () => this.#batches.shift() as LogBatch);
     this.#taken = { count: 0, length: 0 };
     for (const batch of batches) {
       this.#taken.count += batch.count;
@@ -80,18 +84,18 @@ export class Outbox {
     const batches = this.#write?.batches ?? [];
     if (batches.length < 2) return;
     const half = (this.#batchesPerWrite = Math.ceil(batches.length / 2));
-    const waiting = new Queue<Batch>();
+    const waiting = new Queue<LogBatch>();
     for (const batch of batches.slice(half)) {
       waiting.push(batch);
       this.#taken.count -= batch.count;
       this.#taken.length -= batch.length;
     }
-    while (this.#batches.size > 0) waiting.push(this.#batches.shift() as Batch);
+    while (this.#batches.size > 0) waiting.push(this.#batches.shift() as LogBatch);
     this.#batches = waiting;
     this.#write = { number: ++this.#writes, batches: batches.slice(0, half) };
   }
 
-  /** Ends the write that `next` gave. Gives how many publications it began with. */
+  /** Ends the write that `take` gave. Gives how many publications it began with. */
   settle(error?: ActorwireError): number {
     const { count, length } = this.#taken;
     this.#settled += count;
