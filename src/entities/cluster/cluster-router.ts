@@ -219,6 +219,8 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
   async #leave(): Promise<void> {
     const session = this.#session;
     this.#flush();
+    // Acknowledgements stop with the listening, and a backlog that left at once could flood its node.
+    await Promise.all([...this.#nodes.values()].map(({ link }) => link.drained()));
     await session?.stopListening();
     for (const { link } of this.#nodes.values()) link.flush(Infinity);
     await session?.leave();

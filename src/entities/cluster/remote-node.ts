@@ -85,9 +85,8 @@ export class RemoteNode {
     };
   }
 
-  receive({ ack, frames }: Batch<Frame>, size: number): void {
-    this.link.received(size, ack);
-    for (const frame of frames) {
+  receive(batch: Batch<Frame>, length: number): void {
+    for (const frame of this.link.receive(batch, length)) {
       if (this.#isGone) return;
       if (frame.kind === 'ask') this.#serve(frame);
       else if (frame.kind === 'cancel') this.#incoming.get(frame.id)?.incoming.cancel();
@@ -99,6 +98,7 @@ export class RemoteNode {
   /** The other node's session or this one's has ended. */
   close(): void {
     this.#isGone = true;
+    this.link.close();
     this.#returnCalls(true);
     // No one waits for a tell, so its sender's death is no reason to skip it.
     for (const { incoming, isTell } of [...this.#incoming.values()]) if (!isTell) incoming.cancel();

@@ -1,9 +1,10 @@
 import { ActorwireError } from 'actorwire';
 import { memoryStore, type EntityOptions } from 'actorwire/entities';
-import { redisPlacement } from 'actorwire/redis';
+import { redisPlacement, redisStore } from 'actorwire/redis';
 import { createClient } from 'redis';
 import { NEVER, of } from 'rxjs';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import * as z from 'zod';
 import { Account, type AccountState } from '../../entities/fixtures/account.js';
 import {
   collect,
@@ -18,6 +19,7 @@ import {
 } from '../../entities/support.js';
 import { testTelemetry } from '../../otel/support.js';
 import { findRedis, startRedis, type TestRedis } from '../../support/redis.js';
+import { describeWithRelease } from '../../support/release.js';
 import { startProxy } from '../../support/tcp-proxy.js';
 
 const NODES = '{actorwire}:placement:"account":nodes';
@@ -41,6 +43,9 @@ class Placed extends Account {
   }
   signal() {
     return this.ctx.signal;
+  }
+  forget() {
+    this.deleteState();
   }
   retire() {
     void this.ctx.self.stop();
@@ -468,6 +473,76 @@ describe.skipIf(!findRedis('Entities on several nodes'))('redisPlacement', () =>
     expect(a.errors).toEqual([]);
   });
 
+  test('large calls from many nodes do not overflow it either, whatever their characters', async () => {
+    const { a, b, addNode, redis } = await startCluster();
+    await redis.command('CONFIG', 'SET', 'client-output-buffer-limit', 'pubsub 8mb 0 0');
+    const senders = [b, await addNode('c'), await addNode('d')];
+    for (const { get } of senders) await get('x').ask('read');
+    await redis.command('CONFIG', 'RESETSTAT');
+    a.proxy.stall('down');
+    const text = '汉'.repeat(2_000_000);
+    const calls = outcomes(senders.map(({ get }) => get('x').ask('perform', text)));
+    await eventually(async () => {
+      const [, bytes] = /total_net_input_bytes:(\d+)/.exec(await redis.command('INFO', 'stats'))!;
+      expect(Number(bytes)).toBeGreaterThan(6_000_000);
+    });
+    a.proxy.release();
+    expect([await calls, a.errors]).toEqual([[undefined, undefined, undefined], []]);
+  });
+
+  test('a node that closes sends its last answers no faster than they are read', async () => {
+    const { a, b, redis } = await startCluster();
+    await redis.command('CONFIG', 'SET', 'client-output-buffer-limit', 'pubsub 4mb 0 0');
+    const work = deferred();
+    let runs = 0;
+    handlers.large = async () => (runs++, await work.promise, 'x'.repeat(500_000));
+    const calls = outcomes(upTo(30).map(() => b.get('x').ask('perform', 'large')));
+    await eventually(() => expect(runs).toBe(1));
+    b.proxy.stall('down');
+    const closed = a.accounts.close();
+    work.resolve();
+    await eventually(() => expect(a.running()).toEqual([]));
+    await redis.command('PING');
+    b.proxy.release();
+    await closed;
+    expect((await calls).map((answer) => String(answer).length)).toEqual(Array(30).fill(500_000));
+    expect(b.errors).toEqual([]);
+  });
+
+  test('the nodes keep their entities when Redis drops its scripts', async () => {
+    const { a, b, redis } = await startCluster();
+    await redis.command('SCRIPT', 'FLUSH');
+    expect([await b.get('x').ask('where'), await b.get('z').ask('where')]).toEqual(['a', 'b']);
+    expect([...a.errors, ...b.errors]).toEqual([]);
+  });
+
+  test('in a full Redis a node can join, take over, read and delete', async () => {
+    const redis = await startRedis();
+    const open = () =>
+      openAccounts({
+        store: redisStore({ url: redis.url }),
+        placement: redisPlacement({ url: redis.url }),
+        factory: () => new Placed(''),
+      });
+    const first = open();
+    await first.accounts.get('x').ask('deposit', 7);
+    await first.accounts.close();
+    await redis.command('HSET', OWNERS, 'x', '1.1.dead t');
+    await redis.command('CONFIG', 'SET', 'maxmemory', 1);
+    const { accounts, errors } = open();
+    expect(await accounts.get('x').ask('balance')).toBe(7);
+    await accounts.get('x').ask('forget');
+    expect([await redis.command('KEYS', '*:entity:*'), errors]).toEqual([[], []]);
+  });
+
+  test('a user with no channels is told so', async () => {
+    const redis = await startRedis();
+    await redis.command('ACL', 'SETUSER', 'default', 'resetchannels');
+    const { errors } = openAccounts({ placement: redisPlacement({ url: redis.url }) });
+    await eventually(() => expect(errors).toMatchObject([{ code: 'UNAUTHORIZED' }]));
+    expect(errors[0]?.message).toContain('channel');
+  });
+
   test('a message that is not ours is reported, and nothing else is lost', async () => {
     const { a, b, redis } = await startCluster();
     for (const channel of await redis.command<string[]>('PUBSUB', 'CHANNELS')) {
@@ -597,3 +672,53 @@ describe.skipIf(!findRedis('Entities on several nodes'))('redisPlacement', () =>
     ).toThrow('leaseTimeout must be');
   });
 });
+
+describeWithRelease(
+  'placement beside a released node',
+  (release) => {
+    test.skipIf(!findRedis('Entities beside released nodes'))(
+      'each calls the other, and takes over from it',
+      async () => {
+        const { a, b, redis, store } = await startCluster();
+        class Old extends release.Entity<Old, AccountState> {
+          where() {
+            return 'old';
+          }
+          echo(value: unknown) {
+            return [value];
+          }
+        }
+        const system = new release.ActorSystem();
+        onTestFinished(() => system.shutdown());
+        const errors = collect(system.errors$).values;
+        const old = release.spawnEntities(system, 'account', () => new Old(), {
+          state: z.object({ balance: z.number(), log: z.array(z.string()) }),
+          initial: () => ({ balance: 0, log: [] }),
+          store: { ...store },
+          placement: release.redisPlacement({ url: redis.url }),
+        });
+        await redis.command('HSET', OWNERS, 'abandoned', `- ${Date.now() + 60_000}`);
+        expect(await old.get('abandoned').ask('where')).toBe('old');
+        await b.get('marked').ask('read');
+        expect(await redis.command('HGET', OWNERS, 'marked')).toMatch(/ inherited$/);
+        expect(await old.get('marked').ask('where')).toBe('b');
+
+        // Together these are more than a window, and the first is more than one alone.
+        const texts = [800_000, 300_000, 300_000].map((length) => '汉'.repeat(length));
+        const answers = await Promise.all(
+          texts.flatMap((text) => [
+            old.get('x').ask('echo', text),
+            a.get('abandoned').ask('echo', text),
+          ]),
+        );
+        expect(answers.map((answer, index) => answer[0] === texts[index >> 1])).not.toContain(
+          false,
+        );
+        await old.close();
+        expect(await a.get('abandoned').ask('where')).toBe('a');
+        expect([...errors, ...a.errors, ...b.errors]).toEqual([]);
+      },
+    );
+  },
+  'a87b103',
+);
