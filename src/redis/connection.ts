@@ -33,19 +33,6 @@ export function isMigrating(error: unknown): boolean {
   return error instanceof ErrorReply && /^(ASK|TRYAGAIN) /.test(error.message);
 }
 
-/** Waits for `work`, but no longer than `timeout`. Gives whether it finished. */
-export async function within(timeout: number, work: Promise<unknown>): Promise<boolean> {
-  let cancelTimer!: Cancel;
-  const timeUp = new Promise<boolean>(
-    (resolve) => (cancelTimer = startTimer(timeout, () => resolve(false))),
-  );
-  try {
-    return await Promise.race([work.then(() => true), timeUp]);
-  } finally {
-    cancelTimer();
-  }
-}
-
 /** Hosted Redis often routes by the name in the TLS handshake, which Node sends only if told to. */
 function tlsOptions(
   url: string,

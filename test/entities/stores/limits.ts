@@ -45,7 +45,7 @@ export function loadLimitSuite(open: () => EntityStore | Promise<EntityStore>) {
   test('loads only the first keys once they hold 4 MiB, and always one', async () => {
     const store = await open();
     const mebibytes = (count: number) => `"${'x'.repeat(count * 2 ** 20)}"`;
-    const records = upTo(2).map(() => ({ data: mebibytes(1), expiresAt: 9e12 }));
+    const records = upTo(2).map((n) => ({ data: mebibytes(1) + n, expiresAt: 9e12 }));
     await store.save([
       write('state', undefined, stored('s', { data: mebibytes(3) })),
       write('records', undefined, stored('r'), records),
