@@ -40,6 +40,7 @@ export function redisPlacement(options: RedisPlacementOptions): EntityPlacement 
   });
 }
 
+/** @internal */
 export function redisPlacementDriver(settings: ConnectionSettings): PlacementDriver {
   return {
     async connect(member, signal) {
