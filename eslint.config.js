@@ -7,7 +7,7 @@ import { noImportCycles } from './scripts/no-import-cycles.mjs';
 
 // A folder may import only from those before it.
 const FOLDERS =
-  'core service actor channel client http transport server sockets worker entities cluster redis game react otel testing'.split(
+  'core service actor channel client http transport server sockets worker database sql entities cluster redis game react otel testing'.split(
     ' ',
   );
 const BROWSER_FOLDERS = ['core', 'service', 'actor', 'channel', 'client', 'http', 'react', 'otel'];
@@ -64,7 +64,17 @@ function importRules(folder, { mayQueueFrames = folder === 'transport' } = {}) {
   if (folder === 'server') forbidden.push('client');
   if (folder === 'sockets') forbidden.push('client', 'server');
   if (BROWSER_FOLDERS.includes(folder))
-    forbidden.push('transport', 'server', 'sockets', 'worker', 'cluster', 'redis', 'game');
+    forbidden.push(
+      'transport',
+      'server',
+      'sockets',
+      'worker',
+      'database',
+      'sql',
+      'cluster',
+      'redis',
+      'game',
+    );
   const patterns = [
     {
       regex: `^(\\.\\./)+((${forbidden.join('|')})/|(index|node)\\.js$)|^actorwire`,

@@ -1,6 +1,11 @@
 /* The two tables of `postgresStore`: what they are called, and how they are created. */
 import { reasonOf } from '../../core/text.js';
-import { quoteName, textLiteral, type PostgresSession, type Row } from './postgres-pool.js';
+import {
+  quoteName,
+  textLiteral,
+  type PostgresSession,
+  type Row,
+} from '../../database/postgres-pool.js';
 
 /** The names of the tables, as they stand in SQL. */
 export interface Tables {

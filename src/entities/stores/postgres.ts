@@ -9,7 +9,7 @@ import {
   type PostgresPool,
   type PostgresSession,
   type Row,
-} from './postgres-pool.js';
+} from '../../database/postgres-pool.js';
 import { addReplicaIdentity, createTables, tablesIn, type Tables } from './postgres-tables.js';
 import { alarmOf, entityOf, PRUNE_BATCH, recordOf, refused } from './sql-rows.js';
 import {

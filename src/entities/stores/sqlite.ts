@@ -6,7 +6,7 @@ import {
   SqliteTransactions,
   type Prepare,
   type SqliteDatabase,
-} from './sqlite-database.js';
+} from '../../database/sqlite-database.js';
 import {
   loadFirst,
   type EntityKey,

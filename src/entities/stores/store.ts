@@ -83,9 +83,6 @@ export type Loaded = Awaited<ReturnType<EntityStore['load']>>[number];
 /** @internal */
 export type Alarm = Awaited<ReturnType<EntityStore['alarms']>>[number];
 
-/** @internal How long the built-in stores wait for their database. */
-export const DATABASE_TIMEOUT = 5000;
-
 /** @internal A load reads no further key once its states and records are this large. */
 export const MAX_LOAD_SIZE = 4 * 2 ** 20;
 

@@ -3,12 +3,12 @@
  * begins and ends within one task, so it never mixes with the application's own use of the handle.
  * While the database is busy, it is tried again without blocking the thread.
  */
-import { now, random } from '../../core/env.js';
-import { failure } from '../../core/errors.js';
-import { checkOption } from '../../core/options.js';
-import { Retrier } from '../../core/retrier.js';
-import { reasonOf } from '../../core/text.js';
-import { DATABASE_TIMEOUT } from './store.js';
+import { now, random } from '../core/env.js';
+import { failure } from '../core/errors.js';
+import { checkOption } from '../core/options.js';
+import { Retrier } from '../core/retrier.js';
+import { reasonOf } from '../core/text.js';
+import { DATABASE_TIMEOUT } from './timeout.js';
 
 type Parameter = string | number | null;
 

@@ -7,12 +7,12 @@
  * lock or a standby. So each statement has a timeout on the server. A COMMIT is exempt from that
  * timeout, so a statement that is given up also gets a cancel request.
  */
-import { macrotask, now, startTimer } from '../../core/env.js';
-import { failure } from '../../core/errors.js';
-import { checkOption } from '../../core/options.js';
-import { reasonOf } from '../../core/text.js';
+import { macrotask, now, startTimer } from '../core/env.js';
+import { failure } from '../core/errors.js';
+import { checkOption } from '../core/options.js';
+import { reasonOf } from '../core/text.js';
 import { cancelStatement, closeSocket, requestClient } from './pg-internals.js';
-import { DATABASE_TIMEOUT } from './store.js';
+import { DATABASE_TIMEOUT } from './timeout.js';
 
 export type Row = Record<string, unknown>;
 

@@ -7,7 +7,7 @@
  * answer in time, and only the place in the pool is freed later.
  */
 import { connect, type NetConnectOpts, type Socket } from 'node:net';
-import { startTimer } from '../../core/env.js';
+import { startTimer } from '../core/env.js';
 
 interface Pool<Client> {
   connect(): Promise<Client>;
