@@ -115,7 +115,7 @@ function readUnion(def: DefinitionOf<'union'>, value: unknown, reading: Reading)
   const { context } = reading;
   const options = optionsFor(def, value);
   if (options.length === 1) return read(options[0], value, reading);
-  if (context && reading.misses > MAX_MISSES) return value;
+  if (context?.abortEarly && reading.misses > MAX_MISSES) return value;
   // A number that is allowed as it stands is not meant as a bigint.
   if (typeof value === 'number' && options.some((option) => accepts(option, value))) return value;
   // A member that fits the fields as they are comes before one that would have a field restored.

@@ -15,6 +15,8 @@ const LARGE_PARTS = 1000;
 
 /** How one value is parsed, as `contextFor` decides it. */
 export interface Context extends ParseContext<$ZodIssue> {
+  /** Set for a large value. Zod has this option from 4.6, and its types lack it. */
+  readonly abortEarly?: true;
   /** Gives the schema to parse with. It travels here, so that a page's bundle need not hold it. */
   readonly adapt?: <Schema extends $ZodType>(schema: Schema) => Schema;
 }
@@ -69,8 +71,7 @@ export function validateInput<Schema extends $ZodType>(
 
 /** Has the parse of a large value stop after its first issues. A small one needs no context. */
 export function contextFor(input: unknown): Context | undefined {
-  // Zod's types lack `abortEarly`.
-  return isLarge(input) ? ({ abortEarly: true, adapt: failFast } as Context) : undefined;
+  return isLarge(input) ? { abortEarly: true, adapt: failFast } : undefined;
 }
 
 /** Whether a value has so many parts that listing all its issues could fill the heap. */

@@ -1,7 +1,8 @@
 /* Turns a request into what a handler is called with. */
 import type { $ZodType } from 'zod/v4/core';
 import { Codec } from '../channel/codec.js';
-import { contextFor, validateInput } from '../core/validate.js';
+import { inputContext } from '../channel/input-context.js';
+import { validateInput } from '../core/validate.js';
 import { expectsArray } from '../core/zod.js';
 import { readJson } from './body.js';
 import type { FetchHandlerOptions, HttpInput } from './options.js';
@@ -34,7 +35,7 @@ function bodyParser(schema: $ZodType): (json: unknown) => unknown {
     if (codec === undefined) codec = codecOf(schema);
     if (!codec) return parsePlain(json);
     try {
-      return codec.decode(json, true, contextFor(json));
+      return codec.decode(json, true, inputContext(json));
     } catch (error) {
       // A `z.preprocess` that builds its own date or set expects the JSON as it was sent.
       try {

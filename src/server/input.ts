@@ -1,6 +1,7 @@
 import type { MessageCodec } from '../channel/contract.js';
+import { inputContext } from '../channel/input-context.js';
 import { ActorwireError } from '../core/errors.js';
-import { asInvalid, contextFor } from '../core/validate.js';
+import { asInvalid } from '../core/validate.js';
 import type { Refusals } from './stats.js';
 
 /** Validates a command, a request's input or a stream's params. Throws an `INVALID` that the client may see. */
@@ -9,7 +10,7 @@ export type DecodeInput = (codec: MessageCodec, data: unknown) => unknown;
 export function inputDecoder(maxDepth: number, refusals: Refusals): DecodeInput {
   return (codec, data) => {
     try {
-      const parse = (): unknown => codec.decode(data, true, contextFor(data));
+      const parse = (): unknown => codec.decode(data, true, inputContext(data));
       // Whatever a schema throws must become a refusal, or the sender would take it for accepted.
       if (!isDeeperThan(data, maxDepth)) return asInvalid('input', parse);
       const message = `The message nests deeper than the maxDepth of ${maxDepth}.`;
