@@ -39,6 +39,18 @@ describe('retry', () => {
     },
   );
 
+  it('keeps the request if a policy gives undefined for it', async () => {
+    const { mock, call } = around(
+      builder.checkService<number, string>().retry({
+        policy: ({ value }) => value === 'busy' && { request: undefined, delay: 1 },
+      }),
+    );
+    call(10);
+    mock.take().respond('busy');
+    await advance(1);
+    expect(requestsOf(mock)).toEqual([10, 10]);
+  });
+
   it('lets a policy refuse a result, rewrite the request and choose the delay', async () => {
     const { mock, call } = around(
       builder.checkService<number, string>().retry({
