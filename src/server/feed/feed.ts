@@ -242,10 +242,12 @@ export class Feed implements SubscriptionOwner {
 
   /** For a client that cannot wait for the next distribution: the next `pump` reads on by itself. */
   skipDistribution(): void {
-    if (this.#cursor.sentUpTo < this.#journal.head) this.#fallBehind();
+    // A connection calls this as it flushes, so waking it for what it knows already would never end.
+    if (this.isLive && this.#cursor.sentUpTo < this.#journal.head) this.#fallBehind();
     if (this.#heldCount === 0) return;
     for (const subscription of this.#subscriptions.all) {
-      if (subscription.isHeld && subscription.hasNewsAfter(0)) this.#enqueue(subscription);
+      if (!subscription.isHeld || this.#catchingUp?.has(subscription)) continue;
+      if (subscription.hasNewsAfter(0)) this.#enqueue(subscription);
     }
   }
 

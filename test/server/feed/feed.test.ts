@@ -247,3 +247,17 @@ it('a topic with no member and no state leaves nothing behind', () => {
   expect(journal.log.at(0)).toBeUndefined();
   expect(journal.find(subscription.audience.id)).toBeUndefined();
 });
+
+it('does not wake a full connection again and again while it closes', () => {
+  const { journal, scheduler } = newJournal(1000);
+  const feed = new Feed(journal, 'me', false, { skipped: 0, replayed: 0, gaps: 0 });
+  let wakes = 0;
+  const full = { holdsPositions: true, hasRoom: false, notice() {}, wake: () => void wakes++ };
+  feed.attach(full as unknown as FeedOutput);
+  scheduler.append(journal, toEntry(1, { json: '1' } as Entry));
+  feed.skipDistribution();
+  const before = wakes;
+  feed.skipDistribution();
+  expect(before).toBeGreaterThan(0);
+  expect(wakes).toBe(before);
+});
