@@ -1,0 +1,67 @@
+import * as z from 'zod';
+import { defineChannel, defineStream } from 'actorwire';
+
+/** Every message is this. Its `id` is the world's count when it was made, so a later one has a higher id. */
+export const Message = z.object({
+  id: z.int(),
+  key: z.string(),
+  tags: z.array(z.int()),
+  note: z.object({ text: z.string(), level: z.int().optional() }).optional(),
+});
+export type Message = z.infer<typeof Message>;
+
+/** An entity's state: the ids of the changes that it has taken, and the reminder that it waits for. */
+export const Ledger = z.object({
+  entries: z.array(z.int()),
+  reminder: z.object({ id: z.int(), time: z.int() }).optional(),
+});
+export type Ledger = z.infer<typeof Ledger>;
+
+export const Job = z.object({
+  id: z.int(),
+  kind: z.enum(['value', 'refuse', 'throw', 'hang', 'iterable', 'observable']),
+  delay: z.int(),
+  count: z.int(),
+  size: z.int(),
+});
+export type Job = z.infer<typeof Job>;
+
+export const HISTORY = 12;
+
+const params = z.string();
+const key = (message: Message): string => message.key;
+const Entry = z.object({ ledger: z.string(), id: z.int() });
+
+const parts = {
+  toClient: Message,
+  toServer: Message,
+  streams: {
+    events: defineStream({ params, event: Message }),
+    history: defineStream({ params, event: Message, history: { maxMessages: HISTORY } }),
+    states: defineStream({ params, state: Message, key }),
+    state: defineStream({ params, state: Message }),
+    ticks: defineStream({ params, event: Message }),
+    rows: defineStream({ params, state: Message, key }),
+    ledger: defineStream({ params, state: Ledger }),
+  },
+  requests: {
+    job: {
+      input: Job,
+      output: z.object({ id: z.int(), index: z.int(), text: z.string() }),
+      errors: { REFUSED: z.int() },
+    },
+    enter: { input: Entry, output: z.int(), idempotent: true },
+  },
+} as const;
+
+/** The channel whose `toClient` and topics carry events, and the one in which they carry states. */
+export const channel = defineChannel(parts);
+export const keyedChannel = defineChannel({ ...parts, key });
+
+export type Streams = typeof parts.streams;
+export type Requests = typeof parts.requests;
+
+export interface Identity {
+  readonly user: string;
+  readonly tab: string;
+}

@@ -1,0 +1,5 @@
+/* What a server's copy of the library holds. A tab's copy holds only page-entries.ts. */
+export * from './page-entries.js';
+export { ActorSystem } from 'actorwire';
+export { Entity, spawnEntities } from 'actorwire/entities';
+export { StatusWs } from 'actorwire/node';

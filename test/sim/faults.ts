@@ -1,0 +1,139 @@
+/* The faults of machines and of the network. Those of the store and of users' callbacks are with their workloads. */
+import type { Host } from './engine/host.js';
+import { machineOf, type Route } from './engine/network.js';
+import type { Random } from './engine/random.js';
+import { ServerNode } from './node.js';
+import { Tab } from './tab.js';
+import type { World } from './world.js';
+
+export class Faults {
+  readonly #random: Random;
+  /** Each ends a fault that lasts. */
+  readonly #cures = new Set<() => void>();
+  readonly #slowed = new Set<Route>();
+
+  constructor(private readonly world: World) {
+    const random = (this.#random = world.random.fork('faults'));
+    const kinds = Object.entries({
+      cut: () => this.#cut(),
+      partition: () => this.#partition(),
+      'slow-link': () => this.#slowDown(),
+      'node-stall': () => this.#stall(random.pick(world.nodes).host, false),
+      'tab-sleep': () => this.#stall(random.pick(world.tabs).host, random.chance(0.5)),
+      crash: () => this.#endNode(true),
+      deploy: () => this.#endNode(false),
+      'tab-close': () => this.#endTab(),
+      online: () => this.#announceOnline(),
+    }).filter(([kind]) => world.has(kind, kind === 'cut' ? 0.8 : 0.45));
+    for (const [kind, strike] of kinds) {
+      const isHeavy = kind === 'crash' || kind === 'deploy' || kind === 'node-stall';
+      const period = random.scale(kind === 'cut' ? 500 : isHeavy ? 12_000 : 4000, 40_000);
+      world.repeat(world.director, random, period, strike);
+    }
+  }
+
+  /** Ends every fault that lasts. */
+  heal(): void {
+    for (const cure of this.#cures) cure();
+  }
+
+  /** Starts a node or a tab in the place of each that has ended. */
+  replaceEnded(): void {
+    const { world } = this;
+    const isDue = (): boolean => !world.isBusy || this.#random.chance(0.4);
+    world.nodes.forEach((node, index) => {
+      if (node.hasEnded && isDue()) world.nodes[index] = new ServerNode(world, index);
+    });
+    world.tabs.forEach((tab, index) => {
+      if (tab.hasEnded && world.isBusy && isDue()) world.tabs[index] = new Tab(world, index, tab);
+    });
+  }
+
+  #lasting(text: string, longest: number, end: () => void): void {
+    const { world } = this;
+    const cure = (): void => {
+      if (!this.#cures.delete(cure)) return;
+      world.log(`! no longer: ${text}`);
+      end();
+    };
+    world.log(`! ${text}`);
+    this.#cures.add(cure);
+    world.director.after(this.#random.scale(longest / 300, longest), cure);
+  }
+
+  #cut(): void {
+    const { network } = this.world;
+    if (network.connections.size === 0) return;
+    const connection = this.#random.pick([...network.connections]);
+    const { near, far } = connection;
+    const told = this.#random.pick([[near, far], [near, far], [near], [near], [far], []]);
+    const names = told.map(({ host }) => host.name).join(' and ') || 'no one';
+    this.world.log(`! ${near.host.name} is cut from ${far.host.name}, which ${names} can tell`);
+    network.cut(connection, told);
+  }
+
+  /** Both directions between two machines that have a connection, or one of them. */
+  #pickRoutes(): [text: string, routes: Route[]] {
+    const { connections } = this.world.network;
+    if (connections.size === 0) return ['nothing', []];
+    const { near, far } = this.#random.pick([...connections]);
+    const ends = this.#random.pick([[near, far], [near], [far]]);
+    const names = ends.map(({ host, other }) => `${machineOf(host)} to ${machineOf(other.host)}`);
+    return [names.join(' and '), ends.map(({ out }) => out.route)];
+  }
+
+  #partition(): void {
+    const [text, routes] = this.#pickRoutes();
+    const opens = routes.map((route) => route.block());
+    this.#lasting(`nothing passes from ${text}`, 30_000, () => opens.forEach((open) => open()));
+  }
+
+  #slowDown(): void {
+    const [text, routes] = this.#pickRoutes();
+    const speed = this.#random.scale(1, 100);
+    const delay = this.#random.scale(1, 1000);
+    if (routes.some((route) => this.#slowed.has(route))) return;
+    for (const route of routes) {
+      this.#slowed.add(Object.assign(route, { speed, latency: route.latency + delay }));
+    }
+    this.#lasting(`${speed} kB/s and ${delay} ms more from ${text}`, 60_000, () => {
+      for (const route of routes) {
+        this.#slowed.delete(
+          Object.assign(route, { speed: Infinity, latency: route.latency - delay }),
+        );
+      }
+    });
+  }
+
+  #stall(host: Host, sleeps: boolean): void {
+    if (host.isStalled || !host.isAlive) return;
+    host.stall();
+    this.#lasting(`${host.name} ${sleeps ? 'sleeps' : 'stalls'}`, 30_000, () => host.wake(sleeps));
+  }
+
+  #endNode(crashes: boolean): void {
+    const node = this.#random.pick(this.world.nodes);
+    if (node.hasEnded) return;
+    const isSilent = this.#random.chance(0.3);
+    this.world.log(
+      `! ${node.name} ${crashes ? (isSilent ? 'loses power' : 'is killed') : 'is replaced'}`,
+    );
+    if (crashes) node.crash(isSilent);
+    else node.close();
+  }
+
+  #endTab(): void {
+    const tab = this.#random.pick(this.world.tabs);
+    if (tab.hasEnded) return;
+    const crashes = this.#random.chance(0.2);
+    this.world.log(`! ${tab.name} ${crashes ? 'crashes' : 'is closed'}`);
+    if (crashes) tab.host.crash(this.#random.chance(0.5));
+    else tab.close();
+  }
+
+  #announceOnline(): void {
+    const { host } = this.#random.pick(this.world.tabs);
+    this.world.log(`! ${host.name} hears that it is online`);
+    host.after(0, () => host.window.dispatchEvent(new Event('online')));
+  }
+}
