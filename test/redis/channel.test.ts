@@ -5,7 +5,15 @@ import type { RedisPublisher } from 'actorwire/redis';
 import { bareSocket, codes, dial, events, join, nextTurn, numbers } from '../support/channel.js';
 import { proxyTo, record, states, until, upTo } from '../support/channel.js';
 import { findRedis, startRedis } from '../support/redis.js';
-import { breakable, eventually, KEY, startNode, startPublisher, watch } from './support.js';
+import {
+  breakable,
+  eventually,
+  KEY,
+  oftenBeating,
+  startNode,
+  startPublisher,
+  watch,
+} from './support.js';
 
 const hasRedis = findRedis('A channel over Redis');
 
@@ -191,7 +199,7 @@ describe.skipIf(!hasRedis)('what Redis keeps', () => {
     ['maxAge', { maxAge: 50 }, 0],
   ])('is trimmed to %s, and a new node still serves every key', async (_, replay, kept) => {
     const redis = await startRedis();
-    await startNode(redis, states, { replay });
+    await startNode(redis, states, { replay }, oftenBeating);
     const { publisher } = await startPublisher(redis, states);
     for (const n of upTo(100, 100)) {
       publisher.broadcast({ name: `k${n}`, n, pad: 'x'.repeat(80) });

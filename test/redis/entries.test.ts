@@ -4,7 +4,7 @@ import { defineChannel } from 'actorwire';
 import { bareSocket, codes, events, join, numbers } from '../support/channel.js';
 import { states, until } from '../support/channel.js';
 import { findRedis, startRedis } from '../support/redis.js';
-import { eventually, KEY, startNode, startPublisher, watch } from './support.js';
+import { eventually, KEY, oftenBeating, startNode, startPublisher, watch } from './support.js';
 
 const hasRedis = findRedis('Entries in Redis');
 
@@ -42,7 +42,7 @@ describe.skipIf(!hasRedis)('an invalid entry', () => {
       '9\t{"name":"w","n":1}',
     ];
     await redis.command('HSET', `${KEY}states`, ...damaged);
-    const { server, errors } = await startNode(redis, states);
+    const { server, errors } = await startNode(redis, states, {}, oftenBeating);
     await expect
       .poll(watch((await join(server.url, states)).client).now, eventually)
       .toEqual({ x: 1 });
@@ -55,7 +55,7 @@ describe.skipIf(!hasRedis)('an invalid entry', () => {
     ['presence', ['node', 'n', 'version', 'x']],
   ])('that another program put in the %s is reported and passed over', async (key, fields) => {
     const redis = await startRedis();
-    const { server, errors } = await startNode(redis, events);
+    const { server, errors } = await startNode(redis, events, {}, oftenBeating);
     const { messages, gaps } = await join(server.url, events);
     await redis.command('XADD', KEY + key, '*', ...fields);
     server.broadcast({ n: 0 });

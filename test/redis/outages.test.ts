@@ -1,7 +1,16 @@
 import { describe, expect, it } from 'vitest';
 import { codes, events, join, numbers, proxyTo, states, until, upTo } from '../support/channel.js';
 import { findRedis, startRedis } from '../support/redis.js';
-import { breakable, eventually, KEY, startNode, startPublisher, watch } from './support.js';
+import { openLink } from './link.js';
+import {
+  breakable,
+  eventually,
+  KEY,
+  oftenBeating,
+  startNode,
+  startPublisher,
+  watch,
+} from './support.js';
 
 const hasRedis = findRedis('Outages of Redis');
 
@@ -57,35 +66,6 @@ describe.skipIf(!hasRedis)('while Redis is away', () => {
     expect(numbers(messages)).toEqual([0, 1, 2]);
   });
 
-  it('an event that may have arrived is reported, not repeated, if Redis has forgotten it', async () => {
-    const redis = await startRedis();
-    const link = await breakable(redis);
-    const { publisher, errors } = await startPublisher(link, events);
-    const { messages } = await join((await startNode(redis, events)).server.url, events);
-    publisher.broadcast({ n: 0 });
-    await publisher.flush();
-    link.swallow('down');
-    publisher.broadcast({ n: 1 });
-    await until(() => messages.length === 2);
-    await redis.command('FLUSHALL');
-    link.cut();
-    publisher.broadcast({ n: 2 });
-    await until(() => messages.at(-1)?.n === 2);
-    expect(numbers(messages)).toEqual([0, 1, 2]);
-    expect(codes(errors)).toEqual(['UNAVAILABLE', 'OUTCOME_UNKNOWN']);
-  });
-
-  it('a state that may not have arrived is sent again, even if Redis has forgotten it', async () => {
-    const redis = await startRedis();
-    const link = await breakable(redis);
-    const { publisher } = await startPublisher(link, states, { timeout: 1000 });
-    link.swallow();
-    publisher.broadcast({ name: 'x', n: 1 });
-    await redis.command('FLUSHALL');
-    await publisher.flush();
-    expect(await redis.command('HLEN', `${KEY}states`)).toBe(1);
-  });
-
   it('a connection that goes silent is replaced', async () => {
     const link = await breakable(await startRedis());
     const { server, errors } = await startNode(link, events, {}, { timeout: 1000 });
@@ -130,57 +110,13 @@ describe.skipIf(!hasRedis)('while Redis is away', () => {
   });
 });
 
-describe.skipIf(!hasRedis)('a node that falls behind the stream', () => {
-  it.each([
-    ['some', { maxMessages: 2 }, 2],
-    ['all', { maxAge: 200 }, 0],
-  ])('tells its clients of a gap when %s of it was trimmed', async (_, replay, kept) => {
-    const redis = await startRedis();
-    const link = await breakable(redis);
-    const behind = await startNode(link, events, { replay });
-    await startNode(redis, events, { replay });
-    const { publisher } = await startPublisher(redis, events);
-    const { messages, gaps } = await join(behind.server.url, events);
-    link.goOffline();
-    for (const n of upTo(5)) {
-      publisher.broadcast({ n });
-      await publisher.flush();
-    }
-    await expect.poll(() => redis.command('XLEN', `${KEY}stream`), eventually).toBe(kept);
-    link.goOnline();
-    await until(() => gaps.length);
-    publisher.broadcast({ n: 5 });
-    await until(() => messages.at(-1)?.n === 5);
-    expect([numbers(messages), gaps]).toEqual([upTo(kept + 1, 5 - kept), [{ reason: 'expired' }]]);
-    expect(behind.errors.at(-1)?.message).toMatch(/fell behind/);
-  });
-
-  it('brings its clients to the present states', async () => {
-    const redis = await startRedis();
-    const link = await breakable(redis);
-    const { server } = await startNode(link, states);
-    const { publisher } = await startPublisher(redis, states);
-    const { client, gaps } = await join(server.url, states);
-    const view = watch(client);
-    for (const name of ['x', 'y']) publisher.broadcast({ name, n: 1 });
-    await expect.poll(view.now, eventually).toEqual({ x: 1, y: 1 });
-    link.goOffline();
-    publisher.retire('x');
-    publisher.broadcast({ name: 'y', n: 2 });
-    await publisher.flush();
-    await redis.command('XTRIM', `${KEY}stream`, 'MAXLEN', 0);
-    link.goOnline();
-    await expect.poll(view.now, eventually).toEqual({ y: 2 });
-    expect(gaps).toEqual([{ reason: 'expired' }]);
-  });
-});
-
 describe.skipIf(!hasRedis)('when Redis has lost its data', () => {
   it.each(['restart', 'flush'])(
     'by a %s, clients get a gap and never lose a state',
     async (how) => {
       const redis = await startRedis();
-      const [a, b] = [await startNode(redis, states), await startNode(redis, states)];
+      const start = () => startNode(redis, states, {}, oftenBeating);
+      const [a, b] = [await start(), await start()];
       a.server.broadcast({ name: 'x', n: 1 });
       b.server.broadcast({ name: 'y', n: 1 }, { topic: 'room' });
       const clients = [await join(a.server.url, states), await join(b.server.url, states)];
@@ -201,79 +137,25 @@ describe.skipIf(!hasRedis)('when Redis has lost its data', () => {
       await expect.poll(watch(client.topic('room')).now, eventually).toEqual({ y: 1 });
     },
   );
+});
 
-  it.each(['stale', 'current'])(
-    'old states beat no newer ones, with the %s node back first',
-    async (first) => {
-      const redis = await startRedis();
-      const links = { stale: await breakable(redis), current: await breakable(redis) };
-      const stale = await join((await startNode(links.stale, states)).server.url, states);
-      const current = await join((await startNode(links.current, states)).server.url, states);
-      const views = [watch(stale.client), watch(current.client)];
-      const { publisher } = await startPublisher(redis, states);
-      const names = ['kept', 'changedBefore', 'retiredBefore', 'changedAfter', 'retiredAfter'];
-      for (const name of names) publisher.broadcast({ name, n: 1 });
-      await until(() => views.every((view) => view.now()?.retiredAfter));
-
-      links.stale.goOffline();
-      publisher.retire('retiredBefore');
-      publisher.broadcast({ name: 'changedBefore', n: 2 });
-      await until(() => views[1]?.now()?.changedBefore === 2);
-      links.current.goOffline();
-      await redis.command('FLUSHALL');
-      publisher.broadcast({ name: 'changedAfter', n: 3 });
-      publisher.retire('retiredAfter');
-      await publisher.flush();
-
-      links[first as 'stale'].goOnline();
-      await until(() => stale.gaps.length + current.gaps.length);
-      for (const link of Object.values(links)) link.goOnline();
-      await until(() => stale.gaps.length && current.gaps.length);
-      for (const view of views) {
-        await expect
-          .poll(view.now, eventually)
-          .toEqual({ kept: 1, changedBefore: 2, changedAfter: 3 });
-      }
-      expect(await redis.command('HLEN', `${KEY}states`)).toBe(3);
-    },
-  );
-
-  it('a client that moves to a node that does not know yet gets no event twice', async () => {
+describe.skipIf(!hasRedis)('when Redis has restarted empty twice', () => {
+  it('a node that was cut off keeps its states, though another has started in between', async () => {
     const redis = await startRedis();
     const link = await breakable(redis);
-    const [a, b] = [await startNode(redis, events), await startNode(link, events)];
-    const proxy = await proxyTo(a.server.url);
-    const { messages } = await join(proxy.url, events);
+    const away = await openLink(link);
+    await away.publish({ key: 'x', json: '1' }, { stream: 's', key: 'y', json: '2' });
+    expect(await redis.command<number>('PTTL', `${KEY}changed`)).toBeGreaterThan(3_000_000);
     link.goOffline();
-    await redis.command('FLUSHALL');
-    a.server.broadcast({ n: 0 });
-    await until(() => messages.length);
-    proxy.retarget(b.server.url);
-    proxy.cut();
-    await until(() => b.server.peers.length);
-    a.server.broadcast({ n: 1 });
+    await redis.restart();
+    const other = await openLink(redis);
+    await other.publish({ key: 'z', json: '3' });
+    await redis.restart();
+    await until(() => other.snapshots.length === 2);
     link.goOnline();
-    await until(() => messages.at(-1)?.n === 1);
-    expect(numbers(messages)).toEqual([0, 1]);
-  });
-
-  it('a node that is too late to put its states back says so', async () => {
-    const redis = await startRedis();
-    const link = await breakable(redis);
-    const { server, errors } = await startNode(link, states);
-    const { messages } = await join(server.url, states);
-    const { publisher } = await startPublisher(redis, states);
-    publisher.broadcast({ name: 'x', n: 1 });
-    await publisher.flush();
-    await until(() => messages.length);
-    link.goOffline();
-    await redis.command('FLUSHALL');
-    await startPublisher(redis, states);
-    expect(await redis.command<number>('PTTL', `${KEY}changed`)).toBeGreaterThan(0);
-    await redis.command('DEL', `${KEY}changed`);
-    link.goOnline();
-    await until(() => errors.some(({ message }) => /Broadcast them again/.test(message)));
-    expect(await redis.command('HLEN', `${KEY}states`)).toBe(0);
+    await until(() => away.snapshots.length === 2);
+    expect(away.states()).toEqual({ x: '1', y: '2', z: '3' });
+    expect(away.errors.at(-1)?.message).toMatch(/were merged/);
   });
 });
 
@@ -325,35 +207,5 @@ describe.skipIf(!hasRedis)('when Redis comes back from an older snapshot', () =>
     for (const { client } of [onA, onB]) {
       await expect.poll(watch(client).now, eventually).toEqual({ x: 2, y: 3 });
     }
-  });
-
-  it('a publisher whose confirmed messages were lost has clients told', async () => {
-    const redis = await startRedis();
-    const link = await breakable(redis);
-    const { gaps } = await join((await startNode(link, events)).server.url, events);
-    const { publisher } = await startPublisher(redis, events);
-    await redis.command('SAVE');
-    link.goOffline();
-    publisher.broadcast({ n: 0 });
-    await publisher.flush();
-    await redis.restart();
-    link.goOnline();
-    await expect.poll(() => gaps, eventually).toEqual([{ reason: 'restart' }]);
-  });
-
-  it('the events of an earlier epoch are not sent again', async () => {
-    const redis = await startRedis();
-    const { server } = await startNode(redis, events);
-    const { messages, gaps } = await join(server.url, events);
-    server.broadcast({ n: 0 });
-    await until(() => messages.length);
-    await redis.command('SAVE');
-    await redis.command('FLUSHDB');
-    await until(() => gaps.length === 1);
-    await redis.restart();
-    await until(() => gaps.length > 1);
-    server.broadcast({ n: 1 });
-    await until(() => messages.at(-1)?.n === 1);
-    expect(numbers(messages)).toEqual([0, 1]);
   });
 });

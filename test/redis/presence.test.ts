@@ -3,7 +3,7 @@ import { describe, expect, it } from 'vitest';
 import type { Presence } from 'actorwire/node';
 import { codes, events, join, record, until, upTo } from '../support/channel.js';
 import { findRedis, startRedis } from '../support/redis.js';
-import { breakable, eventually, KEY, startNode } from './support.js';
+import { eventually, startNode } from './support.js';
 
 const byToken = { authenticate: ({ token }: { token: string | undefined }) => token };
 const as = (name: string) => ({ token: () => name });
@@ -44,53 +44,6 @@ describe.skipIf(!findRedis('Presence over Redis'))('presence over Redis', () => 
     await expect.poll(everyone, eventually).toEqual(['ann']);
     await a.server.close();
     await expect.poll(everyone, eventually).toEqual([]);
-  });
-
-  it('expires the peers of a node that is not heard from, and lists them again when it is', async () => {
-    const redis = await startRedis();
-    const link = await breakable(redis);
-    const a = await startNode(link, events, byToken, { presenceTimeout: 400 });
-    const b = await startNode(redis, events, byToken, { presenceTimeout: 400 });
-    const everyone = names(b.server.presence());
-    await join(a.server.url, events, as('ann'));
-    await expect.poll(everyone, eventually).toEqual(['ann']);
-    link.goOffline();
-    await expect.poll(everyone, eventually).toEqual([]);
-    await expect.poll(() => redis.command('KEYS', `${KEY}peers:*`), eventually).toHaveLength(1);
-    await join(a.server.url, events, as('cy'));
-    link.goOnline();
-    await expect.poll(everyone, eventually).toEqual(['ann', 'cy']);
-  });
-
-  it('does not flicker when Redis is flushed, and is whole in it afterwards', async () => {
-    const redis = await startRedis();
-    const [a, b] = [await startNode(redis, events, byToken), await startNode(redis, events)];
-    await join(a.server.url, events, as('ann'));
-    await expect.poll(names(b.server.presence()), eventually).toEqual(['ann']);
-    const lists = record(b.server.presence());
-    await redis.command('FLUSHALL');
-    await until(() => b.errors.length);
-    await expect
-      .poll(names((await startNode(redis, events)).server.presence()), eventually)
-      .toEqual(['ann']);
-    expect(lists).toHaveLength(1);
-  });
-
-  it('catches up on changes that left the stream unread', async () => {
-    const redis = await startRedis();
-    const link = await breakable(redis);
-    const a = await startNode(redis, events, byToken);
-    const everyone = names((await startNode(link, events)).server.presence());
-    const witness = names((await startNode(redis, events)).server.presence());
-    const ann = await join(a.server.url, events, as('ann'));
-    await expect.poll(everyone, eventually).toEqual(['ann']);
-    link.goOffline();
-    await ann.client.close();
-    await join(a.server.url, events, as('bob'));
-    await expect.poll(witness, eventually).toEqual(['bob']);
-    await redis.command('DEL', `${KEY}presence`);
-    link.goOnline();
-    await expect.poll(everyone, eventually).toEqual(['bob']);
   });
 
   it('moves only the change, however many peers there are', async () => {

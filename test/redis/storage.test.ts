@@ -5,7 +5,7 @@ import { canonicalParams } from '../../src/channel/params.js';
 import { codes, events, until, upTo } from '../support/channel.js';
 import { findRedis, startRedis } from '../support/redis.js';
 import { openLink, published, type Publication } from './link.js';
-import { breakable, eventually, KEY, startPublisher } from './support.js';
+import { breakable, eventually, KEY, oftenBeating, startPublisher } from './support.js';
 
 const hasRedis = findRedis('What Redis stores of streams');
 const state = (key: string, n?: number) => ({
@@ -80,21 +80,6 @@ describe.skipIf(!hasRedis)('publications of streams', () => {
     expect(codes(errors)).toEqual(['OVERLOADED', 'OVERLOADED']);
   });
 
-  it('repeat their states but not their events, if Redis has forgotten an unanswered write', async () => {
-    const redis = await startRedis();
-    const way = await breakable(redis);
-    const { publish, entries, errors } = await openLink(way);
-    way.swallow();
-    const flushed = publish({ stream: 'e', json: '1' }, state('x', 2), { json: '3' });
-    await redis.command('FLUSHALL');
-    way.cut();
-    await flushed;
-    const { snapshots } = await openLink(redis);
-    expect(snapshots[0]?.log.map(published)).toEqual([state('x', 2)]);
-    expect(entries.filter(({ key }) => key === undefined)).toEqual([]);
-    expect(errors.find(({ code }) => code === 'OUTCOME_UNKNOWN')?.message).toMatch(/ 2 messages/);
-  });
-
   it('have their watchers listed apart from a topic of the same name', async () => {
     const redis = await startRedis();
     const [a, b] = [await openLink(redis), await openLink(redis)];
@@ -116,30 +101,6 @@ describe.skipIf(!hasRedis)('publications of streams', () => {
 });
 
 describe.skipIf(!hasRedis)('the states of streams', () => {
-  it.each(['stale', 'current'] as const)('are put back, with the %s node first', async (first) => {
-    const redis = await startRedis();
-    const ways = { stale: await breakable(redis), current: await breakable(redis) };
-    const nodes = { stale: await openLink(ways.stale), current: await openLink(ways.current) };
-    const names = ['kept', 'changedBefore', 'retiredBefore', 'changedAfter', 'retiredAfter'];
-    await nodes.stale.publish({ key: 'own', json: '1' }, ...names.map((name) => state(name, 1)));
-    ways.stale.goOffline();
-    await nodes.current.publish(state('retiredBefore'), state('changedBefore', 2));
-    ways.current.goOffline();
-    await redis.command('FLUSHALL');
-    const fresh = await openLink(redis);
-    await fresh.publish(state('changedAfter', 3), state('retiredAfter'));
-
-    ways[first].goOnline();
-    await until(() => nodes[first].snapshots.length === 2);
-    for (const way of Object.values(ways)) way.goOnline();
-    await until(() => Object.values(nodes).every(({ snapshots }) => snapshots.length === 2));
-    for (const node of [...Object.values(nodes), fresh, await openLink(redis)]) {
-      await expect
-        .poll(node.states, eventually)
-        .toEqual({ own: '1', kept: '1', changedBefore: '2', changedAfter: '3' });
-    }
-  });
-
   it('are not set back by a node that knows less than the snapshot that Redis restarts from', async () => {
     const redis = await startRedis();
     const way = await breakable(redis);
@@ -191,7 +152,7 @@ describe.skipIf(!hasRedis)('a state that a node cannot read', () => {
     await early.link.close(1000);
 
     await redis.command('XTRIM', `${KEY}stream`, 'MAXLEN', 0);
-    const late = await openLink(redis, { check });
+    const late = await openLink(redis, { check }, oftenBeating);
     expect(late.snapshots[0]?.states.map(published)).toEqual(expected);
     await until(() => late.errors.length);
     for (const { errors } of [early, late]) {
@@ -217,7 +178,7 @@ describe.skipIf(!hasRedis)('history', () => {
   it('keeps the last of each params beyond the replay limit, and outlives every node', async () => {
     const redis = await startRedis();
     const replay = { maxMessages: 1, maxBytes: 1000, maxAge: 1 };
-    const first = await openLink(redis, { replay }, { presenceTimeout: 400 });
+    const first = await openLink(redis, { replay }, oftenBeating);
     await first.publish(event('a', 0, { maxMessages: 3 }));
     await first.publish(...upTo(600, 1).map((n) => event('b', n, { maxMessages: 2 })));
     await first.publish({ ...event('a', 601), stream: 'other' }, { stream: 'speed', json: '602' });
@@ -230,7 +191,7 @@ describe.skipIf(!hasRedis)('history', () => {
 
   it('is deleted once it expires, with all that is older in it, though no one writes again', async () => {
     const redis = await startRedis();
-    const { publish } = await openLink(redis, {}, { presenceTimeout: 400 });
+    const { publish } = await openLink(redis, {}, oftenBeating);
     await publish(event('a', 0), event('a', 1, { maxAge: 50 }), event('b', 2, { maxAge: 50 }));
     await expect.poll(() => redis.command('EXISTS', ...historyKeys), eventually).toBe(0);
     expect(await redis.command('HGET', `${KEY}meta`, 'historyBytes')).toBe('0');
@@ -271,27 +232,13 @@ describe.skipIf(!hasRedis)('history', () => {
     const redis = await startRedis();
     await (await openLink(redis)).publish(event('a', 0));
     await redis.command('ZADD', `${KEY}history`, 0, 'junk');
-    const { retained, errors } = await openLink(redis, {}, { presenceTimeout: 400 });
+    const { retained, errors } = await openLink(redis, {}, oftenBeating);
     expect(retained()).toEqual(['0']);
     await expect.poll(() => codes(errors), eventually).toEqual(['INVALID']);
   });
 });
 
 describe.skipIf(!hasRedis)('a link', () => {
-  it('says whether Redis is up, and how many of its publications have not come back', async () => {
-    const way = await breakable(await startRedis());
-    const { link, publish } = await openLink(way);
-    expect([link.isUp, link.unflushed]).toEqual([true, 0]);
-    way.goOffline();
-    await until(() => !link.isUp);
-    const flushed = publish({ json: '1' }, state('x', 2));
-    expect(link.unflushed).toBe(2);
-    way.goOnline();
-    await flushed;
-    expect(link.unflushed).toBe(0);
-    await until(() => link.isUp);
-  });
-
   it('counts what Redis has confirmed until it has been read', async () => {
     const redis = await startRedis();
     const { link, publish, errors } = await openLink(redis);

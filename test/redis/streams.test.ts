@@ -7,7 +7,15 @@ import { until, upTo, watchLive } from '../support/channel.js';
 import { acme, allOpen, fleet, Vehicle } from '../support/fleet.js';
 import { findRedis, startRedis } from '../support/redis.js';
 import { seededRandom } from '../support/seeded-random.js';
-import { breakable, eventually, KEY, startNode, startPublisher, watch } from './support.js';
+import {
+  breakable,
+  eventually,
+  KEY,
+  oftenBeating,
+  startNode,
+  startPublisher,
+  watch,
+} from './support.js';
 
 const hasRedis = findRedis('Streams over Redis');
 const pad = 'a long text that does not change';
@@ -189,7 +197,7 @@ describe.skipIf(!hasRedis)('streams on several nodes', () => {
   it('give a newcomer the states and the history after every node and the replay log have gone', async () => {
     const redis = await startRedis();
     const options = { replay: { maxAge: 50 } };
-    const first = await startNode(redis, fleet, options);
+    const first = await startNode(redis, fleet, options, oftenBeating);
     const { publisher } = await startPublisher(redis, fleet);
     for (const n of upTo(9)) publisher.stream('speed', 'v1').broadcast(n);
     for (const id of ['v1', 'v2']) {
@@ -293,7 +301,7 @@ describe.skipIf(!hasRedis)('streams on several nodes', () => {
   it('keep their states when Redis is flushed, even by a node whose contract lacks them', async () => {
     const redis = await startRedis();
     const older = defineChannel({ streams: { notices: defineStream({ event: z.string() }) } });
-    const { server, errors } = await startNode(redis, older);
+    const { server, errors } = await startNode(redis, older, {}, oftenBeating);
     const notices = await watchLive((await join(server.url, older)).client.stream('notices'));
     const { publisher } = await startPublisher(redis, fleet);
     publisher.stream('vehicles', acme).broadcast({ id: 'v1', n: 1 });

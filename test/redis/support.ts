@@ -11,6 +11,9 @@ export const KEY = '{actorwire}:v1:';
 
 const backoff = { initial: 2, max: 10 };
 
+/** A node notices a flush, trims and reports at its beats, which this makes 50 ms apart. */
+export const oftenBeating = { presenceTimeout: 200 };
+
 interface Reachable {
   url: string;
 }

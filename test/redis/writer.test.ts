@@ -2,7 +2,7 @@ import { describe, expect, it } from 'vitest';
 import { codes, events, states, until, upTo } from '../support/channel.js';
 import { findRedis, startRedis, type TestRedis } from '../support/redis.js';
 import { openLink } from './link.js';
-import { eventually, KEY, startPublisher } from './support.js';
+import { eventually, KEY, oftenBeating, startPublisher } from './support.js';
 
 const hasRedis = findRedis('Writes that Redis refuses');
 
@@ -71,7 +71,11 @@ describe.skipIf(!hasRedis)('a Redis that the channel has filled', () => {
     const redis = await startRedis();
     const replay = { maxMessages: 50_000, maxBytes: 2 ** 24, maxAge };
     const limits = { replay, maxHistoryBytes: 2 ** 26 };
-    const { publish, entries, errors } = await openLink(redis, limits);
+    const { publish, entries, errors } = await openLink(
+      redis,
+      limits,
+      maxAge === 1 ? oftenBeating : {},
+    );
     for (let round = 0; round < 30; round++) await publish(...upTo(20).map(() => message));
     if (maxAge === 1)
       await expect.poll(() => redis.command('XLEN', `${KEY}stream`), eventually).toBe(0);
