@@ -27,5 +27,5 @@ if (process.env.npm_lifecycle_event === 'start') {
 }
 
 if (port !== 0 && playground.port !== port) console.log(`Port ${port} is taken.`);
-console.log(`The settings are kept in ${database}. Delete it to start afresh.`);
+console.log(`The settings and the alarms are kept in ${database}. Delete it to start afresh.`);
 console.log(`The playground is at http://127.0.0.1:${playground.port}/`);

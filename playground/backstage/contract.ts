@@ -5,6 +5,8 @@ import * as z from 'zod';
 /** How fast a slowed page may read from the plant, in bytes per second. */
 export const SLOW_RATE = 2000;
 
+export const SERVER_DOWN = 'The server is down. It will be back in a moment.';
+
 const ActorRow = z.object({
   depth: z.int(),
   name: z.string(),

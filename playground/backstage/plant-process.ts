@@ -2,7 +2,7 @@ import { fork, type ChildProcess } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
 import { ActorwireError } from 'actorwire';
 import { BehaviorSubject } from 'rxjs';
-import type { ProcessState } from './contract.js';
+import { SERVER_DOWN, type ProcessState } from './contract.js';
 import type { Report } from './plant-main.js';
 
 const RESTART_DELAY = 250;
@@ -54,7 +54,7 @@ export class PlantProcess {
 
   #running(): ChildProcess {
     if (this.#child && this.port) return this.#child;
-    throw new ActorwireError('UNAVAILABLE', 'The server is down. It will be back in a moment.');
+    throw new ActorwireError('UNAVAILABLE', SERVER_DOWN);
   }
 
   #fork(): ChildProcess {

@@ -1,6 +1,7 @@
 import { ActorSystem, spawnWorker } from 'actorwire';
-import { exhaustMap, fromEvent, map, mergeMap, range } from 'rxjs';
+import { catchError, combineLatest, map, mergeMap, of, range } from 'rxjs';
 import { toRows, type ActorRow } from '../backstage/contract.js';
+import { Buttons, Lock, type Obstacle } from './buttons.js';
 import { byId, h, setText } from './dom.js';
 import type { Forecaster } from './forecaster.js';
 import type { Link } from './link.js';
@@ -19,8 +20,27 @@ export function showActors({ client, faults }: Link): void {
   system.inspect(500).subscribe((tree) => showRows(byId('tab-actors'), toRows(tree)));
   // #endregion
 
-  faults.stream('process').subscribe(({ actors }) => showRows(byId('server-actors'), actors));
-  client.stream('readings', 'boiler').subscribe(({ value }) => forecaster.tell('observe', value));
+  const process = faults.stream('process');
+  combineLatest([process, process.status$]).subscribe(([{ pid, actors }, status]) => {
+    const isStale = status !== 'live';
+    // Restarts are counted by the process, so its id shows why they begin again at 0 after a kill.
+    const origin = pid ? `in process ${pid}` : 'which is down';
+    setText(
+      byId('server-title'),
+      isStale ? 'On the server: out of date' : `On the server, ${origin}`,
+    );
+    byId('server-actors').classList.toggle('stale', isStale);
+    showRows(
+      byId('server-actors'),
+      isStale ? actors.map((row) => ({ ...row, state: 'unknown' })) : actors,
+    );
+  });
+
+  const readings = client.stream('readings', 'boiler');
+  readings.subscribe(({ value }) => forecaster.tell('observe', value));
+  const noReadings$: Obstacle = readings.status$.pipe(
+    map((status) => (status === 'live' ? '' : 'A forecast needs live readings, and none arrive.')),
+  );
 
   const burst = range(BURST).pipe(
     mergeMap(() => forecaster.ask('forecast')),
@@ -28,13 +48,13 @@ export function showActors({ client, faults }: Link): void {
       const degrees = `${low.toFixed(1)} to ${high.toFixed(1)} °C`;
       return `${index + 1} of ${BURST}: in 5 s the boiler is at ${degrees}`;
     }),
+    catchError((error: Error) => of(error.message)),
   );
-  fromEvent(byId('burst'), 'click')
-    .pipe(exhaustMap(() => burst))
-    .subscribe({
-      next: (text) => setText(byId('forecast'), text),
-      error: (error: Error) => setText(byId('forecast'), error.message),
-    });
+  const forecasting = new Lock('The last forecasts are still being made.');
+  new Buttons(byId('burst-error'))
+    .presses(byId('burst'), noReadings$, forecasting.obstacle$)
+    .pipe(mergeMap(() => forecasting.during(burst)))
+    .subscribe((text) => setText(byId('forecast'), text));
 }
 
 /** Replaces all of a table's section but its heading. */

@@ -1,68 +1,126 @@
-import { MAX_NOTE_LENGTH, type Settings, type Status } from '../plant/contract.js';
-import { byId, h, setText } from './dom.js';
+import { ActorwireError } from 'actorwire';
+import { Settings, type Status } from '../plant/contract.js';
+import { h, setText } from './dom.js';
 
-/** A machine's controls. Each follows the saved settings whenever the user is not ahead of them. */
-export function createControls(
-  { id, slider, switchLabel }: Status,
-  adjust: (changes: Partial<Settings>) => Promise<void>,
-) {
+/** Saves a change. It resolves once the settings that the page has received include the change. */
+export type Adjust = (changes: Partial<Settings>) => Promise<void>;
+
+/** A machine's controls. They are disabled until `show` has given them the saved settings. */
+export function createControls({ id, slider, switchLabel }: Status, adjust: Adjust) {
   const level = h('input', { id: `${id}-level`, type: 'range', max: String(slider.max) });
   const isOn = h('input', { id: `${id}-switch`, type: 'checkbox', role: 'switch' });
-  const note = h('input', { id: `${id}-note`, type: 'text', maxLength: MAX_NOTE_LENGTH });
+  const note = h('input', { id: `${id}-note`, type: 'text', autocomplete: 'off' });
   const savedLevel = h('span', { className: 'value' });
   const savedIsOn = h('span', { className: 'value' });
-  /** For each input, its last change, until that is answered. */
-  const unanswered = new Map<HTMLInputElement, Partial<Settings>>();
-  let saved: Settings | undefined;
-  let isTyping = false;
 
-  function draw(): void {
-    for (const input of [level, isOn, note]) {
-      input.classList.toggle('pending', unanswered.has(input));
-    }
-    if (!saved) return;
-    setText(savedLevel, `${saved.level} ${slider.unit}`);
-    setText(savedIsOn, saved.isOn ? 'on' : 'off');
-    if (!unanswered.has(level)) level.valueAsNumber = saved.level;
-    if (!unanswered.has(isOn)) isOn.checked = saved.isOn;
-    if (!unanswered.has(note) && !isTyping) note.value = saved.note;
-  }
-
-  async function submit(input: HTMLInputElement, changes: Partial<Settings>): Promise<void> {
-    unanswered.set(input, changes);
-    setText(byId('plant-error'), '');
-    draw();
-    await adjust(changes).catch((error: Error) => setText(byId('plant-error'), error.message));
-    if (unanswered.get(input) === changes) unanswered.delete(input);
-    draw();
-  }
-
-  level.addEventListener('input', () => submit(level, { level: level.valueAsNumber }));
-  isOn.addEventListener('change', () => submit(isOn, { isOn: isOn.checked }));
-  note.autocomplete = 'off';
-  note.addEventListener('input', () => (isTyping = true));
-  note.addEventListener('change', () => {
-    isTyping = false;
-    void submit(note, { note: note.value });
-  });
-  note.addEventListener('blur', () => {
-    isTyping = false;
-    draw();
-  });
+  const fields = [
+    createField(adjust, {
+      label: slider.label,
+      input: level,
+      readout: savedLevel,
+      read: () => ({ level: level.valueAsNumber }),
+      write: (saved) => (level.valueAsNumber = saved.level),
+    }),
+    createField(adjust, {
+      label: switchLabel,
+      input: isOn,
+      readout: savedIsOn,
+      read: () => ({ isOn: isOn.checked }),
+      write: (saved) => (isOn.checked = saved.isOn),
+    }),
+    createField(adjust, {
+      label: 'Note',
+      input: note,
+      read: () => ({ note: note.value }),
+      write: (saved) => (note.value = saved.note),
+    }),
+  ];
 
   return {
-    elements: [
-      field(slider.label, level, savedLevel),
-      field(switchLabel, isOn, savedIsOn),
-      field('Note', note),
-    ],
+    elements: fields.map(({ element }) => element),
+    show(saved: Settings): void {
+      setText(savedLevel, `${saved.level} ${slider.unit}`);
+      setText(savedIsOn, saved.isOn ? 'on' : 'off');
+      for (const field of fields) field.show(saved);
+    },
+  };
+}
+
+interface FieldOptions {
+  readonly label: string;
+  readonly input: HTMLInputElement;
+  readonly readout?: HTMLElement;
+  readonly read: () => Partial<Settings>;
+  readonly write: (saved: Settings) => void;
+}
+
+/** One input, which follows the saved settings unless it holds a change that is not saved yet. */
+function createField(adjust: Adjust, { label, input, readout, read, write }: FieldOptions) {
+  const isText = input.type === 'text';
+  const hint = h('small', { id: `${input.id}-hint` });
+  const problem = h('p', { id: `${input.id}-problem`, className: 'problem', role: 'alert' });
+  const caption = h('div', {}, h('label', { htmlFor: input.id }, label), hint);
+  input.setAttribute('aria-describedby', `${hint.id} ${problem.id}`);
+  input.disabled = true;
+
+  let saved: Settings | undefined;
+  /** The user's latest change, until it is saved or given up. */
+  let edit: { readonly changes: Partial<Settings>; isSent: boolean } | undefined;
+
+  function draw(): void {
+    setText(hint, edit ? 'Not saved yet' : '');
+    if (saved && !edit) write(saved);
+  }
+
+  function explain(cause: string | undefined): void {
+    setText(problem, cause ? `${label}: ${cause}` : '');
+    input.ariaInvalid = cause && edit ? 'true' : null;
+  }
+
+  async function save(): Promise<void> {
+    const sent = edit;
+    if (!sent || sent.isSent) return;
+    sent.isSent = true;
+    const cause = await adjust(sent.changes).then(() => undefined, causeOf);
+    if (edit !== sent) return;
+    // Refused text stays, to be corrected or sent again. Other inputs go back to the saved value.
+    if (cause && isText) sent.isSent = false;
+    else edit = undefined;
+    explain(cause);
+    draw();
+  }
+
+  input.addEventListener('input', () => {
+    edit = { changes: read(), isSent: false };
+    // The contract's own schema finds a mistake while the user is still typing.
+    explain(Settings.partial().safeParse(edit.changes).error?.issues[0]?.message);
+    draw();
+    if (!isText) void save();
+  });
+  input.addEventListener('blur', save);
+  input.addEventListener('keydown', ({ key, isComposing }) => {
+    if (isComposing) return;
+    if (key === 'Enter') void save();
+    if (key === 'Escape' && !edit?.isSent) {
+      edit = undefined;
+      explain(undefined);
+      draw();
+    }
+  });
+  // A change that waits for the link lives only in this tab, so the browser asks before leaving.
+  addEventListener('beforeunload', (event) => edit && event.preventDefault());
+
+  return {
+    element: h('div', { className: 'field' }, caption, input, readout ?? '', problem),
     show(settings: Settings): void {
       saved = settings;
+      input.disabled = false;
       draw();
     },
   };
 }
 
-function field(label: string, input: HTMLInputElement, ...rest: Node[]): HTMLElement {
-  return h('div', { className: 'field' }, h('label', { htmlFor: input.id }, label), input, ...rest);
+/** The message of an `INVALID` error is meant for programmers, and those of its issues for users. */
+function causeOf(error: Error): string {
+  return (error instanceof ActorwireError && error.issues?.[0]?.message) || error.message;
 }

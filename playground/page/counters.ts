@@ -52,6 +52,7 @@ function countMessages({ client }: Link): void {
 /** Sends a steady trickle of commands, so that every fault finds some on their way. */
 function countCommands({ tab, client, wire$ }: Link): void {
   let sent = 0;
+  let failed = 0;
   /** How many commands may have run once: those that were answered, and those in doubt. */
   let expected = 0;
 
@@ -64,6 +65,7 @@ function countCommands({ tab, client, wire$ }: Link): void {
         setText(byId('twice'), Math.max(total - ++expected, 0));
       },
       error({ code }) {
+        setText(byId('given-up'), ++failed);
         if (code === 'OUTCOME_UNKNOWN') expected++;
       },
     });

@@ -1,7 +1,7 @@
-import { distinct } from 'rxjs';
-import { READING_PERIOD, type MachineId, type Settings, type Status } from '../plant/contract.js';
+import { distinct, filter, firstValueFrom } from 'rxjs';
+import { READING_PERIOD, type MachineId, type Status } from '../plant/contract.js';
 import { Chart } from './chart.js';
-import { createControls } from './controls.js';
+import { createControls, type Adjust } from './controls.js';
 import { byId, h, setText, timeOf } from './dom.js';
 import type { Link } from './link.js';
 
@@ -15,29 +15,38 @@ export function showDashboard({ client }: Link): void {
   const statuses = client.stream('statuses');
   statuses.pipe(distinct(({ id }) => id)).subscribe((first) => {
     const { id } = first;
-    // Offline, a request waits. Its answer means that the change is saved.
-    const card = addCard(first, async (changes) => client.request('adjust', { id, changes }));
+    const settings = client.stream('settings', id);
+    const card = addCard(first, async (changes) => {
+      // Offline, a request waits. Its answer means that the change is saved.
+      const { revision } = await client.request('adjust', { id, changes });
+      // On a slow link the answer can come before the state, and the control would jump back.
+      await firstValueFrom(settings.pipe(filter((saved) => saved.revision >= revision)));
+    });
     statuses.latestOf(id).subscribe((status) => status && card.showStatus(status));
-    client.stream('settings', id).subscribe(card.showSettings);
+    settings.subscribe(card.showSettings);
     client.stream('readings', id).subscribe(({ time, value }) => card.chart.add(time, value));
   });
 
   const alarms = client.stream('alarms');
-  alarms.subscribe(({ id, time, text, isOverLimit }) =>
-    addAlarm(isOverLimit ? 'red' : 'green', id, text, time),
-  );
+  // A restarted server sends its history again, which holds alarms that this page has.
+  alarms
+    .pipe(distinct(({ id, time }) => `${id} ${time}`))
+    .subscribe(({ id, time, text, isOverLimit }) =>
+      addAlarm(isOverLimit ? 'red' : 'green', id, text, time),
+    );
   alarms.gaps$.subscribe(({ reason }) =>
-    addAlarm('orange', `gap: ${reason}`, 'Some may be missing'),
+    addAlarm('orange', `gap: ${reason}`, 'Some may be missing', Date.now()),
   );
+  alarms.status$.subscribe((status) => (byId('alarms-stale').hidden = status !== 'stale'));
   // #endregion
 }
 
-function addCard(first: Status, adjust: (changes: Partial<Settings>) => Promise<void>) {
+function addCard(first: Status, adjust: Adjust) {
   const { id, gauge } = first;
   const tone = TONES[id];
-  let latest = first.time;
+  let latest = first;
   // The least delay ever seen stands for the difference between the server's clock and this one.
-  let clockOffset = Date.now() - latest;
+  let clockOffset = Date.now() - first.time;
   const now = (): number => Date.now() - clockOffset;
 
   const age = h('span', { className: 'age' });
@@ -56,27 +65,36 @@ function addCard(first: Status, adjust: (changes: Partial<Settings>) => Promise<
   );
   byId('machines').append(card);
 
-  setInterval(() => {
-    const elapsed = now() - latest;
-    card.classList.toggle('stale', elapsed > STALE_AFTER);
-    setText(age, elapsed > STALE_AFTER ? `${(elapsed / 1000).toFixed(1)} s old` : 'live');
-  }, 100);
+  function drawAge(): void {
+    const elapsed = now() - latest.time;
+    const isStale = elapsed > STALE_AFTER;
+    card.classList.toggle('stale', isStale);
+    card.classList.toggle('crashed', latest.isCrashed);
+    if (isStale) setText(age, `${(elapsed / 1000).toFixed(1)} s old`);
+    else setText(age, latest.isCrashed ? 'crashed' : 'live');
+  }
+  setInterval(drawAge, 100);
 
-  function showStatus({ time, value, isOverLimit }: Status): void {
-    latest = time;
-    clockOffset = Math.min(clockOffset, Date.now() - time);
-    setText(figure, value.toFixed(1));
-    card.classList.toggle('over-limit', isOverLimit);
+  function showStatus(status: Status): void {
+    latest = status;
+    clockOffset = Math.min(clockOffset, Date.now() - status.time);
+    setText(figure, status.value.toFixed(1));
+    card.classList.toggle('over-limit', status.isOverLimit);
+    drawAge();
   }
 
   return { chart, showStatus, showSettings: controls.show };
 }
 
-function addAlarm(tone: string, source: string, text: string, time?: number): void {
+/** The list is in order of time, newest first. A history comes machine by machine. */
+function addAlarm(tone: string, source: string, text: string, time: number): void {
   const list = byId('alarms');
   const heading = h('b', { className: 'key' }, source);
-  list.prepend(
-    h('li', { className: tone }, heading, time ? timeOf(time) : '', h('span', {}, text)),
+  const item = h('li', { className: tone }, heading, timeOf(time), h('span', {}, text));
+  item.dataset.time = String(time);
+  const older = [...list.querySelectorAll('li')].find(
+    ({ dataset }) => Number(dataset.time) <= time,
   );
+  list.insertBefore(item, older ?? null);
   list.children[MAX_ALARMS]?.remove();
 }

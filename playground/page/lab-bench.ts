@@ -1,23 +1,29 @@
 import { ActorwireError, ServiceBuilder, serviceFn, type Service } from 'actorwire';
 import { finalize, map, Subscription, timer } from 'rxjs';
-import type { Choice } from './lab-layers.js';
+import type { Choice, Job } from './lab-layers.js';
 
-/** Without limiting layers, calls pile up. The load pauses here, so that the tab does not. */
+/** Without limiting layers, calls pile up. The lab drops those past this, to spare the tab. */
 const MAX_IN_FLIGHT = 1000;
 
-interface Job {
-  attempts: number;
-}
+const noCounts = () => ({
+  calls: 0,
+  // Each call ends as one of these four.
+  answered: 0,
+  shed: 0,
+  failed: 0,
+  dropped: 0,
+  // A retry is either made or denied by the budget.
+  retries: 0,
+  denied: 0,
+});
 
 /** What happened since the last sample. */
 export interface Sample {
-  latencies: number[];
-  failed: number;
-  shed: number;
-  retries: number;
+  readonly latencies: number[];
+  readonly counts: ReturnType<typeof noCounts>;
 }
 
-const emptySample = (): Sample => ({ latencies: [], failed: 0, shed: 0, retries: 0 });
+const emptySample = (): Sample => ({ latencies: [], counts: noCounts() });
 
 /** Sends calls through real layers to a simulated backend, and records how each one ends. */
 export class Bench {
@@ -28,8 +34,7 @@ export class Bench {
   #calls = new Subscription();
 
   /** It takes about 50 ms, and much longer when it is crowded. */
-  readonly #backend = serviceFn((job: Job) => {
-    if (++job.attempts > 1) this.#sample.retries++;
+  readonly #backend = serviceFn<Job, void>(() => {
     const crowding = Math.min((++this.#running / 16) ** 2, 40);
     return timer((25 + 40 * Math.random()) * (1 + crowding)).pipe(
       map(() => {
@@ -41,26 +46,32 @@ export class Bench {
 
   #service: Service<Job, void> = this.#backend;
 
-  /** Cancels the calls that are in the old stack, and builds a new one. */
+  /** Drops the calls that are in the old stack, and builds a new one. */
   use(choices: readonly Choice[]): void {
+    this.#sample.counts.dropped += this.inFlight;
     this.#calls.unsubscribe();
     this.#calls = new Subscription();
     // #region lab
-    let builder = new ServiceBuilder();
+    let builder = new ServiceBuilder<Job>();
     for (const { layer, isOn } of choices) builder = builder.optionLayer(isOn && layer);
     this.#service = builder.service(this.#backend);
     // #endregion
   }
 
   call(): void {
-    if (this.inFlight >= MAX_IN_FLIGHT) return;
+    this.#sample.counts.calls++;
+    if (this.inFlight >= MAX_IN_FLIGHT) return void this.#sample.counts.dropped++;
+    const job: Job = { retriedErrors: [] };
     const began = performance.now();
     this.inFlight++;
-    const call = this.#service.call({ attempts: 0 }).subscribe({
-      next: () => this.#sample.latencies.push(performance.now() - began),
+    const call = this.#service.call(job).subscribe({
+      next: () => {
+        this.#sample.latencies.push(performance.now() - began);
+        this.#count('answered', job);
+      },
       error: (error) => {
-        if (error instanceof ActorwireError && error.code === 'OVERLOADED') this.#sample.shed++;
-        else this.#sample.failed++;
+        const isShed = error instanceof ActorwireError && error.code === 'OVERLOADED';
+        this.#count(isShed ? 'shed' : 'failed', job, error);
       },
     });
     call.add(() => this.inFlight--);
@@ -71,5 +82,14 @@ export class Bench {
     const sample = this.#sample;
     this.#sample = emptySample();
     return sample;
+  }
+
+  #count(outcome: 'answered' | 'shed' | 'failed', { retriedErrors }: Job, error?: unknown): void {
+    const { counts } = this.#sample;
+    // An error that was to be retried reaches the caller only if the budget denied the retry.
+    const denied = retriedErrors.includes(error) ? 1 : 0;
+    counts[outcome]++;
+    counts.denied += denied;
+    counts.retries += retriedErrors.length - denied;
   }
 }

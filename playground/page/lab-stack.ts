@@ -25,10 +25,19 @@ export function showStack(list: HTMLElement, choices: Choice[], changed: () => v
         // It is the neighbour that moves, so that this button keeps the focus.
         if (step < 0) row.after(neighbour);
         else row.before(neighbour);
+        markEnds(list);
         changed();
       });
       row.append(button);
     }
     list.append(row);
   }
+  markEnds(list);
+}
+
+/** The first layer cannot move outwards, and the last cannot move inwards. */
+function markEnds(list: HTMLElement): void {
+  list.querySelectorAll('button').forEach((button, index, all) => {
+    button.ariaDisabled = index === 0 || index === all.length - 1 ? 'true' : null;
+  });
 }

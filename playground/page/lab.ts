@@ -22,7 +22,7 @@ export function showLab(): void {
   animationFrames()
     .pipe(pairwise())
     .subscribe(([before, now]) => {
-      owed += (callsPerSecond * Math.min(now.elapsed - before.elapsed, 100)) / 1000;
+      owed += (callsPerSecond * Math.min(now.elapsed - before.elapsed, SAMPLE_PERIOD)) / 1000;
       for (; owed >= 1; owed--) bench.call();
     });
 
@@ -49,6 +49,7 @@ function showResults(bench: Bench): void {
       { name: 'retries', tone: 'blue' },
       { name: 'shed', tone: 'orange' },
       { name: 'failed', tone: 'red' },
+      { name: 'dropped', tone: 'violet' },
     ],
   });
   const latency = new Chart({
@@ -65,13 +66,13 @@ function showResults(bench: Bench): void {
   interval(SAMPLE_PERIOD)
     .pipe(timeInterval())
     .subscribe(({ interval: elapsed }) => {
-      const { latencies, retries, shed, failed } = bench.takeSample();
+      const { latencies, counts } = bench.takeSample();
       const rate = (count: number): number => (count * 1000) / Math.max(elapsed, 1);
       latencies.sort((a, b) => a - b);
       const quantile = (q: number) => latencies[Math.floor(latencies.length * q)] ?? null;
 
-      const counts = { answered: latencies.length, retries, shed, failed };
-      outcomes.add(Date.now(), ...Object.values(counts).map(rate));
+      const { answered, retries, shed, failed, dropped } = counts;
+      outcomes.add(Date.now(), ...[answered, retries, shed, failed, dropped].map(rate));
       latency.add(Date.now(), quantile(0.5), quantile(0.95));
       for (const [id, count] of Object.entries(counts)) setText(byId(id), rate(count));
       setText(byId('p95'), quantile(0.95) ?? '–');

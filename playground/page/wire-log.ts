@@ -17,7 +17,6 @@ export function showWireLog({ client, faults, wire$ }: Link): void {
   const waiting: HTMLElement[] = [];
 
   function add(way: keyof typeof MARKS, text: string): void {
-    if (isPaused.checked) return;
     const shown = text.length > MAX_LINE_LENGTH ? `${text.slice(0, MAX_LINE_LENGTH)}…` : text;
     const [, head = '', rest = ''] = /^(\{"t":"\w+")?(.*)/s.exec(shown) ?? [];
     const content = h('span', {}, h('strong', {}, head), rest);
@@ -26,6 +25,7 @@ export function showWireLog({ client, faults, wire$ }: Link): void {
   }
 
   function draw(): void {
+    if (isPaused.checked) return;
     list.prepend(...waiting.splice(0).reverse());
     while (list.children[MAX_LINES]) list.lastElementChild?.remove();
   }
@@ -41,8 +41,6 @@ export function showWireLog({ client, faults, wire$ }: Link): void {
     add('note', `${code}: ${message}`),
   );
   setInterval(draw, 200);
-  // Lines that still wait would otherwise move the log after it was paused.
-  isPaused.addEventListener('change', draw);
 }
 
 function isRoutine({ t, name, d }: Frame): boolean {

@@ -1,16 +1,28 @@
 import { Entity } from 'actorwire/entities';
-import type { Settings } from './contract.js';
+import type { SavedSettings, Settings } from './contract.js';
 
 const DAY = 24 * 60 * 60 * 1000;
 
 // #region dashboard
 /** One machine's settings. A change is saved before it is answered. */
-export class Machine extends Entity<Machine, Settings> {
-  adjust(changes: Partial<Settings>): void {
-    this.setState({ ...this.state, ...changes });
+export class Machine extends Entity<Machine, SavedSettings> {
+  /** @param crashed - Holds the id of each machine from its crash until its restart. */
+  constructor(private readonly crashed: Set<string>) {
+    super();
+  }
+
+  protected override started(): void {
+    this.crashed.delete(this.id);
+  }
+
+  adjust(changes: Partial<Settings>): { revision: number } {
+    const revision = this.state.revision + 1;
+    this.setState({ ...this.state, ...changes, revision });
+    return { revision };
   }
 
   crash(): void {
+    this.crashed.add(this.id);
     throw new Error('Crashed on purpose.');
   }
 }

@@ -48,14 +48,19 @@ export const MODELS: Record<MachineId, Model> = {
 const ticks$ = interval(STATUS_PERIOD).pipe(share());
 
 /**
- * A machine's readings, one for each `STATUS_PERIOD` of the clock. The machine was running before
- * the server started, so the first ones are those of the past `HISTORY`, as from a device's own log.
+ * A machine's readings, one for each `STATUS_PERIOD` of the clock. The machine runs on while the
+ * server is down, so they begin after the `last` one that the server has, at most `HISTORY` ago.
  */
-export function readSensor(id: MachineId, settings$: Observable<Settings>): Observable<Reading> {
+export function readSensor(
+  id: MachineId,
+  settings$: Observable<Settings>,
+  last: Reading | undefined,
+): Observable<Reading> {
   const { target, noise } = MODELS[id];
   return defer(() => {
-    let time = 0;
-    let value: number | undefined;
+    const recent = last && last.time > Date.now() - HISTORY ? last : undefined;
+    let time = recent ? recent.time + STATUS_PERIOD : 0;
+    let value = recent?.value;
 
     function* readUntilNow(settings: Settings): Generator<Reading> {
       const now = Math.floor(Date.now() / STATUS_PERIOD) * STATUS_PERIOD;

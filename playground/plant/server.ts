@@ -3,13 +3,12 @@ import { ActorSystem } from 'actorwire';
 import { spawnEntities, sqliteStore } from 'actorwire/entities';
 import { StatusWs } from 'actorwire/node';
 import Database from 'libsql';
+import { first, mergeMap, withLatestFrom } from 'rxjs';
 import * as z from 'zod';
-import { MachineId, plant, READING_PERIOD, Settings } from './contract.js';
+import { MachineId, plant, READING_PERIOD, SavedSettings, type Reading } from './contract.js';
 import { Counter, Machine } from './entities.js';
+import { isOverLimit, Log, Logbook } from './logbook.js';
 import { MODELS, readSensor } from './sensors.js';
-
-/** An alarm ends only below this share of the limit, so that noise does not raise it over and over. */
-const ALL_CLEAR = 0.95;
 
 /** Serves the plant on a free port of loopback, with its state in the SQLite file at `path`. */
 export async function startPlant(path: string) {
@@ -21,12 +20,22 @@ export async function startPlant(path: string) {
 
   // #region dashboard
   const store = sqliteStore(database);
-  const machines = spawnEntities(system, 'machine', () => new Machine(), {
-    state: Settings,
-    initial: (id) => MODELS[MachineId.parse(id)].initial,
+  const crashed = new Set<string>();
+  const machines = spawnEntities(system, 'machine', () => new Machine(crashed), {
+    state: SavedSettings,
+    initial: (id) => ({ ...MODELS[MachineId.parse(id)].initial, revision: 0 }),
     store,
-    // A machine that crashes stays down long enough to watch.
-    supervision: { strategy: 'restart', backoff: { initial: 1500, max: 1500, random: () => 1 } },
+    // A machine restarts however often it crashes, and stays down long enough to watch.
+    supervision: {
+      strategy: 'restart',
+      maxRestarts: Infinity,
+      backoff: { initial: 1500, max: 1500, random: () => 1 },
+    },
+  });
+  const logbooks = spawnEntities(system, 'log', () => new Logbook(), {
+    state: Log,
+    initial: () => ({ readings: [], alarms: [] }),
+    store,
   });
   const counters = spawnEntities(system, 'counter', () => new Counter(), {
     state: z.int(),
@@ -40,8 +49,9 @@ export async function startPlant(path: string) {
     requests: {
       // With once(), a request that is sent again gets its saved answer and does not run.
       adjust({ id, changes }, { requestId, error }) {
-        const { max } = MODELS[id].description.slider;
-        if ((changes.level ?? 0) > max) throw error('TOO_HIGH', { max });
+        const { max, unit } = MODELS[id].description.slider;
+        if ((changes.level ?? 0) > max)
+          throw error('TOO_HIGH', { max }, `The limit is ${max} ${unit}.`);
         return machines.get(id).once(requestId).ask('adjust', changes);
       },
       count: ({ tab }, { requestId }) => counters.get(tab).once(requestId).ask('add'),
@@ -50,26 +60,37 @@ export async function startPlant(path: string) {
     replay: { maxMessages: 450 },
   });
 
-  const sensors = MachineId.options.map((id) => {
+  const feeds = MachineId.options.flatMap((id) => {
     const { description } = MODELS[id];
-    const { label, unit, limit } = description.gauge;
-    let wasOverLimit: boolean | undefined;
+    const log$ = logbooks.get(id).watch();
 
-    return readSensor(id, machines.get(id).watch()).subscribe(({ time, value }) => {
-      const isOverLimit = value > (wasOverLimit ? limit * ALL_CLEAR : limit);
-      server.stream('statuses').broadcast({ id, time, value, isOverLimit, ...description });
-      if (time % READING_PERIOD === 0) server.stream('readings', id).broadcast({ time, value });
-      if (isOverLimit !== wasOverLimit) {
-        const text = `${label} is ${isOverLimit ? `over ${limit} ${unit}` : 'normal'}`;
-        server.stream('alarms').broadcast({ id, time, isOverLimit, text });
-      }
-      wasOverLimit = isOverLimit;
+    const recording = log$
+      .pipe(
+        first(),
+        mergeMap(({ readings }) => readSensor(id, machines.get(id).watch(), readings.at(-1))),
+        withLatestFrom(log$),
+      )
+      .subscribe(([reading, log]) => {
+        const flags = { isOverLimit: isOverLimit(log), isCrashed: crashed.has(id) };
+        server.stream('statuses').broadcast({ id, ...reading, ...flags, ...description });
+        if (reading.time % READING_PERIOD === 0) logbooks.get(id).tell('record', reading);
+      });
+
+    // Events are broadcast once they are saved. After a restart, the saved ones refill the history.
+    let sentUpTo = 0;
+    const isNew = ({ time }: Pick<Reading, 'time'>): boolean => time > sentUpTo;
+    const publishing = log$.subscribe(({ readings, alarms }) => {
+      for (const reading of readings.filter(isNew))
+        server.stream('readings', id).broadcast(reading);
+      for (const alarm of alarms.filter(isNew)) server.stream('alarms').broadcast(alarm);
+      sentUpTo = readings.at(-1)?.time ?? 0;
     });
+    return [recording, publishing];
   });
   // #endregion
 
   async function close(): Promise<void> {
-    for (const sensor of sensors) sensor.unsubscribe();
+    for (const feed of feeds) feed.unsubscribe();
     await server.close();
     await system.shutdown();
     database.close();
