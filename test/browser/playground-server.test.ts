@@ -74,6 +74,7 @@ describe("the playground's plant", () => {
       level: 21,
       isOn: true,
       note: 'Watch the bearing',
+      revision: 1,
     });
   });
 });
