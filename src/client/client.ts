@@ -98,7 +98,12 @@ export class Client<
     );
     this.contract = contract;
     const outbox = (this.#outbox = new ClientOutbox(options, now));
-    const subscriptions = new Subscriptions(contract.toClient, report, this.#post);
+    const subscriptions = new Subscriptions(
+      contract.toClient,
+      report,
+      this.#post,
+      outbox.offlineTimeout,
+    );
     const open = (protocols: string[]): ClientSocket => createSocket(url, protocols);
     const dial: Dial = (profile, listener) => socketLink(open, profile, listener);
     const connection = new ClientConnection(dial, options, {

@@ -21,7 +21,8 @@ export interface ConnectOptions {
    */
   readonly handshakeTimeout?: number | undefined;
   /**
-   * How long commands and requests wait for a connection. Time asleep counts too.
+   * How long commands and requests wait for a connection, time asleep included. It is also how long
+   * `snapshot()` waits.
    * @default 120_000
    */
   readonly offlineTimeout?: number | undefined;

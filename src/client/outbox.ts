@@ -42,7 +42,7 @@ export class ClientOutbox {
   readonly #unsettled = new Map<number, Outgoing>();
   readonly #maxQueued: number;
   readonly #maxLength: number;
-  readonly #offlineTimeout: number;
+  readonly offlineTimeout: number;
   readonly #now: () => number;
   #length = 0;
   #lastId = 0;
@@ -60,7 +60,7 @@ export class ClientOutbox {
   ) {
     this.#maxQueued = checkCount('maxQueued', maxQueued);
     this.#maxLength = checkCount('maxQueuedBytes', maxQueuedBytes);
-    this.#offlineTimeout = checkTimeout('offlineTimeout', offlineTimeout);
+    this.offlineTimeout = checkTimeout('offlineTimeout', offlineTimeout);
     this.#now = now;
   }
 
@@ -160,7 +160,7 @@ export class ClientOutbox {
 
   /** The process has slept since then. Even if its connection still works, old commands must not leave. */
   woke(since: number): void {
-    if (this.#now() - since >= this.#offlineTimeout) this.#expire((item) => !item.wasSent);
+    if (this.#now() - since >= this.offlineTimeout) this.#expire((item) => !item.wasSent);
   }
 
   /** A request that was sent keeps `reason` only if that does not claim that it never ran. */
@@ -183,7 +183,7 @@ export class ClientOutbox {
     this.#stopTimer();
     // Items wait in the order in which they were queued, so the first is the next to expire.
     const [first] = this.#unsettled.values();
-    const left = (first?.waitingSince ?? Infinity) + this.#offlineTimeout - this.#now();
+    const left = (first?.waitingSince ?? Infinity) + this.offlineTimeout - this.#now();
     if (left < Infinity) this.#cancelTimer = startTimer(left, this.#expireOffline);
   }
 
@@ -193,7 +193,7 @@ export class ClientOutbox {
   }
 
   #expire(test: (item: Outgoing) => boolean): void {
-    const deadline = this.#now() - this.#offlineTimeout;
+    const deadline = this.#now() - this.offlineTimeout;
     this.#failWhere((item) => item.waitingSince <= deadline && test(item));
   }
 

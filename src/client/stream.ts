@@ -6,7 +6,9 @@ import type { StreamSchema } from '../channel/stream.js';
 import { sharedMacrotask } from '../core/env.js';
 import type { ActorwireError, Report } from '../core/errors.js';
 import { Guarded, guarded } from '../core/guarded.js';
+import type { Reply } from '../core/reply.js';
 import { Mirror, withCurrent } from './mirror.js';
+import { snapshotOf } from './snapshot.js';
 
 /** Messages were missed and cannot be replayed. */
 export interface Gap {
@@ -36,6 +38,8 @@ export interface EventStream<T> extends Observable<T> {
 export interface StateStream<T> extends EventStream<T> {
   /** The state, or `undefined` while there is none, now and after each change. */
   readonly latest$: Observable<T | undefined>;
+  /** The state once the stream is `live`, or `undefined` if it has none. It leaves nothing subscribed. */
+  snapshot(): Reply<T | undefined>;
 }
 
 /** A stream of states by key. A late subscriber gets the latest of each key first. */
@@ -44,6 +48,8 @@ export interface KeyedStream<T> extends EventStream<T> {
   readonly latest$: Observable<ReadonlyMap<string, T>>;
   /** The latest message of one key, or `undefined`, now and after each change. */
   latestOf(key: string | number): Observable<T | undefined>;
+  /** All states once the stream is `live`. It leaves nothing subscribed. */
+  snapshot(): Reply<ReadonlyMap<string, T>>;
 }
 
 /** What is broadcast to one topic. Its states are there only if the channel has a `key`. */
@@ -74,6 +80,8 @@ export interface Position {
 /** What puts a subscription on the connection, and takes it off. */
 export interface StreamOwner {
   readonly report: Report;
+  /** How long `snapshot()` waits for a stream to be live. */
+  readonly snapshotTimeout: number;
   /** Hooks set this, to show the states that wait for a frame before a request ends. */
   beforeAnswer?: () => void;
   join(subscription: ClientSubscription): void;
@@ -129,6 +137,10 @@ export class ClientSubscription {
           true,
         ),
         gaps$: this.#observe(() => guarded(this.gaps, report), true),
+        snapshot: () =>
+          snapshotOf(this.view, () => (this.status === 'failed' ? this.error : undefined)).with({
+            timeout: this.owner.snapshotTimeout,
+          }),
         subscription: this,
       },
     ) as Topic<unknown>;

@@ -64,6 +64,7 @@ export class Subscriptions implements StreamOwner {
     toClient: StreamContract,
     readonly report: Report,
     private readonly post: (frame: ClientFrame) => void,
+    readonly snapshotTimeout = Infinity,
   ) {
     this.main = new ClientSubscription(this, toClient, {});
   }
