@@ -49,7 +49,7 @@ export function pipelineService<Request, Response>(
   return Object.assign(service, { close, [Symbol.asyncDispose]: close });
 }
 
-class Slot extends ListNode {
+class PipelineSlot extends ListNode {
   /** @param caller - It is cleared once the caller has cancelled or was answered. */
   constructor(public caller: Sink<unknown> | undefined) {
     super();
@@ -59,7 +59,7 @@ class Slot extends ListNode {
 class Pipeline extends Actor<Pipeline> {
   readonly #options: PipelineOptions<unknown, unknown>;
   readonly #maxInFlight: number;
-  readonly #slots = new LinkedList<Slot>();
+  readonly #slots = new LinkedList<PipelineSlot>();
   #onRoom: (() => void) | undefined;
   #stopReading: Cancel | undefined;
 
@@ -71,7 +71,7 @@ class Pipeline extends Actor<Pipeline> {
 
   send(request: unknown): Reply<unknown> {
     return Reply.from((caller) => {
-      const slot = new Slot(caller);
+      const slot = new PipelineSlot(caller);
       this.ctx
         .criticalSection(() => this.#write(request, slot))
         .catch((error: unknown) => {
@@ -98,7 +98,7 @@ class Pipeline extends Actor<Pipeline> {
     return instanceOf(this).cell;
   }
 
-  async #write(request: unknown, slot: Slot): Promise<void> {
+  async #write(request: unknown, slot: PipelineSlot): Promise<void> {
     if (!slot.caller) return;
     // The slot is added first, since the answer may come before the write resolves.
     this.#slots.push(slot);

@@ -12,7 +12,7 @@ import { notifyDetached, notPromise } from '../callbacks.js';
 import type { Service } from '../service.js';
 import { Closable, type ClosableService } from './closable.js';
 import { EndpointSet } from './endpoint-set.js';
-import { Endpoint, PeakEwma } from './endpoint.js';
+import { BalancedEndpoint, PeakEwma } from './endpoint.js';
 
 /** A change to a balancer's endpoints. Inserting a key that is present replaces its service. */
 export type EndpointChange<Request, Response> =
@@ -61,7 +61,7 @@ export function balance<Request, Response>(
   const initialLatency = checkPeriod('initialLatency', options.initialLatency ?? 1000);
   const decay = checkPeriod('decay', options.decay ?? 10_000);
 
-  const loadOf = ({ service, pending, latency }: Endpoint<Request, Response>): number =>
+  const loadOf = ({ service, pending, latency }: BalancedEndpoint<Request, Response>): number =>
     typeof load === 'function'
       ? notPromise('A load function', load(service))
       : (pending + 1) * (latency?.read() ?? 1);
@@ -80,7 +80,7 @@ export function balance<Request, Response>(
     next: (change) => {
       if (change.type === 'remove') return set.remove(change.key);
       const latency = load === 'peakEwma' ? new PeakEwma(initialLatency, decay) : undefined;
-      set.insert(new Endpoint(change.key, change.service, latency));
+      set.insert(new BalancedEndpoint(change.key, change.service, latency));
     },
     error: (cause: unknown) =>
       set.fail(failure('UNAVAILABLE', 'The source of endpoints failed. Give it a retry().', cause)),

@@ -9,15 +9,15 @@ import {
   type Failure,
   type Readiness,
 } from '../readiness.js';
-import type { Endpoint } from './endpoint.js';
+import type { BalancedEndpoint } from './endpoint.js';
 
 /** A balancer's endpoints, ready when any of them is. Only the balancer's queue may wait on it. */
 export class EndpointSet<Request, Response> implements Readiness {
   /** The array is replaced on each change, so that a loop over it is never disturbed. */
-  #all: readonly Endpoint<Request, Response>[] = [];
-  readonly #watches = new Map<Endpoint<Request, Response>, ReadyWatch>();
+  #all: readonly BalancedEndpoint<Request, Response>[] = [];
+  readonly #watches = new Map<BalancedEndpoint<Request, Response>, ReadyWatch>();
   #waiter: Sink<void> | undefined;
-  #lastReady: Endpoint<Request, Response> | undefined;
+  #lastReady: BalancedEndpoint<Request, Response> | undefined;
   #isFinal = false;
   #lastError: unknown;
   #failure: Failure | undefined;
@@ -49,8 +49,8 @@ export class EndpointSet<Request, Response> implements Readiness {
   }
 
   /** Two different ready endpoints at random, or the only one. */
-  sample(random: () => number): readonly Endpoint<Request, Response>[] {
-    const isReady = ({ service }: Endpoint<Request, Response>): boolean => service.isReady;
+  sample(random: () => number): readonly BalancedEndpoint<Request, Response>[] {
+    const isReady = ({ service }: BalancedEndpoint<Request, Response>): boolean => service.isReady;
     // While most endpoints are ready the first draw is enough, so a call costs the same however many there are.
     const drawn = drawTwo(this.#all, random);
     if (drawn.every(isReady)) return drawn;
@@ -59,7 +59,7 @@ export class EndpointSet<Request, Response> implements Readiness {
     return this.#lastReady ? [this.#lastReady] : drawn;
   }
 
-  insert(endpoint: Endpoint<Request, Response>): void {
+  insert(endpoint: BalancedEndpoint<Request, Response>): void {
     if (this.#failure) return;
     this.remove(endpoint.key);
     this.#all = [...this.#all, endpoint];
@@ -87,7 +87,7 @@ export class EndpointSet<Request, Response> implements Readiness {
     this.#failIfHopeless();
   }
 
-  #watch(endpoint: Endpoint<Request, Response>): void {
+  #watch(endpoint: BalancedEndpoint<Request, Response>): void {
     if (!this.#waiter) return;
     const watch = new ReadyWatch(
       () => {
@@ -101,7 +101,7 @@ export class EndpointSet<Request, Response> implements Readiness {
     watch.start(endpoint.service);
   }
 
-  #drop(endpoint: Endpoint<Request, Response>, error: unknown): void {
+  #drop(endpoint: BalancedEndpoint<Request, Response>, error: unknown): void {
     if (!this.#all.includes(endpoint)) return;
     this.#lastError = error;
     this.remove(endpoint.key);

@@ -6,7 +6,7 @@ import { isCallersFault } from '../health.js';
 import type { Service } from '../service.js';
 
 /** One of a balancer's services, with what is known of its load. */
-export class Endpoint<Request, Response> {
+export class BalancedEndpoint<Request, Response> {
   pending = 0;
   readonly #dispatch: Dispatch<Request, Response>;
 
@@ -28,7 +28,7 @@ class MeasuredCall<Request, Response> extends ForwardingCall<Response> {
   #began: number | undefined;
 
   constructor(
-    private readonly endpoint: Endpoint<Request, Response>,
+    private readonly endpoint: BalancedEndpoint<Request, Response>,
     private readonly request: Request,
     sink: Sink<Response>,
   ) {

@@ -72,8 +72,8 @@ function race<Request, Response>(
   latencies: Latencies,
   delay: number | undefined,
 ): Cancel {
-  const attempts: Attempt<Response>[] = [];
-  const stopAllBut = (winner?: Attempt<Response>): void => {
+  const attempts: HedgedAttempt<Response>[] = [];
+  const stopAllBut = (winner?: HedgedAttempt<Response>): void => {
     cancelTimer?.();
     for (const attempt of attempts.filter((other) => other !== winner)) {
       attempt.hasLost = winner?.hasValue ?? false;
@@ -82,7 +82,7 @@ function race<Request, Response>(
   };
   const hasRival = (): boolean => attempts.filter((attempt) => !attempt.ended).length > 1;
   const run = (): void => {
-    const attempt = new Attempt(sink, latencies, stopAllBut, hasRival);
+    const attempt = new HedgedAttempt(sink, latencies, stopAllBut, hasRival);
     attempts.push(attempt);
     attempt.start(dispatch, request);
     attempt.hasStarted = true;
@@ -99,7 +99,7 @@ function race<Request, Response>(
   return () => stopAllBut();
 }
 
-class Attempt<Response> extends ForwardingCall<Response> {
+class HedgedAttempt<Response> extends ForwardingCall<Response> {
   hasStarted = false;
   hasValue = false;
   /** Whether the other attempt gave a value first. */
@@ -110,7 +110,7 @@ class Attempt<Response> extends ForwardingCall<Response> {
   constructor(
     sink: Sink<Response>,
     private readonly latencies: Latencies,
-    private readonly onWin: (winner: Attempt<Response>) => void,
+    private readonly onWin: (winner: HedgedAttempt<Response>) => void,
     private readonly hasRival: () => boolean,
   ) {
     super(sink);
