@@ -167,11 +167,12 @@ function keyReader(keyed: Pick<AnyChannel, 'key'>): (message: unknown) => string
   return (message) => {
     let key, cause;
     try {
-      key = notPromised('key', keyed.key?.(message));
+      key = keyed.key?.(message);
     } catch (error) {
       cause = error;
     }
     if (typeof key === 'string' || typeof key === 'number') return String(key);
+    notPromised('key', key);
     throw failure('INVALID', 'The key must be a string or a number.', cause);
   };
 }

@@ -5,8 +5,9 @@ import {
   type output,
   type ParseContext,
 } from 'zod/v4/core';
-import { ActorwireError, failure, logError } from './errors.js';
+import { ActorwireError, failure } from './errors.js';
 import { failFast } from './fail-fast.js';
+import { isStrayPromise } from './stray-promise.js';
 import { oneLine } from './text.js';
 import { assertParts } from './zod.js';
 
@@ -95,9 +96,7 @@ function partsLeft(value: unknown, left: number): number {
 
 /** Throws `INVALID` for a promise, which a schema whose fields are all optional would take for data. */
 export function notPromised<Value>(what: string, value: Value): Value {
-  if (!(value instanceof Promise)) return value;
-  // Nobody awaits the promise, and its rejection would end the process.
-  value.catch(logError);
+  if (!isStrayPromise(value)) return value;
   throw failure('INVALID', `Invalid ${what}: it is a promise. Await it first.`);
 }
 

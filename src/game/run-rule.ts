@@ -1,5 +1,6 @@
 import type { $ZodType } from 'zod/v4/core';
 import { failure } from '../core/errors.js';
+import { isStrayPromise } from '../core/stray-promise.js';
 import { notPromised, validate } from '../core/validate.js';
 import { SERVER, targetOf, type Envelope } from './dispatcher.js';
 import type { AnyRoom, Player } from './rules.js';
@@ -51,17 +52,13 @@ export function runRule(
     relay: (event, to) => add(actingPlayer ? targetOf(actingPlayer) : SERVER, event, to),
     kick(player, reason) {
       check(player);
-      kicks.set(player.id, reason);
+      kicks.set(player.id, notPromised('reason', reason));
     },
   };
 
   try {
-    const result = rule(room);
-    if (result instanceof Promise) {
-      // The error below explains any later rejection, which must not end the process.
-      result.catch(() => {});
+    if (isStrayPromise(rule(room)))
       throw failure('INVALID', 'A rule must not be async. Await first, then use update().');
-    }
     // The state is copied again, so that a state which cannot be copied fails this rule and not every later one.
     return { state: structuredClone(notPromised('state', room.state)), envelopes, kicks };
   } finally {

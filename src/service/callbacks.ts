@@ -1,6 +1,7 @@
 /* Guards around users' callbacks, which may throw, or be async where they should not. */
 import { detachedContext } from '../core/async-context.js';
 import { failure, logError } from '../core/errors.js';
+import { isStrayPromise } from '../core/stray-promise.js';
 
 /** Runs a user's listener. What it throws or rejects with is logged. */
 export function notify(listener: () => unknown): void {
@@ -24,6 +25,6 @@ export function logRejection<Result>(result: Result): Result {
 
 /** Throws if a callback returned a promise, which is truthy and would say yes to everything. */
 export function notPromise<Result>(callback: string, result: Result): Result {
-  if (!(logRejection(result) instanceof Promise)) return result;
+  if (!isStrayPromise(result)) return result;
   throw failure('INVALID', `${callback} must decide at once, but returned a promise.`);
 }

@@ -33,3 +33,15 @@ it('a text is measured in bytes of UTF-8', () => {
     expect([isLargerThan(text, bytes - 1), isLargerThan(text, bytes)]).toEqual([true, false]);
   }
 });
+
+it('a task runs where there is neither setImmediate nor MessageChannel', async () => {
+  vi.resetModules();
+  vi.stubGlobal('setImmediate', undefined).stubGlobal('MessageChannel', undefined);
+  const builtins = vi.spyOn(process, 'getBuiltinModule').mockReturnValue(undefined);
+  onTestFinished(() => void (vi.unstubAllGlobals(), builtins.mockRestore()));
+  const { macrotask } = await import('../../src/core/env.js');
+  const task = vi.fn();
+  macrotask(task);
+  expect(task).not.toHaveBeenCalled();
+  await until(() => task.mock.calls.length);
+});

@@ -145,8 +145,15 @@ it('a promise is not taken for a message or a key, and its rejection is logged',
   // @ts-expect-error -- A key is no promise.
   const { message, keyOf } = compile(defineChannel({ toClient, key: failing })).toClient;
   expect(() => message.encode(failing())).toThrow('Invalid toClient: it is a promise.');
-  expect(() => keyOf!({})).toThrow('The key must be a string or a number.');
+  expect(() => keyOf!({})).toThrow('Invalid key: it is a promise.');
   await vi.waitFor(() => expect(log).toHaveBeenCalledTimes(2));
+});
+
+it("a lazy promise, such as an ORM's query, is refused too and is not started", () => {
+  const then = vi.fn();
+  const codec = new Codec(z.object({ n: z.int().default(0) }), 'state');
+  expect(() => codec.encode({ then })).toThrow('Invalid state: it is a promise.');
+  expect(then).not.toHaveBeenCalled();
 });
 
 describe('a large valid input', () => {

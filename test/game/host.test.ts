@@ -109,6 +109,20 @@ describe('joining and leaving', () => {
     expect(errors[0]?.cause).toMatchObject({ message: expect.stringContaining('is a promise') });
   });
 
+  it.each<[string, (room: any, player: unknown, promise: Promise<unknown>) => void]>([
+    ['state', (room, _, promise) => void (room.state = promise)],
+    ['event', (room, _, promise) => room.send(promise)],
+    ['reason', (room, player, promise) => room.kick(player, promise)],
+  ])('refuses a rule whose %s is a promise, and says so', async (what, rule) => {
+    const { player, errors } = await start({
+      join: (room, player) => rule(room, player, Promise.resolve()),
+    });
+    expect((await (await player()).join('ada')).event.event_name).toBe('error');
+    expect(errors[0]?.cause).toMatchObject({
+      message: `Invalid ${what}: it is a promise. Await it first.`,
+    });
+  });
+
   it.each(['maxGames', 'maxPlayers', 'capacity', 'seatTimeout'])('checks %s', (name) =>
     expect(start({ [name]: 0 })).rejects.toThrow(name),
   );

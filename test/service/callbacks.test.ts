@@ -26,6 +26,15 @@ it.each<[string, () => Service<number, unknown>]>([
   expect(log.mock.calls).toEqual([['actorwire:', boom]]);
 });
 
+it('does not take the answer of another service for the yes of a filter', async () => {
+  const isAllowed = builder.serviceFn(() => false);
+  // @ts-expect-error -- A filter decides at once.
+  const { call } = around(builder.filter((request) => isAllowed.call(request)));
+  const seen = call();
+  await advance();
+  expect(seen.error).toMatchObject({ message: expect.stringContaining('returned a promise') });
+});
+
 it.each([
   ['gives', async () => boom],
   ['rejects with', rejecting],
