@@ -7,11 +7,13 @@ import { showFaults } from './faults.js';
 import { showHeader } from './header.js';
 import { showLab } from './lab.js';
 import { openLink } from './link.js';
+import { showSections } from './sections.js';
 import { showWireLog } from './wire-log.js';
 
 const link = openLink();
 
 showHeader(link);
+showSections();
 showDashboard(link);
 showFaults(link);
 showCounters(link);

@@ -165,6 +165,26 @@ describe.skipIf(!chromium)("the playground's panels", { timeout: 90_000 }, () =>
     },
   );
 
+  test('reaches each section from any other on a phone, and marks its link', async () => {
+    await page.setViewportSize({ width: 320, height: 568 });
+    const links = await page.getByRole('navigation').getByRole('link').all();
+    expect(links.length).toBe(await page.locator('main > section').count());
+    for (const link of links.reverse()) {
+      const box = (await link.boundingBox())!;
+      expect(Math.min(box.width, box.height)).toBeGreaterThanOrEqual(40);
+      // Unlike a click on the link, this does not scroll to it first.
+      await page.mouse.click(box.x + box.width / 2, box.y + box.height / 2);
+      const title = page.locator(`${await link.getAttribute('href')} h2`);
+      const bar = (await page.locator('.bar').boundingBox())!;
+      await eventually(async () => (await title.boundingBox())!.y).toSatisfy(
+        (y) => y >= bar.height && y < 300,
+      );
+      await eventually(() => text(page, 'nav [aria-current]')).toBe(await link.textContent());
+    }
+    await page.locator('#lab').evaluate((lab) => lab.scrollIntoView());
+    await eventually(() => text(page, 'nav [aria-current]')).toBe('Lab');
+  });
+
   test('follows the system into the dark, and keeps a chosen theme over a reload', async () => {
     const brightness = () =>
       page.evaluate(() => Number(/\d+/.exec(getComputedStyle(document.body).backgroundColor)));
