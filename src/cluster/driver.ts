@@ -1,6 +1,6 @@
 /*
  * What the nodes of a channel need of the server that they share: a log, membership and messages.
- * Each operation is atomic, and decides nothing beyond what its comment says. docs/several-nodes.md
+ * Each operation is atomic, and decides nothing beyond what its comment says. docs/redis-layout.md
  * describes the stored fields, and log/batch.ts the lines of a batch.
  */
 import type { ActorwireError } from '../core/errors.js';

@@ -1,7 +1,7 @@
 import { randomText } from '../core/random-text.js';
 import { Script } from './script.js';
 
-/** Names a process, and the keys that it uses. docs/several-nodes.md describes each key. */
+/** Names a process, and the keys that it uses. docs/redis-layout.md describes each key. */
 export function channelKeys(hashTag: string): Keys {
   const self = randomText(9);
   const base = `${hashTag}:v1:`;
