@@ -1,8 +1,9 @@
-/* The faults of machines and of the network. Those of the store and of users' callbacks are with their workloads. */
-import type { Host } from './engine/host.js';
+/* The faults of machines, of the network and of Redis. Those of the store and of users' callbacks are with their workloads. */
+import { Host } from './engine/host.js';
 import { machineOf, type Route } from './engine/network.js';
 import type { Random } from './engine/random.js';
 import { ServerNode } from './node.js';
+import type { RedisCopy, SimulatedRedis } from './redis.js';
 import { Tab } from './tab.js';
 import type { World } from './world.js';
 
@@ -11,9 +12,12 @@ export class Faults {
   /** Each ends a fault that lasts. */
   readonly #cures = new Set<() => void>();
   readonly #slowed = new Set<Route>();
+  /** The snapshot that Redis last wrote. */
+  #copy: RedisCopy | undefined;
 
   constructor(private readonly world: World) {
     const random = (this.#random = world.random.fork('faults'));
+    const { redis } = world;
     const kinds = Object.entries({
       cut: () => this.#cut(),
       partition: () => this.#partition(),
@@ -24,12 +28,23 @@ export class Faults {
       deploy: () => this.#endNode(false),
       'tab-close': () => this.#endTab(),
       online: () => this.#announceOnline(),
-    }).filter(([kind]) => world.has(kind, kind === 'cut' ? 0.8 : 0.45));
+      ...(redis && {
+        'redis-stall': () => this.#stall(redis.host, false),
+        'redis-restart': () => this.#restartRedis(redis, 'all its data'),
+        'redis-rollback': () => this.#restartRedis(redis, 'its last snapshot'),
+        'redis-wipe': () => this.#wipeRedis(redis),
+        'redis-full': () => this.#fillRedis(redis),
+      }),
+    });
     for (const [kind, strike] of kinds) {
-      const isHeavy = kind === 'crash' || kind === 'deploy' || kind === 'node-stall';
+      const isOfRedis = kind.startsWith('redis');
+      if (!world.has(kind, kind === 'cut' ? 0.8 : isOfRedis ? 0.3 : 0.45)) continue;
+      const isHeavy = isOfRedis || ['crash', 'deploy', 'node-stall'].includes(kind);
       const period = random.scale(kind === 'cut' ? 500 : isHeavy ? 12_000 : 4000, 40_000);
       world.repeat(world.director, random, period, strike);
     }
+    if (redis && world.features.get('redis-rollback'))
+      world.repeat(world.director, random, 5000, () => (this.#copy = redis.save()));
   }
 
   /** Ends every fault that lasts. */
@@ -109,6 +124,40 @@ export class Faults {
     if (host.isStalled || !host.isAlive) return;
     host.stall();
     this.#lasting(`${host.name} ${sleeps ? 'sleeps' : 'stalls'}`, 30_000, () => host.wake(sleeps));
+  }
+
+  /** Runs `task` in Redis's process, unless that is stalled or down. */
+  #inRedis({ host, channel }: SimulatedRedis, task: () => void): void {
+    if (host.isStalled || !channel.isUp) return;
+    Host.current = host;
+    task();
+  }
+
+  #restartRedis(redis: SimulatedRedis, keeps: 'all its data' | 'its last snapshot' | 'nothing') {
+    this.#inRedis(redis, () => {
+      if (keeps !== 'its last snapshot')
+        this.#copy = keeps === 'nothing' ? undefined : redis.save();
+      if (keeps !== 'all its data') this.world.losses.lostData(this.world.stamp());
+      const copy = this.#copy;
+      redis.stop();
+      this.#lasting(`redis is down, and keeps ${keeps}`, 15_000, () => redis.start(copy));
+    });
+  }
+
+  #wipeRedis(redis: SimulatedRedis): void {
+    if (this.#random.chance(0.5)) return this.#restartRedis(redis, 'nothing');
+    this.#inRedis(redis, () => {
+      this.world.log('! redis is flushed');
+      this.world.losses.lostData(this.world.stamp());
+      this.#copy = undefined;
+      redis.flush();
+    });
+  }
+
+  #fillRedis({ channel }: SimulatedRedis): void {
+    if (channel.isFull) return;
+    channel.isFull = true;
+    this.#lasting('redis is full', 15_000, () => (channel.isFull = false));
   }
 
   #endNode(crashes: boolean): void {

@@ -50,8 +50,6 @@ export class ServerNode {
   readonly streams = new Set<ServerStream>();
   state: 'starting' | 'serving' | 'closing' | 'closed' | 'crashed' = 'starting';
   server: Server | undefined;
-  /** The stamp of its last report that broadcasts may not have reached the cluster. */
-  #doubtedAt = 0;
 
   constructor(
     private readonly world: World,
@@ -65,11 +63,6 @@ export class ServerNode {
 
   get hasEnded(): boolean {
     return this.state === 'closed' || this.state === 'crashed';
-  }
-
-  /** Whether the manual allows that a broadcast of this node never got its place in the order. */
-  mayHaveLost(id: number): boolean {
-    return this.world.isCluster && (this.state === 'crashed' || id < this.#doubtedAt);
   }
 
   /** As `World.repeat`, while this node serves. */
@@ -113,7 +106,6 @@ export class ServerNode {
     const { world } = this;
     this.state = state;
     world.log(`${this.name} has ${state}`);
-    if (!world.isCluster) world.lostOrderAt = world.stamp();
     for (const workload of world.workloads) workload.ended?.(this);
   }
 
@@ -139,11 +131,7 @@ export class ServerNode {
     this.server = server;
     this.state = 'serving';
     world.log(`${this.name} listens`);
-    server.errors$.subscribe((error) => {
-      const isDoubt = ['OUTCOME_UNKNOWN', 'OVERLOADED', 'CLOSED'].includes(error.code);
-      if (isDoubt && error.peerId === undefined) this.#doubtedAt = world.stamp();
-      world.report(this.name, error);
-    });
+    server.errors$.subscribe((error) => world.report(this.name, error));
     server.peerEvents$.subscribe(({ type, peer }) => {
       const tab = world.tabs.find(({ name }) => name === peer.identity.tab);
       world.log(`${this.name} ${type} ${peer.identity.tab}`);

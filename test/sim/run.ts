@@ -4,6 +4,7 @@ import { ServerNode } from './node.js';
 import { Tab } from './tab.js';
 import type { Complaint, Workload } from './workload.js';
 import { access } from './workloads/access.js';
+import { backplane } from './workloads/backplane.js';
 import { commands } from './workloads/commands.js';
 import { entities } from './workloads/entities.js';
 import { events } from './workloads/events.js';
@@ -14,6 +15,7 @@ import { states } from './workloads/states.js';
 import { World, type RunOptions } from './world.js';
 
 const WORKLOADS: ((world: World) => Workload)[] = [
+  backplane,
   health,
   access,
   events,

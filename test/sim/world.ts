@@ -4,7 +4,9 @@ import { Network } from './engine/network.js';
 import { Random } from './engine/random.js';
 import { Scheduler } from './engine/scheduler.js';
 import { Trace } from './engine/trace.js';
+import { Losses } from './losses.js';
 import type { ServerNode } from './node.js';
+import { SimulatedRedis } from './redis.js';
 import type { Tab } from './tab.js';
 import type { Target } from './watch.js';
 import type { Workload } from './workload.js';
@@ -48,8 +50,9 @@ export class World {
   readonly features = new Map<string, boolean>();
   /** How often each notable thing happened, which shows what the seeds reach. */
   readonly counts = new Map<string, number>();
-  /** When the order of broadcasts was last lost, with a lone node or with the cluster's log, as a stamp. */
-  lostOrderAt = 0;
+  readonly losses = new Losses();
+  /** A lone node has none. */
+  readonly redis: SimulatedRedis | undefined;
   /** True while there is work and there are faults, and false while the world comes to rest. */
   isBusy = false;
   failure: Failure | undefined;
@@ -66,7 +69,8 @@ export class World {
       const isFar = from.startsWith('c') || to.startsWith('c');
       return random.fork(`${from}>${to}`).scale(1, isFar ? 800 : 30) / 10;
     });
-    this.nodeCount = options.nodes ?? 1;
+    this.nodeCount = options.nodes ?? random.fork('nodes').pick([1, 2, 3, 3]);
+    this.redis = this.isCluster ? new SimulatedRedis(this) : undefined;
     this.channel = this.has('keyed-channel') ? keyedChannel : channel;
     this.#maxText = this.has('large-messages', 0.25) ? 30_000 : 100;
   }

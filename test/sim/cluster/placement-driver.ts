@@ -22,11 +22,13 @@ export interface PlacementWire {
 /** Opens a socket. Each end hears of a close by its own callback, or never if it is cut off. */
 export type DialPlacement = (closedAtNode: () => void, closedAtServer: () => void) => PlacementWire;
 
+type Option = 'leaseTimeout' | 'timeout';
+
 /** What `redisPlacement` gives, with the same defaults. */
 export function memoryPlacement(
   server: PlacementServer,
   dial: DialPlacement,
-  { leaseTimeout = 6000, timeout = 5000 } = {},
+  { leaseTimeout = 6000, timeout = 5000 }: Partial<Record<Option, number | undefined>> = {},
 ) {
   const backoff = createBackoff(undefined, { initial: 50, max: 1000 });
   return createPlacement(memoryPlacementDriver(server, dial, timeout), { leaseTimeout, backoff });

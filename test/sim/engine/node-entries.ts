@@ -3,3 +3,5 @@ export * from './page-entries.js';
 export { ActorSystem } from 'actorwire';
 export { Entity, spawnEntities } from 'actorwire/entities';
 export { StatusWs } from 'actorwire/node';
+export { memoryBackplane } from '../cluster/driver.js';
+export { memoryPlacement } from '../cluster/placement-driver.js';

@@ -255,6 +255,11 @@ export function entities(world: World): Workload {
         state: Ledger,
         initial: () => ({ entries: [] }),
         store: database.connect(linkOf(node)),
+        placement:
+          world.redis &&
+          node.library.memoryPlacement(world.redis.placement, world.redis.dialFrom(node.host), {
+            leaseTimeout: world.limit('leaseTimeout', 1500, 6000, 0.4),
+          }),
         idleTimeout: world.limit('idleTimeout', 10, 5000, 0.6),
         maxLive: world.limit('maxLive', 3, 3),
       });

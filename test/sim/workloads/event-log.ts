@@ -9,7 +9,9 @@ import type { Complaint } from '../workload.js';
 export interface Lane {
   readonly events: SentEvent[];
   /** Whether the manual allows that this event never got its place in the order. */
-  mayHaveLost(id: number): boolean;
+  mayBeUnpublished(id: number): boolean;
+  /** Whether the manual allows that it was lost with no gap, even if some client has had it. */
+  mayBeForgotten?(id: number): boolean;
   /** Whether its events are for this watch at present. By default they are. */
   feeds?(watch: Watch): boolean;
 }
@@ -91,7 +93,8 @@ export class EventChecker implements Checker {
       // A session whose welcome was lost has an id that its client never uses.
       if (except === tab || (to && (to !== tab || tab.peerIds.size > 1))) continue;
       if (!place && message.id < liveAt) continue;
-      if (seenAt < Infinity || !lane.mayHaveLost(message.id)) return message.id;
+      if (seenAt === Infinity && lane.mayBeUnpublished(message.id)) continue;
+      if (!lane.mayBeForgotten?.(message.id)) return message.id;
     }
     return undefined;
   }

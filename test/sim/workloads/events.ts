@@ -27,8 +27,11 @@ export function events(world: World): Workload {
   return {
     serve(node, server) {
       if (audiences.length === 0) return;
-      const mayHaveLost = (id: number): boolean => node.mayHaveLost(id);
-      const lanes = audiences.map((one) => ({ ...one, lane: one.log.addLane({ mayHaveLost }) }));
+      const rules = {
+        mayBeUnpublished: (id: number) => world.losses.mayBeUnpublished(node, id),
+        mayBeForgotten: (id: number) => world.losses.mayBeForgotten(node, id),
+      };
+      const lanes = audiences.map((one) => ({ ...one, lane: one.log.addLane(rules) }));
       node.repeat('events', world.random.fork('event rate').scale(200, 3000), (random) => {
         for (let left = random.chance(0.05) ? random.int(5, 40) : 1; left > 0; left--) {
           const { stream, room, log, lane } = random.pick(lanes);
@@ -59,7 +62,7 @@ function withHistory(world: World, watch: Watch, log: EventLog, checker: EventCh
     message: (message) => checker.message(message),
     *unsettled() {
       yield* checker.unsettled();
-      const { lostOrderAt } = world;
+      const { lostOrderAt } = world.losses;
       if (watch.gaps > 0 || limitsOf(world).maxHistoryBytes || lostOrderAt > watch.startedAt)
         return;
       const all = [...log.events.values()].filter(({ message }) => message.id > lostOrderAt);

@@ -75,7 +75,7 @@ export function sources(world: World): Workload {
     const log = logs.get(room)!;
     const { node } = run;
     const lane = log.addLane({
-      mayHaveLost: () => node.state !== 'serving',
+      mayBeUnpublished: () => node.state !== 'serving',
       feeds: (watch) => watch.tab.node === node && runs.has(run),
     });
     run.tick = (random) => {
@@ -143,7 +143,9 @@ export function sources(world: World): Workload {
       if (hasRows)
         node.repeat('rows', 1000, (random) => {
           const key = `k${random.int(0, 2) * world.nodeCount + node.index}`;
-          const { message, commit } = change('b', key, random, (id) => node.mayHaveLost(id));
+          const { message, commit } = change('b', key, random, (id) =>
+            world.losses.mayBeMissing(node, id),
+          );
           const rows = server.stream('rows', 'b');
           if (node.tryTo(() => (message ? rows.broadcast(message) : rows.retire(key)))) commit();
         });

@@ -39,6 +39,8 @@ export class StateTable {
 export class StateChecker implements Checker {
   /** For each key, the id of the newest version that has been shown. */
   readonly #floors = new Map<string, number>();
+  /** For each key, the connection on which that was. */
+  readonly #shownOn = new Map<string, number>();
   readonly #updates = new Map<string, number>();
   #shown: ReadonlyMap<string, Message> = new Map();
   #era: unknown;
@@ -48,7 +50,7 @@ export class StateChecker implements Checker {
     private readonly world: World,
     private readonly watch: Watch,
     private readonly table: StateTable,
-    private readonly eraOf: () => unknown,
+    private readonly eraOf: () => unknown = () => 0,
   ) {
     this.#era = eraOf();
   }
@@ -62,9 +64,10 @@ export class StateChecker implements Checker {
       return watch.fail('what arrives is what was sent', `got ${JSON.stringify(message)}`);
     this.#followEra();
     const floor = this.#floors.get(key) ?? 0;
-    if (id < floor)
+    if (id < floor && !this.#mayGoBack(key, floor))
       return watch.fail('no state goes back', `got #${id} of "${key}" after #${floor}`);
     this.#floors.set(key, id);
+    this.#shownOn.set(key, watch.tab.connections);
     if (id > floor) this.#countUpdate(key);
   }
 
@@ -77,7 +80,8 @@ export class StateChecker implements Checker {
       const retirement = this.table.keys.get(key)?.find((one) => one.id > id && !one.message);
       const floor = this.#floors.get(key);
       if (floor === undefined) continue;
-      if (retirement) this.#floors.set(key, Math.max(retirement.id, floor));
+      if (this.#mayGoBack(key, id)) this.#floors.delete(key);
+      else if (retirement) this.#floors.set(key, Math.max(retirement.id, floor));
       else this.watch.fail('no state goes back', `lost "${key}" at #${id}`);
     }
     this.#shown = shown;
@@ -93,6 +97,13 @@ export class StateChecker implements Checker {
       const detail = `${watch.name} shows ${names.shift()} for "${key}", not ${names.join(' or ')}`;
       yield ['nothing live stays wrong', detail, ...watch.about];
     }
+  }
+
+  /** After Redis has lost a state, only the nodes that had read it still know it. */
+  #mayGoBack(key: string, id: number): boolean {
+    const { losses, isCluster } = this.world;
+    if (!isCluster || id > losses.lostOrderAt) return false;
+    return id < losses.shortfallAt || this.#shownOn.get(key) !== this.watch.tab.connections;
   }
 
   #followEra(): void {

@@ -17,7 +17,7 @@ export function states(world: World): Workload {
   const keyCount = world.random.fork('keys').scale(3, 40);
 
   for (const { stream, room, table } of audiences) {
-    const check: Target['check'] = (watch) => new StateChecker(world, watch, table, () => 0);
+    const check: Target['check'] = (watch) => new StateChecker(world, watch, table);
     world.targets.push({ stream, room, check });
     const throttle = stream.startsWith('state') && world.limit('throttle', 50, 3000, 0.5);
     if (throttle) world.targets.push({ stream, room, throttle, check });
@@ -45,7 +45,7 @@ export function states(world: World): Workload {
           });
           if (!isTaken) continue;
           const id = message?.id ?? world.stamp();
-          table.add(key, { id, message, mayBeLost: () => node.mayHaveLost(id) });
+          table.add(key, { id, message, mayBeLost: () => world.losses.mayBeMissing(node, id) });
           world.log(`${node.name} > ${stream}/${room} "${key}" #${id}${message ? '' : ' retired'}`);
         }
       });
