@@ -1,5 +1,5 @@
 /* The faults of machines, of the network and of Redis. Those of the store and of users' callbacks are with their workloads. */
-import { Host } from './engine/host.js';
+import type { Host } from './engine/host.js';
 import { machineOf, type Route } from './engine/network.js';
 import type { Random } from './engine/random.js';
 import { ServerNode } from './node.js';
@@ -129,7 +129,7 @@ export class Faults {
   /** Runs `task` in Redis's process, unless that is stalled or down. */
   #inRedis({ host, channel }: SimulatedRedis, task: () => void): void {
     if (host.isStalled || !channel.isUp) return;
-    Host.current = host;
+    host.enter();
     task();
   }
 

@@ -1,7 +1,7 @@
 import type { Peer, RequestHandlers, StatusWs, StatusWsOptions } from 'actorwire/node';
 import type { Identity, Message, Requests, Streams } from './contract.js';
 import type { Host } from './engine/host.js';
-import { copyForNode, type NodeLibrary } from './engine/library.js';
+import { library, loadLibrary } from './engine/library.js';
 import type { Random } from './engine/random.js';
 import type { ServerStream } from './engine/websocket.js';
 import type { World } from './world.js';
@@ -44,7 +44,6 @@ export function limitsOf(world: World) {
 export class ServerNode {
   readonly host: Host;
   readonly name: string;
-  readonly library: NodeLibrary;
   /** The peers that have a session here, connected or away. */
   readonly peers = new Set<ServerPeer>();
   readonly streams = new Set<ServerStream>();
@@ -57,7 +56,7 @@ export class ServerNode {
   ) {
     this.host = world.startHost(`n${index + 1}`);
     this.name = this.host.name;
-    this.library = copyForNode(this.host, (error) => world.report(this.name, error));
+    loadLibrary(this.host, (error) => world.report(this.name, error));
     this.host.after(0, () => void this.#listen());
   }
 
@@ -123,7 +122,7 @@ export class ServerNode {
     let server: Server;
     try {
       // Only together are the workloads' options whole, which `listen` checks as it runs.
-      server = (await this.library.StatusWs.listen(world.channel, options as never)) as never;
+      server = (await library.StatusWs.listen(world.channel, options as never)) as never;
     } catch (error) {
       world.report(this.name, error);
       return this.#release();

@@ -2,7 +2,7 @@ import { inflateSync } from 'node:zlib';
 import type { Client } from 'actorwire';
 import type { Message, Requests, Streams } from './contract.js';
 import type { Host } from './engine/host.js';
-import { copyForPage, type PageLibrary } from './engine/library.js';
+import { library, loadLibrary } from './engine/library.js';
 import type { Random } from './engine/random.js';
 import { PageSocket } from './engine/websocket.js';
 import { limitsOf, type ServerNode } from './node.js';
@@ -15,7 +15,6 @@ export const USERS = ['ann', 'bob', 'cy'];
 export class Tab {
   readonly name: string;
   readonly host: Host;
-  readonly library: PageLibrary;
   readonly user: string;
   readonly openedAt: number;
   readonly watches = new Map<Target, Watch>();
@@ -44,7 +43,7 @@ export class Tab {
     this.#number = previous ? previous.#number + 1 : 1;
     this.name = `c${index + 1}.${this.#number}`;
     this.host = page?.host ?? world.startHost(`c${index + 1}`);
-    this.library = page?.library ?? copyForPage(this.host, (e) => world.report(this.host.name, e));
+    if (!page) loadLibrary(this.host, (e) => world.report(this.host.name, e));
     this.#random = world.random.fork(`tab ${this.name}`);
     this.user = USERS[index % USERS.length]!;
     this.openedAt = world.stamp();
@@ -68,7 +67,7 @@ export class Tab {
 
   #open(): void {
     const { world, name } = this;
-    const client = (this.client = this.library.connect('ws://sim.invalid', world.channel, {
+    const client = (this.client = library.connect('ws://sim.invalid', world.channel, {
       token: () => this.token(),
       createSocket: (_url, protocols) => this.#dial(protocols),
       backoff: { initial: world.limit('backoff', 5, 250, 0.5), max: 3000 },

@@ -9,18 +9,21 @@ export interface Records {
 
 export const noRecords = (): Records => ({ all: [], lastId: '0-0', expiry: Infinity });
 
-const partsOf = (id: string) => id.split('-').map(Number) as [number, number];
+const partsOf = (id: string) => [parseInt(id), Number(id.slice(id.indexOf('-') + 1))] as const;
 
 /** Adds a record under an id that is later than the last, even if the clock went back. */
 export function addRecord(records: Records, now: number, fields: object, maxLength = Infinity) {
   const [time, count] = partsOf(records.lastId);
   records.lastId = now > time ? `${now}-0` : `${time}-${count + 1}`;
-  records.all.push([records.lastId, Object.entries(fields).flat().map(String)]);
+  const texts = [];
+  for (const [name, value] of Object.entries(fields)) texts.push(name, String(value));
+  records.all.push([records.lastId, texts]);
   if (records.all.length > maxLength) records.all.shift();
   return records.lastId;
 }
 
 export function recordsAfter({ all }: Records, cursor: string) {
+  if (all.length === 0 || all.at(-1)![0] === cursor) return [];
   const [time, count] = partsOf(cursor);
   let start = all.length;
   for (; start > 0; start--) {

@@ -30,6 +30,7 @@ export class Host {
   readonly window = new EventTarget();
   readonly env: Env;
   isAlive = true;
+  onEnter: (() => void) | undefined;
   /** What came due during a stall, or `undefined` while the host runs. */
   #backlog: { readonly task: () => void; readonly isTimer: boolean }[] | undefined;
   #stalledAt = 0;
@@ -46,11 +47,12 @@ export class Host {
     const { readingTime = 0, turnTime = 0 } = quirks;
     this.#clockOffset = forLibrary.int(0, 100_000);
     this.env = {
-      now: () =>
-        (this.#lastReading = Math.max(
-          this.#lastReading + readingTime,
-          scheduler.now + this.#clockOffset,
-        )),
+      now: () => {
+        if (Host.current !== this)
+          throw new TypeError(`${Host.current.name} runs the code of ${name}.`);
+        const time = scheduler.now + this.#clockOffset;
+        return (this.#lastReading = Math.max(this.#lastReading + readingTime, time));
+      },
       wallTime: () => this.date,
       clock: () => this,
       startTimer: (delay, task) => this.#startTimer(delay, task, false),
@@ -71,13 +73,19 @@ export class Host {
     return this.#backlog !== undefined;
   }
 
+  /** Makes this the host on which code runs, until the next one is entered. */
+  enter(): void {
+    Host.current = this;
+    this.onEnter?.();
+  }
+
   /** Runs `task` on this host, later if it is stalled then, and never if it has crashed. */
   after(delay: number, task: () => void, isTimer = false): Cancel {
     let isPending = true;
     const run = (): void => {
       if (!isPending || !this.isAlive) return;
       if (this.#backlog) return void this.#backlog.push({ task: run, isTimer });
-      Host.current = this;
+      this.enter();
       task();
     };
     const event = this.scheduler.at(this.scheduler.now + delay, run);

@@ -1,59 +1,22 @@
 /*
- * The library keeps state in its modules, as each real process has its own. So it is bundled once into
- * a function, and every host calls that for a fresh copy. RxJS, zod, ws and Node's modules are shared.
+ * The library keeps state in its modules, as each real process has its own. A copy of its code for each
+ * host would keep V8 from optimising any. So all hosts share one, and its variables are switched with the host.
  */
 import { createRequire } from 'node:module';
 import { fileURLToPath } from 'node:url';
-import { compileFunction } from 'node:vm';
-import { buildSync } from 'esbuild';
+import { bundle } from './bundle.js';
 import { Host, type Cancel } from './host.js';
 
-export type PageLibrary = typeof import('./page-entries.js');
-export type NodeLibrary = typeof import('./node-entries.js');
+export type Library = typeof import('./entries.js');
 
 const require = createRequire(import.meta.url);
 
-/** Bundles a module. The result runs it anew, with the given values in place of those globals. */
-function bundle<Exports>(path: string, globals: string[], external: string[]) {
-  const { outputFiles } = buildSync({
-    entryPoints: [path],
-    bundle: true,
-    write: false,
-    format: 'cjs',
-    platform: 'node',
-    target: 'node20',
-    tsconfig: fileURLToPath(new URL('../../../tsconfig.json', import.meta.url)),
-    external,
-  });
-  const run = compileFunction(outputFiles[0]!.text, ['module', 'exports', 'require', ...globals], {
-    filename: `${path}.bundle`,
-  });
-  return (load: (name: string) => unknown, values: unknown[]): Exports => {
-    const module = { exports: {} };
-    run(module, module.exports, load, ...values);
-    return module.exports as Exports;
-  };
-}
-
 // The real ws reads and writes the server's frames. Its one timer, for closing, runs on virtual time.
-const ws = bundle(
-  require.resolve('ws'),
-  ['setTimeout', 'clearTimeout'],
-  ['bufferutil', 'utf-8-validate'],
-)(require, [
-  (task: () => void, delay: number) => Host.current.env.startTimer(delay, task),
-  (cancel?: Cancel) => cancel?.(),
-]);
-
-const shared = new Map([
-  ['ws', ws],
-  ['isomorphic-ws', ws],
-]);
-
-function loadShared(name: string): unknown {
-  if (!shared.has(name)) shared.set(name, require(name));
-  return shared.get(name);
-}
+const timers = {
+  setTimeout: (task: () => void, delay: number) => Host.current.env.startTimer(delay, task),
+  clearTimeout: (cancel?: Cancel) => cancel?.(),
+};
+const ws = bundle(require.resolve('ws'), timers, ['bufferutil', 'utf-8-validate'], require).exports;
 
 // A run must not depend on when garbage is collected, so nothing is held weakly.
 class StrongRef {
@@ -68,24 +31,40 @@ class IdleRegistry {
   unregister(): void {}
 }
 
-function copier<Library extends PageLibrary>(file: string) {
-  const copy = bundle<Library>(
-    fileURLToPath(new URL(file, import.meta.url)),
-    ['globalThis', 'console', 'WeakRef', 'FinalizationRegistry'],
-    ['rxjs', 'zod', 'ws', 'isomorphic-ws'],
-  );
-  /** @param log - Gets what the library writes to the console. */
-  return (host: Host, log: (...values: unknown[]) => void): Library => {
-    const { window } = host;
-    const globals = Object.create(globalThis, {
+function globalsOf(window: EventTarget, log: (...values: unknown[]) => void) {
+  return {
+    globalThis: Object.create(globalThis, {
       addEventListener: { value: window.addEventListener.bind(window) },
       removeEventListener: { value: window.removeEventListener.bind(window) },
-    });
-    const library = copy(loadShared, [globals, { error: log, warn: log }, StrongRef, IdleRegistry]);
-    library.useEnv(host.env);
-    return library;
+    }),
+    console: { error: log, warn: log },
+    WeakRef: StrongRef,
+    FinalizationRegistry: IdleRegistry,
   };
 }
 
-export const copyForPage = copier<PageLibrary>('page-entries.ts');
-export const copyForNode = copier<NodeLibrary>('node-entries.ts');
+const code = bundle<Library>(
+  fileURLToPath(new URL('entries.ts', import.meta.url)),
+  globalsOf(new EventTarget(), console.error),
+  ['rxjs', 'zod', 'ws', 'isomorphic-ws'],
+  (name) => (name === 'ws' || name === 'isomorphic-ws' ? ws : require(name)),
+);
+
+/** Use it only on a host that has loaded it. */
+export const library = code.exports;
+
+/** The process whose variables the code holds now. */
+let active = { values: code.save() };
+
+/** @param log - Gets what the library writes to the console. */
+export function loadLibrary(host: Host, log: (...values: unknown[]) => void): void {
+  const own = { values: [] as unknown[] };
+  host.onEnter = () => {
+    if (active === own) return;
+    active.values = code.save();
+    active = own;
+    if (own.values.length > 0) return code.restore(own.values);
+    code.reset(globalsOf(host.window, log));
+    library.useEnv(host.env);
+  };
+}

@@ -1,5 +1,6 @@
 /* Tokens that expire and are renewed, checks that are slow or down, and rights that are taken away. */
 import { channel } from '../contract.js';
+import { library } from '../engine/library.js';
 import type { Random } from '../engine/random.js';
 import { START_DATE } from '../engine/host.js';
 import type { NodeOptions, ServerNode, ServerPeer } from '../node.js';
@@ -31,7 +32,7 @@ export function access(world: World): Workload {
   if (world.has('odd-outages')) codes.push('OUTCOME_UNKNOWN', 'CLOSED', 'MAILBOX_FULL');
 
   /** Reads the records at once, and answers as a database would: late, with an error, or never. */
-  function lookUp<T>({ host, library }: ServerNode, answer: T): T | Promise<T> {
+  function lookUp<T>({ host }: ServerNode, answer: T): T | Promise<T> {
     const { random } = host;
     if (world.isBusy && world.has('check-outages', 0.4) && random.chance(0.15)) {
       const error = new library.ActorwireError(random.pick(codes), 'The records are down.');

@@ -1,5 +1,6 @@
 /* Joins the nodes of a cluster, and tells `Losses` how far each has written and read. */
 import type { BackplaneLink, BackplaneNode } from '../../../src/server/backplane.js';
+import { library } from '../engine/library.js';
 import type { ServerNode } from '../node.js';
 import type { Workload } from '../workload.js';
 import type { World } from '../world.js';
@@ -45,7 +46,7 @@ export function backplane(world: World): Workload {
 
   return {
     configure(node) {
-      const real = node.library.memoryBackplane(redis.channel, redis.dialFrom(node.host), options);
+      const real = library.memoryBackplane(redis.channel, redis.dialFrom(node.host), options);
       const member: Member = {};
       members.set(node, member);
       const open = async (inner: BackplaneNode) =>

@@ -1,7 +1,7 @@
 /* Entities on a store that fails: calls with and without `once`, reads, alarms, and watches as the source of a stream. */
 import type { Entities } from 'actorwire/entities';
 import { Ledger } from '../contract.js';
-import type { NodeLibrary } from '../engine/library.js';
+import { library } from '../engine/library.js';
 import type { Random } from '../engine/random.js';
 import type { ServerNode } from '../node.js';
 import { Database, type Fate, type StoreLink } from '../store.js';
@@ -20,11 +20,8 @@ interface Change {
   ruledOutBy?: string;
 }
 
-function defineLedger(world: World, { library, host }: ServerNode) {
-  return class LedgerEntity extends (library.Entity as NodeLibrary['Entity'])<
-    LedgerEntity,
-    Ledger
-  > {
+function defineLedger(world: World, { host }: ServerNode) {
+  return class LedgerEntity extends library.Entity<LedgerEntity, Ledger> {
     enter(id: number): number {
       this.setState({ ...this.state, entries: [...this.state.entries, id] });
       return this.state.entries.length;
@@ -99,7 +96,7 @@ export function entities(world: World): Workload {
   }
 
   function linkOf(node: ServerNode): StoreLink {
-    const { host, library } = node;
+    const { host } = node;
     const random = host.random.fork('store');
     const usual = world.random.fork('store latency').scale(1, 100);
     const delay = (): number =>
@@ -248,7 +245,7 @@ export function entities(world: World): Workload {
 
   return {
     configure(node) {
-      const { ActorSystem, spawnEntities } = node.library;
+      const { ActorSystem, spawnEntities } = library;
       const LedgerEntity = defineLedger(world, node);
       const system = new ActorSystem();
       const ledgers = spawnEntities(system, 'ledger', () => new LedgerEntity(), {
@@ -257,7 +254,7 @@ export function entities(world: World): Workload {
         store: database.connect(linkOf(node)),
         placement:
           world.redis &&
-          node.library.memoryPlacement(world.redis.placement, world.redis.dialFrom(node.host), {
+          library.memoryPlacement(world.redis.placement, world.redis.dialFrom(node.host), {
             leaseTimeout: world.limit('leaseTimeout', 1500, 6000, 0.4),
           }),
         idleTimeout: world.limit('idleTimeout', 10, 5000, 0.6),

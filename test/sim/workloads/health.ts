@@ -23,6 +23,7 @@ export function health(world: World): Workload {
     poll() {
       for (const { name, host, server, streams } of serving()) {
         if (host.isStalled) continue;
+        host.enter();
         const { queues, away, peers } = server!.stats();
         const unsent = Math.max(0, ...[...streams].map(({ writableLength }) => writableLength));
         // Sources have a journal of their own, with the same limits.
@@ -63,7 +64,8 @@ export function health(world: World): Workload {
         .sort()
         .join(' ');
       for (const node of serving()) {
-        const { name } = node;
+        const { name, host } = node;
+        host.enter();
         const { queues, backplane } = node.server!.stats();
         if (present.get(node) !== names)
           yield ['presence is true', `${name} lists "${present.get(node)}", not "${names}"`, name];

@@ -4,6 +4,7 @@
  */
 import { Observable, type Subscriber } from 'rxjs';
 import type { Message } from '../contract.js';
+import { library } from '../engine/library.js';
 import type { Random } from '../engine/random.js';
 import { limitsOf, type ServerNode } from '../node.js';
 import { ROOMS } from '../watch.js';
@@ -156,7 +157,7 @@ export function sources(world: World): Workload {
           const code = random.pick(['UNAVAILABLE', 'TIMEOUT', '', '', 'NOT_FOUND']);
           world.log(`${node.name} > ${run.subject} fails ${code}`);
           if (code === 'NOT_FOUND') refusedAt.set(run.subject, world.now);
-          const { ActorwireError } = node.library;
+          const { ActorwireError } = library;
           run.subscriber.error(code ? new ActorwireError(code, 'No.') : new Error('No.'));
         });
     },

@@ -1,7 +1,7 @@
-/* What a server's copy of the library holds. A tab's copy holds only page-entries.ts. */
-export * from './page-entries.js';
-export { ActorSystem } from 'actorwire';
+/* What the simulated processes use of the library. */
+export { ActorSystem, ActorwireError, connect } from 'actorwire';
 export { Entity, spawnEntities } from 'actorwire/entities';
 export { StatusWs } from 'actorwire/node';
+export { useEnv } from '../../../src/core/env.js';
 export { memoryBackplane } from '../cluster/driver.js';
 export { memoryPlacement } from '../cluster/placement-driver.js';
