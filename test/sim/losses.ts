@@ -30,6 +30,15 @@ export class Losses {
   /** When a node last asked for states to be broadcast again. */
   shortfallAt = 0;
 
+  /** When Redis last lost data. */
+  get lostDataAt(): number {
+    return this.#dataLosses.at(-1)?.at ?? 0;
+  }
+
+  started(node: ServerNode): void {
+    this.#of(node);
+  }
+
   flushed(node: ServerNode, at: number): void {
     this.#of(node).flushes.push(at);
   }

@@ -2,14 +2,11 @@ import { execFile } from 'node:child_process';
 import { fileURLToPath } from 'node:url';
 import { expect, test } from 'vitest';
 
-/** Features that the library does not hold up under yet. */
-const UNMENDED = 'odd-outages,settled-doubts,slow-load,swap-at-limit,strict-expiry';
-
 /** Runs the simulator in a process of its own, where it alone hears of uncaught errors. */
 function sim(...args: string[]): Promise<{ code: unknown; lines: string[] }> {
   const cli = fileURLToPath(new URL('cli.ts', import.meta.url));
   return new Promise((resolve) => {
-    const all = ['--import', 'tsx', cli, '--without', UNMENDED, ...args];
+    const all = ['--import', 'tsx', cli, ...args];
     execFile(process.execPath, all, { maxBuffer: 2 ** 28 }, (error, stdout, stderr) =>
       resolve({ code: error?.code ?? 0, lines: (stderr + stdout).trimEnd().split('\n') }),
     );

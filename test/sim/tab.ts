@@ -91,8 +91,7 @@ export class Tab {
       // Some are left and others joined in one turn, which a limit must allow.
       const changes = random.pick([1, 1, 1, maxTopics]);
       for (const watch of this.#streams().slice(0, random.int(0, changes))) watch.leave();
-      const held = world.has('swap-at-limit') ? this.#streams().length : this.watches.size;
-      const room = maxTopics - held;
+      const room = maxTopics - this.#streams().length;
       for (let left = Math.min(room, changes); left > 0; left--) this.#join();
     });
   }

@@ -110,9 +110,9 @@ export class WriteScheduler {
       connection.isDirty = false;
       connection.flush(time);
     }
-    if (!isFanningOut) return;
-    for (const journal of this.#journals) journal.trim();
-    if (connections.length >= MANY_SOCKETS) this.#pauseAfter(now() - time);
+    // A log that a backplane has restored can be over its limits with nothing to distribute.
+    if (isFanningOut || !this.hasPending) for (const journal of this.#journals) journal.trim();
+    if (isFanningOut && connections.length >= MANY_SOCKETS) this.#pauseAfter(now() - time);
   }
 
   #pauseAfter(busyTime: number): void {

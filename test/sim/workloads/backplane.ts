@@ -49,6 +49,7 @@ export function backplane(world: World): Workload {
       const real = library.memoryBackplane(redis.channel, redis.dialFrom(node.host), options);
       const member: Member = {};
       members.set(node, member);
+      losses.started(node);
       const open = async (inner: BackplaneNode) =>
         (member.link = await real.open(spyOn(inner, node, member)));
       return { backplane: { kind: real.kind, open } as typeof real };

@@ -66,6 +66,7 @@ export function entities(world: World): Workload {
   const running = new Map<ServerNode, { ledgers: Ledgers; shutdown(): Promise<unknown> }>();
   const outages = new Map<ServerNode, Fate>();
   const faults = FAULTS.filter((fate) => world.has(`store-${fate}`, 0.4));
+  const leaseTimeout = world.limit('leaseTimeout', 1500, 6000, 0.4) ?? 6000;
   let lateWrites = 0;
   const fail = (check: string, ledger: string, detail: string): void =>
     world.fail(check, `ledger/${ledger} ${detail}`, `ledger/${ledger}`, 'store');
@@ -170,11 +171,14 @@ export function entities(world: World): Workload {
 
     if (what === 'read') {
       const floor = confirmed.get(ledger)!;
+      // An owner that Redis has forgotten goes on until it notices, or its lease ends.
+      const { lostDataAt } = world.losses;
+      const isStaleAllowed = lostDataAt > 0 && world.now < world.timeOf(lostDataAt) + leaseTimeout;
       const doubts = [...inDoubt].filter((id) => changes.get(id)!.ledger === ledger);
       return track(host, `${text} #${world.stamp()}`, entity.ask('read'), ({ entries }) => {
         if (!startsWith(saved.get(ledger)!.entries, entries))
           fail('an answer is saved', ledger, `was read with ${entries.length} entries`);
-        if (entries.length < floor)
+        if (entries.length < floor && !isStaleAllowed)
           fail(
             'no state goes back',
             ledger,
@@ -255,7 +259,7 @@ export function entities(world: World): Workload {
         placement:
           world.redis &&
           library.memoryPlacement(world.redis.placement, world.redis.dialFrom(node.host), {
-            leaseTimeout: world.limit('leaseTimeout', 1500, 6000, 0.4),
+            leaseTimeout,
           }),
         idleTimeout: world.limit('idleTimeout', 10, 5000, 0.6),
         maxLive: world.limit('maxLive', 3, 3),

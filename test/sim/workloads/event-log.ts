@@ -12,6 +12,8 @@ export interface Lane {
   mayBeUnpublished(id: number): boolean;
   /** Whether the manual allows that it was lost with no gap, even if some client has had it. */
   mayBeForgotten?(id: number): boolean;
+  /** Whether the manual allows that it comes again after a gap. */
+  mayBeRepeated?(id: number): boolean;
   /** Whether its events are for this watch at present. By default they are. */
   feeds?(watch: Watch): boolean;
 }
@@ -66,7 +68,9 @@ export class EventChecker implements Checker {
     const isLeftOut = event.except === watch.tab && watch.tab.peerIds.size === 1;
     if (isLeftOut || (event.to && event.to !== watch.tab))
       return watch.fail('a message reaches only its recipients', `got #${id}`);
-    if (event.index <= (this.#places.get(event.lane)?.index ?? -1))
+    const place = this.#places.get(event.lane);
+    const mayRepeat = place && place.gaps < watch.gaps && event.lane.mayBeRepeated?.(id);
+    if (place && event.index <= place.index && !mayRepeat)
       return watch.fail('events come once and in order', `got #${id} again or late`);
     const lost = this.#firstLost(event.lane, event.index);
     if (lost) return watch.fail('no loss without a gap', `got #${id} without #${lost}`);

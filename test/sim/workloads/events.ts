@@ -27,11 +27,12 @@ export function events(world: World): Workload {
   return {
     serve(node, server) {
       if (audiences.length === 0) return;
-      const rules = {
+      const rules = (stream: Stream) => ({
+        mayBeRepeated: (id: number) => stream === 'history' && id < world.losses.lostDataAt,
         mayBeUnpublished: (id: number) => world.losses.mayBeUnpublished(node, id),
         mayBeForgotten: (id: number) => world.losses.mayBeForgotten(node, id),
-      };
-      const lanes = audiences.map((one) => ({ ...one, lane: one.log.addLane(rules) }));
+      });
+      const lanes = audiences.map((one) => ({ ...one, lane: one.log.addLane(rules(one.stream)) }));
       node.repeat('events', world.random.fork('event rate').scale(200, 3000), (random) => {
         for (let left = random.chance(0.05) ? random.int(5, 40) : 1; left > 0; left--) {
           const { stream, room, log, lane } = random.pick(lanes);

@@ -9,7 +9,8 @@ const MAX_UNSENT = 2 ** 21;
 export function health(world: World): Workload {
   const limits = limitsOf(world);
   const present = new Map<object, string>();
-  const excesses = new Set<string>();
+  /** For how many seconds each limit has been passed. */
+  const excesses = new Map<string, number>();
   const serving = () => world.nodes.filter(({ state }) => state === 'serving');
 
   return {
@@ -38,10 +39,12 @@ export function health(world: World): Workload {
           ['unsent bytes', unsent, MAX_UNSENT],
         ] as const;
         for (const [what, value, limit = Infinity] of bounds) {
-          if (value <= limit && value >= 0) excesses.delete(name + what);
+          const isWithin = value <= limit && value >= 0;
+          const seconds = isWithin ? 0 : (excesses.get(name + what) ?? 0) + 1;
+          excesses.set(name + what, seconds);
           // A log is trimmed at the end of a turn, so only an excess that lasts counts.
-          else if (!excesses.has(name + what)) excesses.add(name + what);
-          else world.fail('bounds hold', `${name} has ${value} ${what}, of ${limit}`, name);
+          if (seconds > 1)
+            world.fail('bounds hold', `${name} has ${value} ${what}, of ${limit}`, name);
         }
       }
     },

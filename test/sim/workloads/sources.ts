@@ -141,7 +141,7 @@ export function sources(world: World): Workload {
     serve(node, server) {
       if (hasTicks)
         node.repeat('ticks', 400, (random) => runsOn(node).forEach((run) => run.tick?.(random)));
-      if (hasRows)
+      if (hasRows && (!world.isCluster || world.has('shared-rows', 1)))
         node.repeat('rows', 1000, (random) => {
           const key = `k${random.int(0, 2) * world.nodeCount + node.index}`;
           const { message, commit } = change('b', key, random, (id) =>
