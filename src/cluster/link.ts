@@ -1,3 +1,4 @@
+import { within } from '../core/clock.js';
 import type { AccessChange, BackplaneLink, BackplaneNode } from '../server/backplane.js';
 import type { Publication } from '../server/feed/entry.js';
 import type { PresenceChange } from '../server/presence.js';
@@ -11,7 +12,6 @@ import { LogWriter } from './log/writer.js';
 import { Membership } from './membership.js';
 import { OwnPeers } from './presence/own-peers.js';
 import { RemotePeers } from './presence/remote-peers.js';
-import { within } from './within.js';
 
 export interface LinkSettings extends QueueLimits {
   /** How long a change of access may take. */

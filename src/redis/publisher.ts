@@ -5,7 +5,7 @@ import type { Sendable } from '../channel/sendable.js';
 import type { StreamArguments, StreamSchemas } from '../channel/stream.js';
 import type { ChannelDriver } from '../cluster/driver.js';
 import { LogWriter } from '../cluster/log/writer.js';
-import { within } from '../cluster/within.js';
+import { within } from '../core/clock.js';
 import { failure, type ActorwireError } from '../core/errors.js';
 import { ErrorStream } from '../core/error-stream.js';
 import { checkPeriod } from '../core/options.js';

@@ -1,3 +1,4 @@
+import { within } from '../../core/clock.js';
 import { failure } from '../../core/errors.js';
 import { reasonOf } from '../../core/text.js';
 import type { AccessChange, BackplaneNode } from '../../server/backplane.js';
@@ -5,7 +6,6 @@ import { MAX_ACCESS_CHANGES, type ChannelStore, type StoredRecord } from '../dri
 import { fromColumn } from '../log/batch.js';
 import { toCount, toMap, type Decoder } from '../log/decoder.js';
 import type { Snapshot } from '../log/snapshot.js';
-import { within } from '../within.js';
 
 /** Applies the changes of access that other nodes ask for, and answers them. */
 export class AccessReceiver {
