@@ -9,7 +9,7 @@ import { detachedContext } from '../core/async-context.js';
 import { createBackoff } from '../core/backoff.js';
 import { Deadlines, type Deadline } from '../core/deadlines.js';
 import { microtask } from '../core/env.js';
-import { failure, type ActorwireError } from '../core/errors.js';
+import { failure, isTransient, type ActorwireError } from '../core/errors.js';
 import { LinkedList, ListNode } from '../core/linked-list.js';
 import { advance, type Transitions } from '../core/machine.js';
 import { Retrier } from '../core/retrier.js';
@@ -162,6 +162,7 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
   }
 
   lost(loss: Loss, hadOwnChanges: boolean): void {
+    if (loss.kind === 'refusal' && this.#state === 'settling') return this.#refused(loss.error);
     const deliveries = this.#fence();
     if (!deliveries) return;
     const { kind, error } = loss;
@@ -238,6 +239,20 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
       this.#cell.wake();
       this.changed(state.saved);
     });
+  }
+
+  /** The store will not take the write with which the entity starts. */
+  #refused(error: ActorwireError): void {
+    const { doubts } = this.#host;
+    const mayPass = isTransient(error);
+    const skipsFence = !mayPass && doubts.has(this.id);
+    // No later fence would be taken either, and waiting for one would lock the entity for good.
+    if (skipsFence) doubts.settle(this.id);
+    this.#fence();
+    for (const call of this.#listCalls()) {
+      if (skipsFence || (mayPass && call.kind === 'watch')) call.setBack(error);
+      else call.fail(error);
+    }
   }
 
   #cannotStart(error: unknown): void {

@@ -1,10 +1,12 @@
-import { memoryStore } from 'actorwire/entities';
+import { Entity, memoryStore, spawnEntities } from 'actorwire/entities';
 import { beforeEach, expect, test, vi } from 'vitest';
-import { Account } from './fixtures/account.js';
+import { Account, ACCOUNT, type AccountState } from './fixtures/account.js';
 import {
   advance,
   eventually,
   faultyStore,
+  newCluster,
+  newSystem,
   openAccounts,
   outcomes,
   savedState,
@@ -67,6 +69,60 @@ test('an alarm can set the next one', async () => {
   await account.ask('remindAt', Date.now() + 100);
   await advance(300, 100);
   expect(await account.ask('balance')).toBe(3);
+});
+
+test('an alarm that is set to the time that has just rung rings at once', async () => {
+  const due = Date.now() + 100;
+  class Working extends Account {
+    protected override alarm() {
+      if (this.deposit(1) < 3) this.setAlarm(due);
+    }
+  }
+  const account = openAccounts({ factory: () => new Working() }).accounts.get('a');
+  await account.ask('remindAt', due);
+  await advance(100);
+  await advance(10, 1);
+  expect(await account.ask('balance')).toBe(3);
+});
+
+test('an alarm that wakes its entity runs, though started sets the next', async () => {
+  class Periodic extends Account {
+    protected override started() {
+      this.setAlarm(Date.now() + 5000);
+    }
+  }
+  const store = memoryStore();
+  const { accounts } = openAccounts({ store, factory: () => new Periodic(), idleTimeout: 100 });
+  await accounts.get('a').ask('read');
+  await advance(11_000);
+  expect((await savedState(store, 'a')).log).toEqual(['alarm', 'alarm']);
+});
+
+test('an alarm costs one write, however many nodes ring it', async () => {
+  const { addNode } = newCluster();
+  const nodes = await Promise.all(upTo(4).map(() => addNode()));
+  const writes = () => nodes.flatMap(({ store }) => store.commits.flat()).length;
+  const due = Date.now() + 3000;
+  await outcomes(upTo(50).map((n) => nodes[n % 4]!.accounts.get(`${n}`).ask('remindAt', due)));
+  expect(writes()).toBe(50);
+  await advance(6000);
+  expect(writes()).toBe(100);
+});
+
+test('an alarm of a class with no alarm() is reported, and stays', async () => {
+  class Deaf extends Entity<Deaf, AccountState> {
+    remind() {
+      this.setAlarm(Date.now());
+    }
+  }
+  const store = memoryStore();
+  const { system, errors } = newSystem();
+  await spawnEntities(system, 'deaf', () => new Deaf(), { ...ACCOUNT, store })
+    .get('a')
+    .ask('remind');
+  await advance(500);
+  expect(errors).toMatchObject([{ message: expect.stringContaining('Deaf has no alarm()') }]);
+  expect(await store.alarms('deaf', Infinity, 9)).toHaveLength(1);
 });
 
 test('an alarm that throws is rolled back, reported and tried again, ever more slowly', async () => {

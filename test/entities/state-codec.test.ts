@@ -157,6 +157,35 @@ test('a saved state that does not fit goes through migrate, which may copy field
 });
 
 test.each([
+  ['a default', z.object({ code: z.number().default(Math.random) }), undefined],
+  ['migrate', z.object({ code: z.number() }), () => ({ code: Math.random() })],
+])('a value that %s makes up is saved before it is shown', async (_name, state, migrate) => {
+  const store = await storeWith('{"format":1,"state":{}}');
+  const open = () => openBox({ store, state, initial: () => ({ code: 0 }), migrate });
+  expect(await firstValueFrom(open().watch())).toEqual(await firstValueFrom(open().watch()));
+});
+
+test('saving a default keeps the fields that the schema does not know', async () => {
+  const store = await storeWith('{"format":1,"state":{"later":1}}');
+  const state = z.object({ code: z.number().default(7) });
+  await openBox({ store, state, initial: () => ({ code: 0 }) }).ask('take');
+  expect(await savedState(store, 'a', 'box')).toEqual({ later: 1, code: 7 });
+});
+
+test.each(['initial', 'migrate'])('the promise of an async %s is no state', async (option) => {
+  const store = option === 'migrate' ? await storeWith('{"format":1,"state":5}') : memoryStore();
+  const state = z.object({ n: z.number().default(0) });
+  const box = openBox({
+    store,
+    state,
+    initial: () => ({ n: 0 }),
+    [option]: async () => ({ n: 5 }),
+  });
+  await expect(box.ask('take')).rejects.toThrow('cannot be a promise');
+  expect(await savedState(store, 'a', 'box')).toBe(option === 'migrate' ? 5 : undefined);
+});
+
+test.each([
   ['no migrate', '{"format":1,"state":"old"}', undefined, 'give a migrate option'],
   ['a wrong migrate', '{"format":1,"state":"old"}', () => 'still text', 'expected number'],
   ['a migrate that throws', '{"format":1,"state":"old"}', () => JSON.parse('{'), 'Check migrate'],

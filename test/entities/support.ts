@@ -9,6 +9,9 @@ import {
 } from 'actorwire/entities';
 import type { Observable } from 'rxjs';
 import { onTestFinished, vi } from 'vitest';
+import { memoryPlacement } from '../sim/cluster/placement-driver.js';
+import { PlacementServer } from '../sim/cluster/placement-server.js';
+import { instantNetwork } from '../sim/cluster/placement-support.js';
 import { Account, ACCOUNT, type AccountState } from './fixtures/account.js';
 
 const { setImmediate } = globalThis;
@@ -42,7 +45,13 @@ export function newSystem() {
   const deadLetters: DeadLetter[] = [];
   system.errors$.subscribe((error) => errors.push(error));
   system.deadLetters$.subscribe((letter) => deadLetters.push(letter));
-  onTestFinished(() => system.shutdown({ timeout: 2000 }));
+  onTestFinished(async () => {
+    let hasEnded = false;
+    const shutdown = system.shutdown({ timeout: 2000 }).finally(() => (hasEnded = true));
+    // A shutdown that waits for its timeout would wait for good on a fake clock.
+    for (let steps = 0; steps < 10 && !hasEnded && vi.isFakeTimers(); steps++) await advance(500);
+    await shutdown;
+  });
   /** The names of the entities that are running. */
   const running = () => {
     let names: string[] = [];
@@ -97,6 +106,21 @@ export function faultyStore(inner = memoryStore()) {
     },
   } satisfies EntityStore & Record<string, unknown>;
   return store;
+}
+
+/** Nodes that share a placement and a store in memory. Each has its own way to both. */
+export function newCluster(options: Parameters<typeof openAccounts>[0] = {}) {
+  const server = new PlacementServer(() => Date.now());
+  const data = options.store ?? memoryStore();
+  const addNode = async (own: typeof options = {}) => {
+    const network = instantNetwork();
+    const store = faultyStore(data);
+    const placement = memoryPlacement(server, network.dial);
+    const node = openAccounts({ ...options, ...own, store, placement });
+    await settle();
+    return { ...node, network, store };
+  };
+  return { data, addNode };
 }
 
 export async function savedState(store: EntityStore, id: string, name = 'account') {

@@ -68,7 +68,8 @@ export class Batcher<Input, Output> {
     const startedAt = now();
     return this.run(part.map(({ input }) => input)).then(
       (outputs) => {
-        const growth = now() - startedAt < SLOW ? 2 : 1.25;
+        // A batch grows only as far as its time allows, or it would grow into the next timeout.
+        const growth = Math.max((2 * SLOW) / Math.max(now() - startedAt, SLOW), 1);
         if (part.length >= this.#maxJobs)
           this.#maxJobs = Math.min(Math.ceil(this.#maxJobs * growth), MAX_JOBS);
         for (const { job } of part.splice(outputs.length).reverse()) this.#unanswered.push(job);

@@ -367,35 +367,29 @@ describe.skipIf(!findRedis('Entities on several nodes'))('redisPlacement', () =>
     expect(watch.values).toMatchObject([{ balance: 2 }]);
   });
 
-  test('the next owner learns of a write that was made after it had loaded the entity', async () => {
-    const store = faultyStore();
-    const { a, b } = await startCluster({ store, leaseTimeout: 1500 });
-    const release = store.hold();
-    const calls = outcomes([a.get('x').ask('deposit', 1)]);
-    await settle();
-    a.proxy.stall();
-    const watch = collect(b.get('x').watch());
-    await eventually(() => expect(watch.values).toMatchObject([{ balance: 0 }]));
-    const read = outcomes([a.get('x').ask('balance')]);
-    release();
-    expect([await calls, await read]).toEqual([[1], [1]]);
-    await eventually(() => expect(watch.values.at(-1)).toMatchObject({ balance: 1 }));
-  });
-
-  test('the next owner also learns of a late write that the store did not confirm', async () => {
-    const store = faultyStore();
-    const { a, b } = await startCluster({ store, leaseTimeout: 1500 });
-    const release = store.hold();
-    const calls = outcomes([a.get('x').ask('deposit', 1)]);
-    await settle();
-    a.proxy.stall();
-    const watch = collect(b.get('x').watch());
-    await eventually(() => expect(watch.values).toMatchObject([{ balance: 0 }]));
-    store.errorAfterSave = new ActorwireError('OUTCOME_UNKNOWN', 'The commit was not confirmed.');
-    release();
-    expect(await calls).toEqual(['OUTCOME_UNKNOWN']);
-    await eventually(() => expect(watch.values.at(-1)).toMatchObject({ balance: 1 }));
-  });
+  test.each([
+    ['is run again there', undefined, 1],
+    ['has no effect', new ActorwireError('OUTCOME_UNKNOWN', 'The commit was not confirmed.'), 0],
+  ])(
+    'a write that comes after the next owner has shown the state %s',
+    async (_, error, balance) => {
+      const store = faultyStore();
+      const { a, b } = await startCluster({ store, leaseTimeout: 1500 });
+      const release = store.hold();
+      const calls = outcomes([a.get('x').ask('deposit', 1)]);
+      await settle();
+      // Only the write that has left already stays held.
+      store.hold()();
+      a.proxy.stall();
+      const watch = collect(b.get('x').watch());
+      await eventually(() => expect(watch.values).toMatchObject([{ balance: 0 }]));
+      store.errorAfterSave = error;
+      release();
+      expect(await calls).toEqual([error?.code ?? 1]);
+      expect(await a.get('x').ask('balance')).toBe(balance);
+      expect(watch.values.at(-1)).toMatchObject({ balance });
+    },
+  );
 
   test('a shutdown lets mail that waits for its owner reach other entities', async () => {
     const { a, store } = await startCluster();
