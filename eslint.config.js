@@ -29,7 +29,7 @@ const onlyTransportKnowsWs = {
 };
 
 const onlyTransportKnowsFrames = {
-  regex: '/transport/ws-frames\\.js$',
+  regex: '/transport/ws/frames\\.js$',
   message: 'Only src/transport may make WebSocket frames.',
 };
 
@@ -59,7 +59,7 @@ const hostSyntax = [
   "ImportDeclaration[source.value='rxjs'] > ImportSpecifier[imported.name=/^(timer|interval|delay|timeout|.*Time|.*Scheduler)$/]",
 ].map((selector) => ({ selector, message: OF_THE_HOST }));
 
-function importRules(folder, { mayQueueFrames = folder === 'transport' } = {}) {
+function importRules(folder) {
   const forbidden = FOLDERS.slice(FOLDERS.indexOf(folder) + 1);
   if (folder === 'server') forbidden.push('client');
   if (folder === 'sockets') forbidden.push('client', 'server');
@@ -96,7 +96,7 @@ function importRules(folder, { mayQueueFrames = folder === 'transport' } = {}) {
   // The client opens its own socket. As code for browsers, it can do so through isomorphic-ws only.
   if (folder !== 'transport' && folder !== 'client') patterns.push(onlyTransportKnowsWs);
   if (folder !== 'transport') syntax.push(noWsMember);
-  if (!mayQueueFrames) patterns.push(onlyTransportKnowsFrames);
+  if (folder !== 'transport') patterns.push(onlyTransportKnowsFrames);
   return {
     files: [`src/${folder}/**`],
     rules: {
@@ -138,8 +138,6 @@ export default defineConfig(
     rules: { 'local/no-import-cycles': 'error' },
   },
   FOLDERS.map((folder) => importRules(folder)),
-  // A connection has the transport frame a batch once, and queues the result on many sockets.
-  { ...importRules('server', { mayQueueFrames: true }), files: ['src/server/connection/**'] },
   {
     files: ['src/core/env.ts'],
     rules: { 'no-restricted-globals': 'off', 'no-restricted-syntax': 'off' },

@@ -5,7 +5,7 @@
 import { detachedContext } from '../core/async-context.js';
 import { createBackoff } from '../core/backoff.js';
 import { macrotask, microtask, now, startTimer } from '../core/env.js';
-import { ActorwireError, failure, type Report } from '../core/errors.js';
+import { ActorwireError, failure, isTransient, type Report } from '../core/errors.js';
 import { LazySignal } from '../core/lazy-signal.js';
 import type { Cancel, Sink } from '../core/sink.js';
 import { reasonOf } from '../core/text.js';
@@ -14,7 +14,6 @@ import { audienceIdOf, unreadable, type Entry, type Publication } from './feed/e
 import type { Journal } from './feed/journal.js';
 import type { CallHandler } from './handler-call.js';
 import { messageOf } from './publications.js';
-import { isTemporary } from './session/access.js';
 import type { Refusals } from './stats.js';
 import type { Source, Watchable } from './stream-rules.js';
 
@@ -236,7 +235,7 @@ class RunningSource {
   }
 
   #failed(error: unknown, hadValue: boolean): void {
-    if (error instanceof ActorwireError && error.expose && !isTemporary(error)) {
+    if (error instanceof ActorwireError && error.expose && !isTransient(error)) {
       return macrotask(() => this.refuse(error));
     }
     this.#restartLater();

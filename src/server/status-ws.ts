@@ -11,7 +11,7 @@ import { guarded } from '../core/guarded.js';
 import { checkOption } from '../core/options.js';
 import { CLOSING } from '../transport/endpoint.js';
 import type { AccessChange } from './backplane.js';
-import { Connection } from './connection/connection.js';
+import { ChannelConnection } from './connection/connection.js';
 import type { Recipients } from './feed/entry.js';
 import type { GuardedStreams, StatusWsOptions } from './options.js';
 import type { Peer, PeerEvent, Received } from './peer.js';
@@ -230,11 +230,11 @@ export class StatusWs<
     this.closing$.next();
     node.isClosing = sessions.isClosing = true;
     const flushed = node.backplane.flushed();
-    const disconnected = endpoint.close((socket) => {
-      const { listener } = socket;
-      if (listener instanceof Connection)
+    const disconnected = endpoint.close((link) => {
+      const { listener } = link;
+      if (listener instanceof ChannelConnection)
         listener.closeGracefully(CLOSE_GOING_AWAY, CLOSING, flushed);
-      else socket.close(CLOSE_GOING_AWAY, CLOSING);
+      else link.close(CLOSE_GOING_AWAY, CLOSING);
     });
     // A handler may call close() itself, and is given until the next microtask to return.
     await Promise.resolve();

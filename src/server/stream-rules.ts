@@ -3,7 +3,7 @@ import { streamOf, type Contract, type StreamContract } from '../channel/contrac
 import { canonicalParams } from '../channel/params.js';
 import { detachedContext } from '../core/async-context.js';
 import { startTimer } from '../core/env.js';
-import { ActorwireError, failure } from '../core/errors.js';
+import { ActorwireError, failure, isTransient } from '../core/errors.js';
 import { exposed } from '../core/exposure.js';
 import type { Cancel } from '../core/sink.js';
 import { quote } from '../core/text.js';
@@ -12,7 +12,6 @@ import type { Recipients } from './feed/entry.js';
 import type { DecodeInput } from './input.js';
 import type { StatusWsOptions } from './options.js';
 import type { Peer } from './peer.js';
-import { isTemporary } from './session/access.js';
 
 type Allow = (params: unknown, context: { readonly peer: Peer }) => unknown;
 export type Source = (params: unknown, context: CallContext) => unknown;
@@ -139,7 +138,7 @@ function exposing<T>(work: () => T): T {
 }
 
 function verdictOfThrow(target: Watchable, cause: unknown): Verdict {
-  if (isTemporary(cause)) return { type: 'down', error: cause };
+  if (isTransient(cause)) return { type: 'down', error: cause };
   if (exposed(cause)) return { type: 'denied', error: cause as ActorwireError };
   const fault = failure('FAILED', `${hookOf(target)} threw.`, cause);
   return { type: 'denied', error: denial(target), fault };

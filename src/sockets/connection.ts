@@ -6,8 +6,9 @@ import { failure, isTransient, type ActorwireError, type Report } from '../core/
 import type { Cancel } from '../core/sink.js';
 import { onNextSlice, sliceIsSpent } from '../core/time-slice.js';
 import { essential } from '../service/essential.js';
-import { RawMessages } from '../transport/raw-messages.js';
-import type { Socket, SocketListener } from '../transport/socket.js';
+import type { LinkListener } from '../transport/link.js';
+import { RawMessages } from '../transport/ws/raw-messages.js';
+import type { Socket } from '../transport/ws/socket.js';
 import { EventQueue } from './event-queue.js';
 import type { SocketEvent } from './events.js';
 import { EventCall, type Handler, type CallOwner } from './handler.js';
@@ -32,7 +33,7 @@ export interface ConnectionSettings {
 }
 
 /** Gives the events of one socket to its handler, one at a time. */
-export class SocketConnection implements SocketListener, WriterOwner, CallOwner {
+export class SocketConnection implements LinkListener, WriterOwner, CallOwner {
   /**
    * The async context of the upgrade. The handler and `onError` always run in it, also when it is
    * another connection's handler that closes this one or ends one of its streams.

@@ -1,5 +1,5 @@
 import { Queue } from '../core/queue.js';
-import type { Socket } from '../transport/socket.js';
+import type { Socket } from '../transport/ws/socket.js';
 import type { SocketEvent } from './events.js';
 import type { SocketLimits } from './options.js';
 

@@ -5,7 +5,7 @@ import { failure, isTransient, type ActorwireError } from '../core/errors.js';
 import { exposed, httpStatusOf } from '../core/exposure.js';
 import { ErrorStream } from '../core/error-stream.js';
 import { Endpoint } from '../transport/endpoint.js';
-import type { Upgrade } from '../transport/upgrade.js';
+import type { Upgrade } from '../transport/ws/upgrade.js';
 import { handlerOf, type Handler } from './handler.js';
 import { socketLimits, type SocketFactory, type SocketServerOptions } from './options.js';
 import { SocketConnection, TRY_LATER, type ConnectionSettings } from './connection.js';

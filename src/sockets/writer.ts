@@ -1,8 +1,8 @@
 import { CLOSE_NORMAL } from '../channel/protocol.js';
 import { failure, type ActorwireError, type Report } from '../core/errors.js';
 import { checkOption } from '../core/options.js';
-import type { RawMessages } from '../transport/raw-messages.js';
-import type { Socket } from '../transport/socket.js';
+import type { RawMessages } from '../transport/ws/raw-messages.js';
+import type { Socket } from '../transport/ws/socket.js';
 import type { SocketSender } from './events.js';
 
 // RFC 6455, sections 5.5 and 7.4.

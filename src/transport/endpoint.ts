@@ -5,13 +5,14 @@ import { CLOSE_DENIED, CLOSE_GOING_AWAY } from '../channel/protocol.js';
 import { microtask, startTicker, startTimer } from '../core/env.js';
 import { failure, type Report } from '../core/errors.js';
 import type { Cancel } from '../core/sink.js';
+import type { Link } from './link.js';
 import { endpointLimits, type EndpointLimits, type ListenOptions } from './listen-options.js';
 import { listenForUpgrades, urlOf } from './http-host.js';
 import { originCheck, type OriginCheck } from './origin.js';
 import { Refusals, type RefusalCounts } from './refusals.js';
-import { refuseUpgrade, Upgrade, type UpgradeOwner } from './upgrade.js';
-import { claim, isBeingRead, routeUpgrades } from './upgrade-routes.js';
-import type { Socket } from './socket.js';
+import { refuseUpgrade, Upgrade, type UpgradeOwner } from './ws/upgrade.js';
+import { claim, isBeingRead, routeUpgrades } from './ws/upgrade-routes.js';
+import type { Socket } from './ws/socket.js';
 
 /** What is served at an endpoint. */
 export interface EndpointService {
@@ -100,10 +101,10 @@ export class Endpoint implements UpgradeOwner {
 
   /**
    * Stops accepting, and resolves when every socket has closed, or was cut at `closeTimeout`.
-   * @param closeSocket - Closes one socket, now or soon. The default says 1001 at once.
+   * @param closeLink - Closes one link, now or soon. The default says 1001 at once.
    */
   async close(
-    closeSocket = (socket: Socket): void => socket.close(CLOSE_GOING_AWAY, CLOSING),
+    closeLink = (link: Link): void => link.close(CLOSE_GOING_AWAY, CLOSING),
   ): Promise<void> {
     this.#isClosed = true;
     const own = this.#options.server ? undefined : this.#server;
@@ -119,7 +120,7 @@ export class Endpoint implements UpgradeOwner {
     await new Promise<void>((resolve) => {
       this.#onEmpty = resolve;
       if (this.#sockets.size === 0) resolve();
-      this.#sockets.forEach((socket) => closeSocket(socket));
+      this.#sockets.forEach((socket) => closeLink(socket));
     });
     cancelDeadline();
     await stopped;

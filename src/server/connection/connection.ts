@@ -1,37 +1,37 @@
 import { CLOSE_EXPIRED } from '../../channel/protocol.js';
 import type { Address, ServerFrame } from '../../channel/server-frames.js';
-import { startTimer, wallTime } from '../../core/env.js';
+import { startTimer } from '../../core/env.js';
 import type { ActorwireError } from '../../core/errors.js';
-import { MAX_DELAY } from '../../core/options.js';
 import type { Cancel } from '../../core/sink.js';
-import type { Socket, SocketListener } from '../../transport/socket.js';
+import type { Link, LinkListener } from '../../transport/link.js';
 import type { Batch, Entry } from '../feed/entry.js';
 import type { Notice } from '../feed/subscription.js';
 import type { Flushable, WriteScheduler } from '../feed/write-scheduler.js';
 import type { Session, SessionConnection } from '../session/session.js';
+import { Expiry } from './expiry.js';
 
 /** A close that waits until all that is owed has been sent. */
 interface GracefulClose {
   readonly code: number;
   readonly reason: string;
-  readonly deadline: Cancel;
+  readonly cancelDeadline: Cancel;
   /** The backplane has returned all that was published before it. */
   isFlushed: boolean;
 }
 
-/** Joins one socket to a session. Each dialect says how it reads and what it writes. */
-export abstract class Connection implements SocketListener, SessionConnection, Flushable {
+/** Joins one link to a session. Each dialect says how it reads and what it writes. */
+export abstract class ChannelConnection implements LinkListener, SessionConnection, Flushable {
   #closing: GracefulClose | undefined;
   protected readonly expiry: Expiry | undefined;
   isDirty = false;
 
   constructor(
-    protected readonly socket: Socket,
+    protected readonly link: Link,
     protected readonly session: Session,
     protected readonly scheduler: WriteScheduler,
     expiresAt: number,
   ) {
-    socket.listener = this;
+    link.listener = this;
     if (expiresAt === Infinity) return;
     this.expiry = new Expiry(
       () => this.send({ t: 'renew' }),
@@ -48,7 +48,7 @@ export abstract class Connection implements SocketListener, SessionConnection, F
   abstract expectStates(): void;
   abstract send(frame: ServerFrame): void;
   abstract lag(now: number): number;
-  abstract message(data: Buffer, isBinary: boolean): void;
+  protected abstract read(data: Buffer): void;
   protected abstract ping(): void;
   /** Queues all that is owed and fits, and returns whether that was all of it. */
   protected abstract fill(now: number): boolean;
@@ -63,29 +63,40 @@ export abstract class Connection implements SocketListener, SessionConnection, F
     this.scheduler.wake(this);
   }
 
+  message(data: Buffer): void {
+    this.expiry?.check();
+    this.read(data);
+  }
+
   drained(): void {
     this.wake();
   }
 
   heartbeat(): void {
     this.expiry?.check();
-    if (this.socket.isOpen) this.ping();
+    if (this.link.isOpen) this.ping();
   }
 
   flush(now: number): void {
+    this.expiry?.check();
     if (this.session.connection !== this) return;
     const closing = this.#closing;
     if (closing) this.session.feed.skipDistribution();
     const isComplete = this.fill(now);
-    this.socket.flush();
+    this.link.flush();
     if (isComplete && closing?.isFlushed) this.close(closing.code, closing.reason, false);
   }
 
   closeGracefully(code: number, reason: string, flushed: Promise<void>): void {
     if (this.#closing) return;
-    const { closeTimeout } = this.socket.limits;
-    const deadline = startTimer(closeTimeout, () => this.close(code, reason, false));
-    const closing: GracefulClose = (this.#closing = { code, reason, deadline, isFlushed: false });
+    const { closeTimeout } = this.link.limits;
+    const cancelDeadline = startTimer(closeTimeout, () => this.close(code, reason, false));
+    const closing: GracefulClose = (this.#closing = {
+      code,
+      reason,
+      cancelDeadline,
+      isFlushed: false,
+    });
     this.session.feed.drain();
     void flushed.then(() => {
       closing.isFlushed = true;
@@ -94,12 +105,12 @@ export abstract class Connection implements SocketListener, SessionConnection, F
   }
 
   close(code: number, reason: string, mayResume: boolean): void {
-    this.socket.close(code, reason);
+    this.link.close(code, reason);
     this.#release(mayResume && this.mayResumeAfter(code));
   }
 
   terminate(): void {
-    this.socket.terminate();
+    this.link.terminate();
   }
 
   closed(code: number): void {
@@ -112,46 +123,7 @@ export abstract class Connection implements SocketListener, SessionConnection, F
 
   #release(mayResume: boolean): void {
     this.expiry?.cancel();
-    this.#closing?.deadline?.();
+    this.#closing?.cancelDeadline();
     this.session.detach(this, mayResume);
-  }
-}
-
-// With less time left than this, a new token could not arrive.
-const MIN_RENEWAL_TIME = 100;
-
-/** The end of a connection's access. Each time that half of the rest has passed, it asks for a renewal. */
-class Expiry {
-  #expiresAt = Infinity;
-  #timer: Cancel | undefined;
-
-  constructor(
-    private readonly askToRenew: () => void,
-    private readonly expire: () => void,
-  ) {}
-
-  /** @param expiresAt - As `Date.now()` counts. */
-  set(expiresAt: number): void {
-    this.cancel();
-    this.#expiresAt = expiresAt;
-    if (expiresAt === Infinity) return;
-    const left = expiresAt - wallTime();
-    const isLast = left <= MIN_RENEWAL_TIME;
-    const wake = (): void => {
-      if (isLast || wallTime() >= expiresAt) return this.expire();
-      this.set(expiresAt);
-      this.askToRenew();
-    };
-    this.#timer = startTimer(isLast ? Math.max(left, 0) : Math.min(left / 2, MAX_DELAY), wake);
-  }
-
-  /** Timers stand still while a machine sleeps, so the date is also checked at each heartbeat. */
-  check(): void {
-    if (wallTime() >= this.#expiresAt) this.expire();
-  }
-
-  cancel(): void {
-    this.#timer?.();
-    this.#expiresAt = Infinity;
   }
 }

@@ -1,6 +1,6 @@
 import type { IncomingMessage } from 'node:http';
 import { CLIENT_FRAMES, type Hello, type Wanted } from '../../channel/client-frames.js';
-import { parseJson, readFrame } from '../../channel/frames.js';
+import { framesOf, readFrame } from '../../channel/frames.js';
 import { MAX_PARAMS_LENGTH } from '../../channel/params.js';
 import {
   CLOSE_DENIED,
@@ -12,8 +12,8 @@ import {
 import { startTimer } from '../../core/env.js';
 import { failure, type ActorwireError, type Report } from '../../core/errors.js';
 import type { Cancel } from '../../core/sink.js';
-import type { Socket, SocketListener } from '../../transport/socket.js';
-import type { Upgrade } from '../../transport/upgrade.js';
+import type { Link, LinkListener } from '../../transport/link.js';
+import type { Upgrade } from '../../transport/ws/upgrade.js';
 import type { WriteScheduler } from '../feed/write-scheduler.js';
 import { Denial, type Authenticator, type Grant } from '../session/access.js';
 import type { Sessions } from '../session/sessions.js';
@@ -57,9 +57,9 @@ export async function shakeHands(upgrade: Upgrade, services: HandshakeServices):
 // One subscription in a hello takes at most this many characters beside its params.
 const SUBSCRIPTION_OVERHEAD = 256;
 
-/** Listens to a socket from the greeting to the welcome. A client may send one hello, perhaps in parts. */
-class V1Handshake implements SocketListener {
-  readonly #deadline: Cancel;
+/** Listens to a link from the greeting to the welcome. A client may send one hello, perhaps in parts. */
+class V1Handshake implements LinkListener {
+  readonly #cancelDeadline: Cancel;
   readonly #attempt: number;
   #topics: Wanted[] = [];
   #requests: number[] = [];
@@ -67,19 +67,19 @@ class V1Handshake implements SocketListener {
   #hasHello = false;
 
   constructor(
-    private readonly socket: Socket,
+    private readonly link: Link,
     private readonly request: IncomingMessage,
     private readonly services: HandshakeServices,
   ) {
-    const { maxMessageSize, handshakeTimeout } = socket.limits;
+    const { maxMessageSize, handshakeTimeout } = link.limits;
     this.#attempt = services.sessions.nextAttempt();
     this.#bytesLeft =
       2 * maxMessageSize + services.maxTopics * (MAX_PARAMS_LENGTH + SUBSCRIPTION_OVERHEAD);
-    socket.listener = this;
+    link.listener = this;
     const greeting = { protocol: SUBPROTOCOL, streams: true, maxMessageSize };
-    socket.queue(packFrames([encodeFrame({ t: 'greeting', ...greeting })]));
-    socket.flush();
-    this.#deadline = startTimer(handshakeTimeout, () => {
+    link.queue(packFrames([encodeFrame({ t: 'greeting', ...greeting })]));
+    link.flush();
+    this.#cancelDeadline = startTimer(handshakeTimeout, () => {
       const why = this.#hasHello ? 'authenticate did not answer' : 'it sent no hello or token';
       const message = `A client was not let in within handshakeTimeout: ${why}.`;
       services.countTimeout();
@@ -90,7 +90,13 @@ class V1Handshake implements SocketListener {
   message(data: Buffer): void {
     let frame, cause;
     try {
-      frame = readFrame(CLIENT_FRAMES, parseJson(data));
+      const frames = framesOf(data);
+      if (frames.length === 1) frame = readFrame(CLIENT_FRAMES, frames[0]);
+      else
+        cause = failure(
+          'INVALID',
+          `Until the welcome, send one frame in each message, not ${frames.length}.`,
+        );
     } catch (error) {
       cause = error as ActorwireError;
     }
@@ -114,7 +120,7 @@ class V1Handshake implements SocketListener {
   drained(): void {}
 
   heartbeat(): void {
-    this.socket.ping();
+    this.link.ping();
   }
 
   problem(error: ActorwireError): void {
@@ -122,32 +128,32 @@ class V1Handshake implements SocketListener {
   }
 
   closed(): void {
-    this.#deadline?.();
+    this.#cancelDeadline();
   }
 
   async #admit(hello: Hello): Promise<void> {
-    const { socket, request } = this;
+    const { link, request } = this;
     const { sessions, scheduler, authenticate, idempotent } = this.services;
     const verdict = await authenticate(request, hello.token);
-    if (!socket.isOpen || sessions.isClosing) return;
+    if (!link.isOpen || sessions.isClosing) return;
     if (verdict instanceof Denial) {
       return this.#refuse(verdict.closeCode, verdict.error, verdict.reason);
     }
-    this.#deadline?.();
+    this.#cancelDeadline();
     const admission = sessions.admit(verdict, hello.resume, this.#attempt);
-    if ('code' in admission) return socket.close(admission.code, admission.reason);
+    if ('code' in admission) return link.close(admission.code, admission.reason);
     const { session, resumed, gap } = admission;
     const { expiresAt } = verdict;
     // The request is large, so it is kept only where it will be needed again.
     const renew = expiresAt === Infinity ? undefined : renewal(authenticate, request, verdict);
-    const connection = new V1Connection(socket, session, scheduler, hello, expiresAt, renew);
+    const connection = new V1Connection(link, session, scheduler, hello, expiresAt, renew);
     connection.welcome({ resumed, gap, idempotent });
     session.attach(connection, hello, resumed);
   }
 
   #refuse(code: number, error: ActorwireError, reason = error.message): void {
-    this.#deadline?.();
-    this.socket.close(code, reason);
+    this.#cancelDeadline();
+    this.link.close(code, reason);
     this.problem(error);
   }
 }

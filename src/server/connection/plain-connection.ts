@@ -1,18 +1,17 @@
 import { parseJson } from '../../channel/frames.js';
 import { CLOSE_TRY_LATER } from '../../channel/protocol.js';
 import { failure, type ActorwireError } from '../../core/errors.js';
-import { HIGH_WATER } from '../../transport/socket.js';
-import { textFrames, type Frames } from '../../transport/ws-frames.js';
+import { HIGH_WATER, Parcel } from '../../transport/link.js';
 import { isUnreadable, type Batch, type Entry } from '../feed/entry.js';
 import type { Notice } from '../feed/subscription.js';
-import { Connection } from './connection.js';
+import { ChannelConnection } from './connection.js';
 import { PLAIN_FORMAT } from './v1-encoder.js';
 
 // One client is sent this much of its backlog in one turn, so that it delays no other.
 const TURN_BYTES = 4 * HIGH_WATER;
 
 /** A connection that carries one bare JSON payload in each message. */
-export class PlainConnection extends Connection {
+export class PlainConnection extends ChannelConnection {
   #isPaused = false;
 
   get holdsPositions(): boolean {
@@ -20,20 +19,23 @@ export class PlainConnection extends Connection {
   }
 
   get hasRoom(): boolean {
-    const { socket } = this;
-    return socket.isOpen && !socket.isCongested && socket.queuedBytes < TURN_BYTES;
+    const { link } = this;
+    return (
+      link.isOpen && !link.isCongested && link.queuedBytes < TURN_BYTES && !this.expiry?.hasPassed
+    );
   }
 
   take({ entries, encodings, hasUnreadable }: Batch): boolean {
-    if (this.socket.isCongested || hasUnreadable) return false;
-    encodings[PLAIN_FORMAT] ??= textFrames(entries.flatMap((entry) => entry.json ?? []));
-    this.socket.queue(encodings[PLAIN_FORMAT] as Frames);
+    if (this.link.isCongested || hasUnreadable || this.expiry?.hasPassed) return false;
+    encodings[PLAIN_FORMAT] ??= new Parcel(() => entries.flatMap((entry) => entry.json ?? []));
+    this.link.queue(encodings[PLAIN_FORMAT] as Parcel);
     this.wake();
     return true;
   }
 
   entry(entry: Entry): void {
-    if (entry.json !== undefined) this.socket.queue(textFrames([entry.json]));
+    const { json } = entry;
+    if (json !== undefined) this.link.queue(new Parcel(() => [json]));
     else if (isUnreadable(entry)) this.notice({ t: 'gap', reason: 'invalid' });
   }
 
@@ -51,7 +53,7 @@ export class PlainConnection extends Connection {
     return this.session.feed.lag(now);
   }
 
-  message(data: Buffer): void {
+  protected read(data: Buffer): void {
     if (!this.isListening) return;
     const { commands } = this.session;
     try {
@@ -62,23 +64,23 @@ export class PlainConnection extends Connection {
     }
     if (commands.isHeldUp && !this.#isPaused) {
       this.#isPaused = true;
-      this.socket.pause();
+      this.link.pause();
     }
   }
 
   protected ping(): void {
-    this.socket.ping();
+    this.link.ping();
   }
 
   protected fill(now: number): boolean {
     const { feed, usedCommands } = this.session;
     if (this.#isPaused && !usedCommands?.isHeldUp) {
       this.#isPaused = false;
-      this.socket.resume();
+      this.link.resume();
     }
     if (!feed.isIdle) feed.pump(now);
-    // The socket may take all of this at once, and then no drain would follow.
-    if (!feed.isIdle && this.socket.queuedBytes > 0) this.wake();
+    // The link may take all of this at once, and then no drain would follow.
+    if (!feed.isIdle && this.link.queuedBytes > 0) this.wake();
     return feed.isIdle;
   }
 

@@ -2,10 +2,10 @@ import { CLIENT_FRAMES, type ClientFrame, type Hello } from '../../channel/clien
 import { framesOf, readFrame } from '../../channel/frames.js';
 import { CLOSE_DENIED, CLOSE_NORMAL, MAX_BATCH_FRAMES } from '../../channel/protocol.js';
 import type { Address, ServerFrame, ServerFrameOf } from '../../channel/server-frames.js';
-import { now, startTimer } from '../../core/env.js';
+import { microtask, now, startTimer } from '../../core/env.js';
 import { failure, type ActorwireError } from '../../core/errors.js';
 import type { Cancel } from '../../core/sink.js';
-import type { Socket } from '../../transport/socket.js';
+import type { Link } from '../../transport/link.js';
 import { isUnreadable, type Batch, type Entry } from '../feed/entry.js';
 import { MAX_LAG } from '../feed/feed.js';
 import type { Notice } from '../feed/subscription.js';
@@ -13,7 +13,7 @@ import type { WriteScheduler } from '../feed/write-scheduler.js';
 import { Denial, type Grant } from '../session/access.js';
 import type { Barrier } from '../session/replies.js';
 import type { Session } from '../session/session.js';
-import { Connection } from './connection.js';
+import { ChannelConnection } from './connection.js';
 import { SendWindow } from './send-window.js';
 import {
   deflates,
@@ -29,11 +29,11 @@ import {
 /** Checks a new token of the same client. */
 export type Renew = (token: string | undefined) => Promise<Grant | Denial>;
 
-// Small frames are sent even to a congested socket, but a client that asks for many must read them.
+// Small frames are sent even to a congested link, but a client that asks for many must read them.
 const MAX_UNREAD_CONTROL = 2 ** 20;
 
 /** A connection that speaks actorwire.v1. */
-export class V1Connection extends Connection {
+export class V1Connection extends ChannelConnection {
   readonly holdsPositions: boolean;
   readonly #format: Format;
   readonly #window = new SendWindow(now());
@@ -45,28 +45,28 @@ export class V1Connection extends Connection {
   #unreadControl = 0;
   #flushedEarly = false;
   /** Set while an answer waits for the broadcasts that came before it. */
-  #answerTimer: Cancel | undefined;
+  #cancelAnswerTimer: Cancel | undefined;
 
   constructor(
-    socket: Socket,
+    link: Link,
     session: Session,
     scheduler: WriteScheduler,
     hello: Hello,
     expiresAt: number,
     renew: Renew | undefined,
   ) {
-    super(socket, session, scheduler, expiresAt);
+    super(link, session, scheduler, expiresAt);
     this.holdsPositions = hello.streams === true;
     this.#format = formatOf(hello);
     this.#renew = renew;
   }
 
   get hasRoom(): boolean {
-    return this.#window.room > 0 && !this.socket.isCongested;
+    return this.#window.room > 0 && !this.link.isCongested && !this.expiry?.hasPassed;
   }
 
   welcome(details: Pick<ServerFrameOf<'welcome'>, 'resumed' | 'gap' | 'idempotent'>): void {
-    const { heartbeat, maxMessageSize } = this.socket.limits;
+    const { heartbeat, maxMessageSize } = this.link.limits;
     const { token, feed, peer } = this.session;
     const { resumed, gap, idempotent } = details;
     this.send({
@@ -82,19 +82,20 @@ export class V1Connection extends Connection {
   }
 
   take(batch: Batch, address: Address, hasBases: boolean): boolean {
-    const { socket } = this;
+    const { link } = this;
     const window = this.#window;
     // Events of one turn are taken whole, so that only an earlier turn's can put a client behind.
     const takesWholeTurn = !window.adapts || batch.outrunsLog;
-    if (!(takesWholeTurn && socket.queuedBytes > 0) && !this.hasRoom) return false;
-    const frames = encodeBatch(batch, address, this.#format, hasBases);
+    if (!(takesWholeTurn && link.queuedBytes > 0) && !this.hasRoom) return false;
+    const parcel = encodeBatch(batch, address, this.#format, hasBases);
+    const size = link.sizeOf(parcel);
     // A compressed page overfills the window less than its states would, sent one by one.
     const mayOverfill = takesWholeTurn || (batch.isSnapshotPage && deflates(this.#format));
-    if (!mayOverfill && frames.length > window.room) return false;
+    if (!mayOverfill && size > window.room) return false;
     // A fixed window also bounds what the client must inflate, so it counts the size before compression.
-    window.add(window.adapts ? frames.length : batch.size);
+    window.add(window.adapts ? size : batch.size);
     this.#pack();
-    socket.queue(frames);
+    link.queue(parcel);
     if (batch.hasUnreadable) this.session.feed.counters.gaps++;
     this.wake();
     return true;
@@ -121,10 +122,12 @@ export class V1Connection extends Connection {
 
   send(frame: ServerFrame): void {
     const text = encodeFrame(frame);
-    this.#unreadControl = this.socket.isCongested ? this.#unreadControl + text.length : 0;
-    if (this.#unreadControl > MAX_UNREAD_CONTROL && this.socket.isOpen) {
-      this.socket.terminate();
-      return this.problem(failure('OVERLOADED', 'It keeps asking but does not read, and was cut.'));
+    this.#unreadControl = this.link.isCongested ? this.#unreadControl + text.length : 0;
+    if (this.#unreadControl > MAX_UNREAD_CONTROL && this.link.isOpen) {
+      this.link.terminate();
+      const error = failure('OVERLOADED', 'It keeps asking but does not read, and was cut.');
+      // The feed may be half-way through a change, which a subscriber of `errors$` must not disturb.
+      return microtask(() => this.problem(error));
     }
     this.#write(text);
     this.wake();
@@ -136,7 +139,7 @@ export class V1Connection extends Connection {
     return Math.max(this.#window.lag(now), this.session.feed.lag(now));
   }
 
-  message(data: Buffer): void {
+  protected read(data: Buffer): void {
     let frames: readonly unknown[] = [];
     try {
       frames = framesOf(data);
@@ -148,7 +151,7 @@ export class V1Connection extends Connection {
         failure('TOO_LARGE', `A message may hold ${MAX_BATCH_FRAMES} frames at most.`),
       );
     }
-    if (frames.length > 1) this.socket.charge(frames.length - 1);
+    if (frames.length > 1) this.link.charge(frames.length - 1);
     let hasRejected = false;
     for (const unchecked of frames) {
       if (this.session.connection !== this) return;
@@ -170,7 +173,7 @@ export class V1Connection extends Connection {
   }
 
   override closed(code: number): void {
-    this.#answerTimer?.();
+    this.#cancelAnswerTimer?.();
     super.closed(code);
   }
 
@@ -207,7 +210,7 @@ export class V1Connection extends Connection {
   }
 
   #pack(): void {
-    if (this.#frames) this.socket.queue(packFrames(this.#frames));
+    if (this.#frames) this.link.queue(packFrames(this.#frames));
     this.#frames = undefined;
   }
 
@@ -228,7 +231,7 @@ export class V1Connection extends Connection {
     const { usedCommands, usedRequests } = this.session;
     const replies = usedRequests?.replies;
     if (replies?.next) {
-      if (this.socket.isCongested) return false;
+      if (this.link.isCongested) return false;
       for (let reply; (reply = replies.next) && this.#hasPassed(reply.barrier, now);) {
         this.#write(encodeReply(reply));
         replies.markSent();
@@ -238,7 +241,7 @@ export class V1Connection extends Connection {
     const id = usedCommands?.settled ?? 0;
     if (id > this.#acknowledgedCommand) {
       // An acknowledgement covers refused commands too, so it must not overtake their errors.
-      if (this.socket.isCongested || replies?.hasUnsentRefusal) return false;
+      if (this.link.isCongested || replies?.hasUnsentRefusal) return false;
       this.#acknowledgedCommand = id;
       this.#write(encodeFrame({ t: 'ack', id }));
     }
@@ -251,8 +254,8 @@ export class V1Connection extends Connection {
     if (barrier.flushed) return false;
     const wait = barrier.time + MAX_LAG - now;
     if (wait <= 0 || this.session.feed.hasSent(barrier.seq)) return true;
-    this.#answerTimer ??= startTimer(wait, () => {
-      this.#answerTimer = undefined;
+    this.#cancelAnswerTimer ??= startTimer(wait, () => {
+      this.#cancelAnswerTimer = undefined;
       this.wake();
     });
     return false;

@@ -4,7 +4,7 @@ import { changeBetween } from '../../channel/change.js';
 import type { Hello } from '../../channel/client-frames.js';
 import { batchFrames } from '../../channel/frames.js';
 import type { Address, ServerFrame } from '../../channel/server-frames.js';
-import { deflatedFrames, textFrames, type Frames } from '../../transport/ws-frames.js';
+import { Parcel } from '../../transport/link.js';
 import { isUnreadable, type Batch, type Entry } from '../feed/entry.js';
 import type { ReplyFrame } from '../session/replies.js';
 
@@ -50,23 +50,29 @@ export function encodeEntry(
   return row.frames(address, inOrder, false);
 }
 
-/** Puts one client's own frames into WebSocket messages. They may hold secrets, and are never compressed. */
-export function packFrames(frames: readonly string[]): Frames {
-  return textFrames(batchFrames(frames, MAX_MESSAGE_LENGTH));
+/** Puts one client's own frames into messages. They may hold secrets, and are never compressed. */
+export function packFrames(frames: readonly string[]): Parcel {
+  return new Parcel(() => batchFrames(frames, MAX_MESSAGE_LENGTH));
 }
 
-/** The bytes of a batch, which are made once for all clients of one format. */
+/** The parcel of a batch, which all clients of one format share. */
 export function encodeBatch(
   batch: Batch,
   address: Address,
   clientFormat: Format,
   hasBases: boolean,
-): Frames {
+): Parcel {
   const format = hasBases && clientFormat & STATES ? clientFormat | CHANGES : clientFormat;
-  return (batch.encodings[format] ??= packBatch(batch, address, format)) as Frames;
+  return (batch.encodings[format] ??= packBatch(batch, address, format)) as Parcel;
 }
 
-function packBatch(batch: Batch, address: Address, format: Format): Frames {
+function packBatch(batch: Batch, address: Address, format: Format): Parcel {
+  // Sizes reveal what compressed texts have in common, so only what a whole audience reads is compressed.
+  const isDirect = batch.entries[0]?.to !== undefined;
+  return new Parcel(() => messagesOf(batch, address, format), deflates(format) && !isDirect);
+}
+
+function messagesOf(batch: Batch, address: Address, format: Format): string[] {
   const rows: Row[] = [];
   batch.entries.forEach((entry, index) => {
     const item = itemOf(entry, format & CHANGES ? batch.replaced[index] : undefined, format);
@@ -75,10 +81,7 @@ function packBatch(batch: Batch, address: Address, format: Format): Frames {
   const frames = rows.flatMap((row, index) =>
     row.frames(address, !batch.isSnapshotPage, batch.isTimed && index === 0),
   );
-  const messages = batchFrames(frames, MAX_MESSAGE_LENGTH);
-  // Sizes reveal what compressed texts have in common, so only what a whole audience reads is compressed.
-  const isDirect = batch.entries[0]?.to !== undefined;
-  return format & DEFLATE && !isDirect ? deflatedFrames(messages) : textFrames(messages);
+  return batchFrames(frames, MAX_MESSAGE_LENGTH);
 }
 
 type FrameType = 'msg' | 'states' | 'retire' | 'lost';

@@ -2,7 +2,7 @@ import type { IncomingMessage } from 'node:http';
 import { inspect } from 'node:util';
 import { CLOSE_DENIED, CLOSE_EXPIRED, CLOSE_TRY_LATER } from '../../channel/protocol.js';
 import { wallTime } from '../../core/env.js';
-import { ActorwireError, failure } from '../../core/errors.js';
+import { ActorwireError, failure, isTransient } from '../../core/errors.js';
 import { exposed } from '../../core/exposure.js';
 import { checkOption } from '../../core/options.js';
 import { oneLine } from '../../core/text.js';
@@ -33,13 +33,8 @@ export class Denial {
     cause?: unknown,
   ) {
     const message = `authenticate refused a client, which was told: ${oneLine(reason)}`;
-    this.error = failure(isTemporary(cause) ? cause.code : 'UNAUTHORIZED', message, cause);
+    this.error = failure(isTransient(cause) ? cause.code : 'UNAUTHORIZED', message, cause);
   }
-}
-
-/** Whether an error says that a check or a source is down, and not that it refuses. */
-export function isTemporary(error: unknown): error is ActorwireError {
-  return error instanceof ActorwireError && TEMPORARY_CODES.includes(error.code);
 }
 
 export type Authenticator = (
@@ -47,7 +42,6 @@ export type Authenticator = (
   token: string | undefined,
 ) => Promise<Grant | Denial>;
 
-const TEMPORARY_CODES = ['TIMEOUT', 'OVERLOADED', 'MAILBOX_FULL', 'UNAVAILABLE'];
 const ANONYMOUS: Grant = { identity: undefined, key: '', expiresAt: Infinity };
 const DENIED = 'Access was denied.';
 
@@ -75,7 +69,7 @@ export function authenticator(
       checkOption('What identityKey gives', key, typeof key === 'string', 'a string');
       return { identity, key, expiresAt };
     } catch (cause) {
-      if (isTemporary(cause)) return deny(CLOSE_TRY_LATER, 'Try again later.', cause);
+      if (isTransient(cause)) return deny(CLOSE_TRY_LATER, 'Try again later.', cause);
       return deny(CLOSE_DENIED, DENIED, cause);
     }
   };

@@ -54,7 +54,7 @@ export class Requests {
   readonly replies = new Replies();
   readonly #services: RequestServices;
   readonly #session: RequestOwner;
-  readonly #running = new Map<number, Call>();
+  readonly #running = new Map<number, RequestCall>();
   #lastId = 0;
   #awaitedBarrier: Barrier | undefined;
 
@@ -83,7 +83,7 @@ export class Requests {
     // A peer's id is derived from its identity and its secret, so no one can name another's request.
     const isRepeatable = idempotent === true && contract.idempotent;
     const requestId = isRepeatable ? `${peer.id}.${id}` : `${peer.id}.${token.nonce}.${id}`;
-    const call = new Call(id, contract, isRepeatable, span, this);
+    const call = new RequestCall(id, contract, isRepeatable, span, this);
     this.#running.set(id, call);
     call.start(this.#services.dispatch, { name, input, peer, requestId });
   }
@@ -121,7 +121,11 @@ export class Requests {
   }
 
   /** @param pause - What the last value of this call returned. A stream that ignored it may be ended. */
-  sendValue(call: Call, json: string, pause: Promise<void> | undefined): Promise<void> | undefined {
+  sendValue(
+    call: RequestCall,
+    json: string,
+    pause: Promise<void> | undefined,
+  ): Promise<void> | undefined {
     if (pause && pause === this.replies.pause && this.#isBacklogged) {
       const message = 'A stream that cannot pause ran over maxReplyBytes ahead.';
       const error = new ActorwireError('OVERLOADED', message);
@@ -133,12 +137,12 @@ export class Requests {
     return this.replies.pause;
   }
 
-  sendEnd({ id }: Call): void {
+  sendEnd({ id }: RequestCall): void {
     this.replies.end(id, this.#barrier());
     this.#session.wake();
   }
 
-  sendError({ id, contract }: Call, error: unknown): void {
+  sendError({ id, contract }: RequestCall, error: unknown): void {
     let json;
     try {
       json = errorJson(contract, error);
@@ -155,7 +159,7 @@ export class Requests {
     this.#session.report(failure('FAILED', message, error), contract.name);
   }
 
-  forget({ id }: Call): void {
+  forget({ id }: RequestCall): void {
     this.#running.delete(id);
   }
 
@@ -194,7 +198,7 @@ export class Requests {
   }
 
   /** Ending the oldest call first would free a permit, and start a call that is about to be ended. */
-  #newestFirst(): Call[] {
+  #newestFirst(): RequestCall[] {
     return [...this.#running.values()].reverse();
   }
 
@@ -219,7 +223,7 @@ function errorJson({ errors }: RequestContract, error: unknown): string | undefi
 }
 
 /** One request, from its start until its answer has ended. */
-class Call implements Sink<unknown> {
+class RequestCall implements Sink<unknown> {
   #stop: Cancel | undefined;
   #pause: Promise<void> | undefined;
   #isCancelled = false;

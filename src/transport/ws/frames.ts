@@ -1,9 +1,7 @@
 // RFC 6455, section 5.2. `Sender.frame` in ws gives a header and a payload for each message, where
 // fan-out wants many messages in one buffer.
 import { deflateSync } from 'node:zlib';
-
-/** Whole WebSocket frames, ready to be written to any number of sockets. */
-export type Frames = Buffer;
+import type { Parcel } from '../link.js';
 
 const FINAL_TEXT = 0x81;
 const FINAL_BINARY = 0x82;
@@ -12,19 +10,19 @@ const MAX_MEDIUM = 0xffff;
 // Below this many characters, inflating costs a client more time than the saved bytes are worth.
 const MIN_DEFLATED = 4096;
 
-/** A text message for each text. */
-export function textFrames(texts: readonly string[]): Frames {
-  return framesOf(texts);
+/** Whole WebSocket frames, ready to be written to any number of sockets. */
+export function framesFor(parcel: Parcel): Buffer {
+  return (parcel.frames ??= encode(
+    parcel.mayCompress ? parcel.messages().map(deflateIfLong) : parcel.messages(),
+  ));
 }
 
-/** As `textFrames`, but a long text becomes a binary message that holds it in the zlib format. */
-export function deflatedFrames(texts: readonly string[]): Frames {
-  return framesOf(
-    texts.map((text) => (text.length < MIN_DEFLATED ? text : deflateSync(text, { level: 3 }))),
-  );
+/** A long text becomes a binary message that holds it in the zlib format. */
+function deflateIfLong(text: string): string | Buffer {
+  return text.length < MIN_DEFLATED ? text : deflateSync(text, { level: 3 });
 }
 
-function framesOf(messages: readonly (string | Buffer)[]): Frames {
+function encode(messages: readonly (string | Buffer)[]): Buffer {
   const lengths = messages.map((message) => Buffer.byteLength(message));
   const frames = Buffer.allocUnsafe(lengths.reduce((sum, n) => sum + headerSize(n) + n, 0));
   let offset = 0;

@@ -1,10 +1,10 @@
 import { STATUS_CODES, type IncomingMessage, type Server } from 'node:http';
 import type { Duplex } from 'node:stream';
 import type { WebSocketServer } from 'ws';
-import { startTimer } from '../core/env.js';
-import type { Cancel } from '../core/sink.js';
+import { startTimer } from '../../core/env.js';
+import type { Cancel } from '../../core/sink.js';
 import { bytesWrittenTo, ContestedSocket, wasClosedHere } from './contested-socket.js';
-import type { Refusals } from './refusals.js';
+import type { Refusals } from '../refusals.js';
 import { Socket, type SocketOwner } from './socket.js';
 
 /** What an upgrade needs from its endpoint. */

@@ -1,23 +1,13 @@
 import type { Duplex } from 'node:stream';
 import { WebSocket } from 'ws';
-import { SILENT_BEATS } from '../channel/protocol.js';
-import { now, startTimer } from '../core/env.js';
-import { failure, type ActorwireError, type Report } from '../core/errors.js';
-import type { Cancel } from '../core/sink.js';
-import type { EndpointLimits } from './listen-options.js';
-import type { Frames } from './ws-frames.js';
-
-/** The protocol that is spoken over a socket. */
-export interface SocketListener {
-  message(data: Buffer, isBinary: boolean): void;
-  /** The socket has taken all that was written. */
-  drained(): void;
-  /** It is time to ping. */
-  heartbeat(): void;
-  /** The peer broke a limit or the WebSocket protocol. */
-  problem(error: ActorwireError): void;
-  closed(code: number, reason: string): void;
-}
+import { SILENT_BEATS } from '../../channel/protocol.js';
+import { startTimer } from '../../core/env.js';
+import { failure, type ActorwireError, type Report } from '../../core/errors.js';
+import type { Cancel } from '../../core/sink.js';
+import { HIGH_WATER, type Link, type LinkListener, type Parcel } from '../link.js';
+import type { EndpointLimits } from '../listen-options.js';
+import { RateMeter } from '../rate-meter.js';
+import { framesFor } from './frames.js';
 
 export interface SocketOwner {
   readonly limits: EndpointLimits;
@@ -25,15 +15,13 @@ export interface SocketOwner {
   release(socket: Socket): void;
 }
 
-/** Past this many unsent bytes a socket is congested. */
-export const HIGH_WATER = 64 * 1024;
 const MAX_REASON_BYTES = 123;
 
 /**
  * One accepted socket. Ready-made frames are written to it directly. With compression off, ws also
  * writes its pings and closes at once, so the two never interleave within a frame.
  */
-export class Socket {
+export class Socket implements Link {
   readonly #socket: Duplex;
   readonly #owner: SocketOwner;
   readonly #meter: RateMeter;
@@ -44,9 +32,8 @@ export class Socket {
   #throttle: Cancel | undefined;
   #reportedThrottle = false;
   #closeDeadline: Cancel | undefined;
-  /** What was queued since the last flush. */
   queuedBytes = 0;
-  listener: SocketListener | undefined;
+  listener: LinkListener | undefined;
 
   constructor(
     readonly ws: WebSocket,
@@ -78,21 +65,24 @@ export class Socket {
     return this.ws.readyState === WebSocket.OPEN;
   }
 
-  /** The socket holds enough unsent data. `drained` is called when that changes. */
   get isCongested(): boolean {
     const { writableLength } = this.#socket;
     // A host may have raised the stream's own mark, below which `drain` is never emitted.
     return writableLength >= HIGH_WATER && writableLength >= this.#socket.writableHighWaterMark;
   }
 
-  queue(frames: Frames): void {
+  sizeOf(parcel: Parcel): number {
+    return framesFor(parcel).length;
+  }
+
+  queue(parcel: Parcel): void {
+    const frames = framesFor(parcel);
     const queued = this.#queued;
     if (Array.isArray(queued)) queued.push(frames);
     else this.#queued = queued ? [queued, frames] : frames;
     this.queuedBytes += frames.length;
   }
 
-  /** Sends all that was queued, in one write. */
   flush(): void {
     const frames = this.#queued;
     if (!frames) return;
@@ -117,7 +107,6 @@ export class Socket {
     this.ws.ping();
   }
 
-  /** Counts messages against the rate limit. */
   charge(messages: number): void {
     const wait = this.#meter.charge(messages);
     if (wait === 0 || this.#throttle || !this.isOpen) return;
@@ -133,7 +122,6 @@ export class Socket {
     this.#problem(failure('OVERLOADED', 'It is over maxMessagesPerSecond, and is being slowed.'));
   }
 
-  /** Stops reading, until `resume` was called as often. What has been read still arrives. */
   pause(): void {
     if (this.#pauses++ === 0 && this.isOpen) this.ws.pause();
   }
@@ -149,7 +137,6 @@ export class Socket {
     else if (this.isOpen) this.listener?.heartbeat();
   }
 
-  /** Sends what is queued and a close frame, and cuts the socket if the peer does not answer. */
   close(code: number, reason: string): void {
     if (this.#closeDeadline || this.ws.readyState === WebSocket.CLOSED) return;
     this.flush();
@@ -187,30 +174,6 @@ export class Socket {
     this.#closeDeadline?.();
     this.#owner.release(this);
     this.listener?.closed(code, reason);
-  }
-}
-
-/** A token bucket that holds one second of messages. It reads the clock only when it runs dry. */
-class RateMeter {
-  readonly #perSecond: number;
-  #tokens: number;
-  #debt = 0;
-  #filledAt = now();
-
-  constructor(perSecond: number) {
-    this.#tokens = this.#perSecond = perSecond;
-  }
-
-  /** Counts messages, and gives how long to wait before reading more. */
-  charge(messages: number): number {
-    this.#tokens -= messages;
-    if (this.#tokens >= 0) return 0;
-    const time = now();
-    const earned = ((time - this.#filledAt) * this.#perSecond) / 1000;
-    this.#tokens += Math.min(earned, this.#debt + this.#perSecond);
-    this.#debt = Math.max(-this.#tokens, 0);
-    this.#filledAt = time;
-    return (this.#debt * 1000) / this.#perSecond;
   }
 }
 

@@ -1,10 +1,10 @@
 import type { IncomingMessage, Server } from 'node:http';
 import type { Duplex } from 'node:stream';
-import { startTimer } from '../core/env.js';
-import { failure } from '../core/errors.js';
-import type { Cancel } from '../core/sink.js';
-import { quote } from '../core/text.js';
-import { pathOf, type Refusals } from './refusals.js';
+import { startTimer } from '../../core/env.js';
+import { failure } from '../../core/errors.js';
+import type { Cancel } from '../../core/sink.js';
+import { quote } from '../../core/text.js';
+import { pathOf, type Refusals } from '../refusals.js';
 import { ignoreErrors, protocolsOf, refuseUpgrade } from './upgrade.js';
 
 /** An endpoint, as the router of its HTTP server sees it. */
