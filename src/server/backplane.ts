@@ -27,6 +27,10 @@ export interface BackplaneNode {
   append(entry: Entry): void;
   /** Sends what was appended now, since no more will come in this turn. */
   flush(): void;
+  /** Reading starts again after a break, so the next entries may be old. */
+  fellBehind(): void;
+  /** The node has every entry that there was at the last heartbeat. */
+  caughtUp(): void;
   /** The states to put back into a backplane that has lost them. */
   states(): Iterable<Entry>;
   /** A change on another node. */

@@ -7,13 +7,16 @@ import { randomText } from '../core/random-text.js';
 import type { AccessChange, Backplane, BackplaneLink } from './backplane.js';
 import { contentOf, toEntry, type Entry, type Publication } from './feed/entry.js';
 import { HistoryBudget } from './feed/event-history.js';
-import { Journal } from './feed/journal.js';
+import { Journal, type JournalOptions } from './feed/journal.js';
 import { WriteScheduler } from './feed/write-scheduler.js';
 import type { Limits } from './options.js';
 import { Roster, type PresenceChange } from './presence.js';
 import { checkPublication, historyOf } from './publications.js';
 import type { Barrier } from './session/replies.js';
-import type { SourceHost, Sources } from './sources.js';
+import { Recency } from './sources/recency.js';
+import type { SourceHost } from './sources/source-stream.js';
+import type { Sources } from './sources/sources.js';
+import { StateLimits } from './state-limits.js';
 import type { Refusals } from './stats.js';
 
 // A backplane that takes longer than this to return a broadcast no longer holds answers back.
@@ -26,6 +29,8 @@ export class ChannelNode implements SourceHost {
   readonly journal: Journal;
   readonly sourceJournal: Journal;
   readonly scheduler: WriteScheduler;
+  readonly stateLimits: StateLimits;
+  readonly recency = new Recency();
   /** The content of this node's last publications, of which the backplane may not have returned all. */
   readonly #recent = new Queue<string>();
   readonly #barrierDeadlines = new Deadlines<() => void>(MAX_BARRIER_WAIT, (giveUp) => giveUp());
@@ -40,6 +45,8 @@ export class ChannelNode implements SourceHost {
   /** They pass broadcasts on to the watchers of streams that also have a source. */
   sources: Pick<Sources, 'relay' | 'restored'> | undefined;
   isClosing = false;
+  /** How many states and retirements this node has published. */
+  stateChanges = 0;
 
   constructor(
     private readonly contract: Contract,
@@ -49,8 +56,9 @@ export class ChannelNode implements SourceHost {
     private readonly isShared: boolean,
   ) {
     this.historyBudget = new HistoryBudget(limits.maxHistoryBytes);
-    this.journal = this.#newJournal(isShared);
-    this.sourceJournal = this.#newJournal(false);
+    this.journal = this.#newJournal({ isShared });
+    this.sourceJournal = this.#newJournal({ isShared: false, isHeldOnly: true });
+    this.stateLimits = new StateLimits(limits, this.journal, this.sourceJournal, refusals);
     this.scheduler = new WriteScheduler([this.journal, this.sourceJournal], limits.replay);
   }
 
@@ -77,8 +85,12 @@ export class ChannelNode implements SourceHost {
       append: (entry) => this.#append(entry),
       flush: () => {
         this.#trimRecent();
+        this.recency.keepLast(this.backplane.unflushed);
+        if (this.backplane.unflushed === 0) this.stateLimits.flushed();
         scheduler.flush();
       },
+      fellBehind: () => this.recency.fellBehind(),
+      caughtUp: () => this.recency.caughtUp(),
       states: () => journal.states(),
       presenceChanged: (node, change) => this.roster.apply(node, change),
       changeAccess,
@@ -87,10 +99,14 @@ export class ChannelNode implements SourceHost {
 
   readonly publish = (publication: Publication): void => {
     if (this.isClosing) throw failure('CLOSED', 'The server is closed.');
-    this.checkRoom(this.journal, publication);
+    this.stateLimits.check(this.journal, publication);
     this.backplane.publish(publication);
     this.#hasPublished = true;
+    const { key, json, stream } = publication;
+    if (key !== undefined) this.stateChanges++;
     if (!this.isShared) return;
+    if (key !== undefined && stream !== undefined) this.recency.sent(publication);
+    if (json === undefined) this.stateLimits.retiring(publication);
     const content = contentOf(publication);
     this.#recent.push(content);
     this.#recentBytes += content.length;
@@ -102,14 +118,7 @@ export class ChannelNode implements SourceHost {
     this.scheduler.append(journal, toEntry(journal.head + 1, publication));
     this.scheduler.schedule();
     this.#hasPublished = true;
-  }
-
-  checkRoom(journal: Journal, publication: Publication): void {
-    const { maxKeys } = this.limits;
-    const isState = publication.key !== undefined && publication.json !== undefined;
-    if (!isState || journal.keyCount < maxKeys || journal.hasKey(publication)) return;
-    this.refusals.maxKeys++;
-    throw failure('OVERLOADED', `${maxKeys} keys are kept. Retire some, or raise maxKeys.`);
+    if (publication.key !== undefined) this.stateChanges++;
   }
 
   flushNow(): void {
@@ -135,6 +144,7 @@ export class ChannelNode implements SourceHost {
     const barrier: Barrier = {
       flushed: undefined,
       seq: this.journal.head,
+      sourceSeq: this.sourceJournal.head,
       time: now(),
     };
     const { unflushed, isUp } = this.backplane;
@@ -150,6 +160,7 @@ export class ChannelNode implements SourceHost {
         Object.assign(barrier, {
           flushed: undefined,
           seq: this.journal.head,
+          sourceSeq: this.sourceJournal.head,
           time: now(),
         });
         resolve();
@@ -164,6 +175,7 @@ export class ChannelNode implements SourceHost {
 
   #append(entry: Entry): void {
     this.scheduler.append(this.journal, entry);
+    if (entry.json === undefined) this.stateLimits.retired(entry);
     if (entry.stream !== undefined) this.sources?.relay(entry);
   }
 
@@ -176,13 +188,13 @@ export class ChannelNode implements SourceHost {
     }
   }
 
-  #newJournal(isShared: boolean): Journal {
+  #newJournal(kind: Pick<JournalOptions, 'isShared' | 'isHeldOnly'>): Journal {
     const { streams } = this.contract;
     return new Journal(randomText(9), {
       replay: this.limits.replay,
       historyBudget: this.historyBudget,
       historyOf: (name) => historyOf(streams.get(name)),
-      isShared,
+      ...kind,
     });
   }
 }

@@ -5,6 +5,7 @@ import type { Sendable } from '../channel/sendable.js';
 import type { StreamSchema, StreamSchemas } from '../channel/stream.js';
 import type { Answer } from '../core/answer.js';
 import type { ActorwireError } from '../core/errors.js';
+import { heapShare } from '../core/heap.js';
 import {
   checkCount,
   checkOption,
@@ -165,6 +166,12 @@ export interface ChannelLimits {
    */
   readonly maxKeys?: number | undefined;
   /**
+   * How much memory all states may take together: their JSON, 350 bytes for each key, and 1,280 more
+   * for each topic or value of a stream's params.
+   * @default half of the heap's limit
+   */
+  readonly maxStateBytes?: number | undefined;
+  /**
    * How large the history of all streams may be together. Past it, the oldest event goes.
    * @default 64 MiB
    */
@@ -264,6 +271,7 @@ export function channelLimits(options: ChannelLimits): Limits {
     requestTimeout: checkTimeout('requestTimeout', options.requestTimeout ?? 120_000),
     maxTopics: checkCount('maxTopics', options.maxTopics ?? 1024),
     maxKeys: checkCount('maxKeys', options.maxKeys ?? 200_000),
+    maxStateBytes: checkCount('maxStateBytes', options.maxStateBytes ?? heapShare(1 / 2)),
     maxHistoryBytes: checkCount('maxHistoryBytes', options.maxHistoryBytes ?? 2 ** 26),
     maxSources: checkCount('maxSources', options.maxSources ?? 10_000),
     replay: replayLimits(options.replay),

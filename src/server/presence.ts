@@ -19,6 +19,8 @@ export interface PresenceChange extends Presence {
   /** `undefined` stands for being connected at all. */
   readonly topic: string | undefined;
   readonly isPresent: boolean;
+  /** The peer was present already, and only its identity has changed. */
+  readonly isRenewal?: boolean;
 }
 
 /** Who is in each audience, on any node. A list is only built for those who observe it. */

@@ -19,9 +19,10 @@ import { messageOf } from './publications.js';
 import { authenticator } from './session/access.js';
 import type { SessionServices } from './session/session.js';
 import { Sessions } from './session/sessions.js';
-import { Sources } from './sources.js';
+import { RunningSource } from './sources/running-source.js';
+import { Sources, type StartProducer } from './sources/sources.js';
 import { noRefusals, type ServerStats } from './stats.js';
-import { StreamRules } from './stream-rules.js';
+import { StreamRules, type Source } from './stream-rules.js';
 
 /** Builds the parts of one server, and gives each the few things that it needs of the others. */
 export class ServerParts {
@@ -55,7 +56,9 @@ export class ServerParts {
     ));
     this.#watchers = new Map([...contract.streams.keys()].map((name) => [name, 0]));
     this.inbox = new Inbox(limits.capacity, limits.maxQueuedBytes, report);
-    this.sources = node.sources = new Sources(node, callHandler, limits.maxSources);
+    const startProducer: StartProducer = (stream, refuse) =>
+      new RunningSource(stream, stream.target.rules.source as Source, callHandler, refuse);
+    this.sources = node.sources = new Sources(node, startProducer, limits.maxSources);
     this.endpoint = new Endpoint(options, {
       protocol: SUBPROTOCOL,
       report,
@@ -129,6 +132,7 @@ export class ServerParts {
         replayBytes: journal.log.bytes + sourceJournal.log.bytes,
         historyBytes: historyBudget.bytes,
         keys: journal.keyCount + sourceJournal.keyCount,
+        stateBytes: this.node.stateLimits.bytes,
         sources: this.sources.size,
       },
       refusals: { ...this.#refusals, ...atEndpoint, upgrade: path + headers + clash },
@@ -138,8 +142,8 @@ export class ServerParts {
   }
 
   #changePresence(change: PresenceChange): void {
-    const { stream, isPresent } = change;
-    if (stream !== undefined) {
+    const { stream, isPresent, isRenewal } = change;
+    if (stream !== undefined && !isRenewal) {
       this.#watchers.set(stream, (this.#watchers.get(stream) ?? 0) + (isPresent ? 1 : -1));
     }
     this.node.changePresence(change);

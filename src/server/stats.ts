@@ -26,6 +26,8 @@ export interface Refusals {
   maxSources: number;
   /** States past `maxKeys`. */
   maxKeys: number;
+  /** States past `maxStateBytes`. */
+  maxStateBytes: number;
   /** Requests that middleware or a handler failed with `OVERLOADED`. */
   overloaded: number;
 }
@@ -70,6 +72,8 @@ export interface ServerStats {
     readonly historyBytes: number;
     /** Keys of all states. */
     readonly keys: number;
+    /** The size of those states, as `maxStateBytes` counts it. */
+    readonly stateBytes: number;
     /** Running sources. */
     readonly sources: number;
   };
@@ -97,6 +101,7 @@ export function noRefusals(): Refusals {
     maxTopics: 0,
     maxSources: 0,
     maxKeys: 0,
+    maxStateBytes: 0,
     overloaded: 0,
   };
 }

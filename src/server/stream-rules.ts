@@ -16,6 +16,13 @@ import type { Peer } from './peer.js';
 type Allow = (params: unknown, context: { readonly peer: Peer }) => unknown;
 export type Source = (params: unknown, context: CallContext) => unknown;
 
+/** What the options say of one stream. */
+export interface Rules {
+  readonly allow?: Allow | undefined;
+  readonly source?: Source | undefined;
+  readonly linger?: number | undefined;
+}
+
 /** A topic, or a stream with one value of its params. */
 export interface Watchable {
   readonly stream: StreamContract;
@@ -24,8 +31,9 @@ export interface Watchable {
   readonly isKeyed: boolean;
   /** Names it in an error. A stream's params are left out, since they may be private. */
   readonly description: string;
-  readonly allow: Allow | undefined;
-  readonly source: Source | undefined;
+  readonly rules: Rules;
+  /** Whether a source or a query fills it on this node. */
+  readonly isSourced: boolean;
 }
 
 export type Verdict =
@@ -38,7 +46,7 @@ const ALLOWED: Verdict = { type: 'allowed' };
 
 /** Says what a subscription is for, and asks the application whether a peer may have it. */
 export class StreamRules {
-  readonly #byName = new Map<string | undefined, { allow?: Allow; source?: Source }>();
+  readonly #byName = new Map<string | undefined, Rules>();
 
   /** Throws `INVALID` if the options do not fit the channel's streams. */
   constructor(
@@ -78,15 +86,15 @@ export class StreamRules {
       throw new ActorwireError('INVALID', 'Only a named stream of states can be throttled.');
     }
     const params = topic ?? (stream.params && this.decode(stream.params, d ?? null));
-    const { allow, source } = this.#byName.get(name) ?? {};
+    const rules = this.#byName.get(name) ?? {};
     return {
       stream,
       params,
       recipients: { stream: name, topic: topic ?? exposing(() => canonicalParams(params)) },
       isKeyed,
       description: name === undefined ? `topic ${quote(topic ?? '')}` : `stream ${quote(name)}`,
-      allow,
-      source,
+      rules,
+      isSourced: rules.source !== undefined,
     };
   }
 
@@ -100,7 +108,8 @@ export class StreamRules {
     pending: Set<Cancel>,
     decide: (verdict: Verdict) => void,
   ): void {
-    const { allow, params } = target;
+    const { params } = target;
+    const { allow } = target.rules;
     if (!allow) return decide(ALLOWED);
     const verdictOf = (answer: unknown): Verdict =>
       answer === true ? ALLOWED : { type: 'denied', error: denial(target) };

@@ -58,6 +58,8 @@ export async function recordLink(backplane: Backplane, overrides: Partial<Backpl
       keep(entry);
     },
     flush: () => {},
+    fellBehind() {},
+    caughtUp() {},
     states: () => states.values(),
     presenceChanged: (_, change) => presence.push(change),
     changeAccess: async (change) => void changes.push(change),

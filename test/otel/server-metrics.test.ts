@@ -23,6 +23,7 @@ const STATS: ServerStats = {
     replayBytes: 11,
     historyBytes: 12,
     keys: 13,
+    stateBytes: 900,
     sources: 14,
   },
   refusals: { ...noRefusals(), origin: 15 },

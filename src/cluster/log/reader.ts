@@ -67,6 +67,7 @@ export class LogReader {
 
   async run(store: ChannelStore, working: () => void): Promise<never> {
     for (let why: Break | undefined; ;) {
+      this.node.fellBehind();
       const seen = why === 'rolled back' ? { ...this.position, seq: Infinity } : this.position;
       const epoch = await join(store, seen, this.node);
       const canGoOn = !why && epoch === this.position.epoch;
@@ -134,6 +135,7 @@ export class LogReader {
         if (!hasLineage && this.position.seq >= heartbeat.head) {
           this.#lineage = this.#lineage.union(Lineage.parse(heartbeat.lineage));
           hasLineage = true;
+          this.node.caughtUp();
         }
         const cursors = { log: this.#cursor, presence: peers.cursor, access: access.cursor };
         const records = await store.read(cursors, READ_COUNT, wait);

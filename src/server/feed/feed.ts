@@ -10,10 +10,13 @@
  * The replay and the catch-ups get equal shares of the connection, so neither starves the other.
  */
 import type { Address } from '../../channel/server-frames.js';
+import { startTimer } from '../../core/env.js';
 import { Cursor, type Position } from './cursor.js';
 import { contentOf, type Batch, type Entry } from './entry.js';
 import type { Journal } from './journal.js';
+import { positionsFor, type Positions } from './positions.js';
 import { SubscriptionIndex, type Target } from './subscription-index.js';
+import type { SubscriptionEvent } from './subscription-states.js';
 import type { FeedCounters, FeedOutput, Subscription, SubscriptionOwner } from './subscription.js';
 
 /** A client whose next entry is older than this is late, and skips to the latest of each key. */
@@ -25,14 +28,14 @@ export class Feed implements SubscriptionOwner {
   readonly #journal: Journal;
   readonly #cursor: Cursor;
   readonly #subscriptions: SubscriptionIndex;
-  /** The held subscriptions that have something to send. They take turns. */
+  /** The subscriptions in the state `catchingUp`, the one whose turn it is first. */
   #catchingUp: Set<Subscription> | undefined;
   #output: FeedOutput | undefined;
+  #positions: Positions | undefined;
   #heldCount = 1;
   /** The bytes that catch-ups have sent more than the replay, while both had something to send. */
   #balance = 0;
   #isLate = false;
-  #owesPosition = false;
   #owesGap = false;
   /** The content of what this node published before the peer was dismissed, and the backplane has not returned yet. */
   #unflushed: string[] | undefined;
@@ -73,7 +76,7 @@ export class Feed implements SubscriptionOwner {
 
   /** Whether one paused subscription stops all the others, as for a client of the first release. */
   get hasOnePosition(): boolean {
-    return this.#output?.holdsPositions === false;
+    return this.#positions?.isShared === true;
   }
 
   /** Whether an answer may go out that must not overtake the entries up to `seq`. */
@@ -84,6 +87,22 @@ export class Feed implements SubscriptionOwner {
       if (!isFirstLoad && throttle === 0) return false;
     }
     return this.#cursor.sentUpTo >= seq;
+  }
+
+  /**
+   * Whether the client has been sent every state up to the given numbers, however slow it is. That
+   * leaves out what a throttle or a first load keeps back, unless `hurry` has asked for it.
+   */
+  hasSentStates(seq: number, sourceSeq: number): boolean {
+    return this.#subscriptions.all.every((subscription) => {
+      const { isKeyed, isHeld, handledUpTo, journal } = subscription;
+      const sentUpTo = isHeld ? handledUpTo : this.#cursor.sentUpTo;
+      if (!isKeyed || subscription.isStopped || subscription.state === 'loading') return true;
+      if (subscription.urgentUpTo > sentUpTo) return false;
+      if (subscription.throttle > 0 || subscription.shownStatus === undefined) return true;
+      const wanted = journal === this.#journal ? seq : sourceSeq;
+      return sentUpTo >= wanted || !subscription.hasNewsAfter(sentUpTo);
+    });
   }
 
   /** How long ago the next entry of the replay was published. */
@@ -116,12 +135,13 @@ export class Feed implements SubscriptionOwner {
 
   attach(output: FeedOutput): void {
     this.#output = output;
+    this.#positions = positionsFor(output, this.#cursor, this.#journal);
     this.#followEpoch(output);
     this.resume(this.#subscriptions.main);
   }
 
   detach(): void {
-    this.#output = undefined;
+    this.#output = this.#positions = undefined;
     this.#fallBehind();
     for (const subscription of this.#subscriptions.all) {
       this.pause(subscription);
@@ -136,8 +156,8 @@ export class Feed implements SubscriptionOwner {
   }
 
   unsubscribe(subscription: Subscription): void {
-    this.#stop(subscription);
-    if (subscription.isHeld) this.#heldCount--;
+    this.#advance(subscription, 'close');
+    this.#heldCount--;
     this.#subscriptions.delete(subscription);
     if (!this.isLive) this.#output?.wake();
   }
@@ -156,22 +176,21 @@ export class Feed implements SubscriptionOwner {
   /** Lets a paused subscription go on from its position. */
   resume(subscription: Subscription): void {
     const output = this.#output;
-    if (!output || !subscription.isPaused) return;
+    const positions = this.#positions;
+    if (!output || !positions || subscription.state !== 'paused') return;
     const { isKeyed, canFollow, synced, handledUpTo } = subscription;
-    subscription.isPaused = false;
     if (subscription.owesGap)
       output.notice({ t: 'gap', reason: 'restart', of: [subscription.address] });
     subscription.owesGap = false;
+    this.#advance(subscription, 'resume');
     if (isKeyed) output.expectStates();
     // A client that is ahead of this node would take a released stream to be as far on as itself.
     if (!isKeyed && canFollow && synced && handledUpTo >= this.position.seq) {
       this.#release(subscription);
-      subscription.showStatus(this.#output);
+      positions.showStatus(subscription);
     } else {
-      if (!output.holdsPositions) this.#fallBehind();
-      this.#showPosition(subscription);
-      if (subscription.audience.status === 'stale') subscription.showStatus(this.#output);
-      this.#enqueue(subscription);
+      positions.held(subscription);
+      this.statusChanged(subscription);
     }
     output.wake();
   }
@@ -179,15 +198,22 @@ export class Feed implements SubscriptionOwner {
   /** Stops a subscription where it is. */
   pause(subscription: Subscription): void {
     this.#hold(subscription);
-    this.#stop(subscription);
-    if (subscription.shownStatus) subscription.showStatus(this.#output);
+    this.#advance(subscription, 'pause');
+    if (subscription.shownStatus) this.#positions?.showStatus(subscription);
+  }
+
+  /** Sends what a held subscription is owed at this moment, past its throttle. */
+  hurry(subscription: Subscription): void {
+    if (!subscription.isOwedAnything) return;
+    subscription.urgentUpTo = subscription.audience.lastSeq;
+    this.#unthrottle(subscription);
   }
 
   /** Sends what is owed now, throttled or not, for a connection that is about to close. */
   drain(): void {
     for (const subscription of this.#subscriptions.all) {
-      subscription.liftThrottle();
-      if (subscription.isHeld) this.#enqueue(subscription);
+      subscription.throttle = 0;
+      this.#unthrottle(subscription);
     }
   }
 
@@ -201,7 +227,7 @@ export class Feed implements SubscriptionOwner {
   close(): void {
     this.isClosed = true;
     this.detach();
-    for (const subscription of this.#subscriptions.all) subscription.close();
+    for (const subscription of this.#subscriptions.all) this.#advance(subscription, 'close');
   }
 
   offer(subscription: Subscription, batch: Batch): void {
@@ -225,8 +251,8 @@ export class Feed implements SubscriptionOwner {
   }
 
   statusChanged(subscription: Subscription): void {
-    if (subscription.isPaused) return;
-    if (subscription.audience.status === 'stale') subscription.showStatus(this.#output);
+    if (subscription.isStopped) return;
+    if (subscription.status === 'stale') this.#positions?.showStatus(subscription);
     this.#enqueue(subscription);
   }
 
@@ -246,7 +272,7 @@ export class Feed implements SubscriptionOwner {
     if (this.isLive && this.#cursor.sentUpTo < this.#journal.head) this.#fallBehind();
     if (this.#heldCount === 0) return;
     for (const subscription of this.#subscriptions.all) {
-      if (!subscription.isHeld || this.#catchingUp?.has(subscription)) continue;
+      if (!subscription.isHeld || subscription.state === 'catchingUp') continue;
       if (subscription.hasNewsAfter(0)) this.#enqueue(subscription);
     }
   }
@@ -262,7 +288,7 @@ export class Feed implements SubscriptionOwner {
     if (!this.isLive) this.#findLosses(output, now);
     while (output === this.#output && output.hasRoom) {
       const [next] = this.#catchingUp ?? [];
-      const canReplay = this.#canReplay(output);
+      const canReplay = this.#canReplay;
       if (!next || !canReplay) this.#balance = 0;
       if (next && this.#balance <= 0) this.#balance += this.#catchUp(next, output);
       else if (canReplay) this.#balance -= this.#replay(output);
@@ -275,9 +301,8 @@ export class Feed implements SubscriptionOwner {
     this.#output?.wake();
   }
 
-  /** A client with one position for everything must not be moved past a held subscription. */
-  #canReplay(output: FeedOutput): boolean {
-    return !this.isLive && !this.isWaiting && (output.holdsPositions || this.#heldCount === 0);
+  get #canReplay(): boolean {
+    return !this.isLive && !this.isWaiting && !!this.#positions?.mayReplay(this.#heldCount);
   }
 
   /** Whether a held subscription has sent all but the batch on offer, and may be sent shared frames. */
@@ -294,8 +319,8 @@ export class Feed implements SubscriptionOwner {
       if (subscription.journal !== this.#journal) continue;
       subscription.since = 0;
       subscription.resumeAt(position.seq, false);
-      if (subscription.isPaused) continue;
-      if (subscription.isHeld) this.#showPosition(subscription);
+      if (subscription.isStopped) continue;
+      if (subscription.isHeld) this.#positions?.moved(subscription);
       else if (subscription.isKeyed) this.#hold(subscription);
       if (subscription.isHeld) this.#enqueue(subscription);
     }
@@ -303,7 +328,7 @@ export class Feed implements SubscriptionOwner {
 
   /** Deals with what the replay cannot send: entries that were evicted, and states that are too old. */
   #findLosses(output: FeedOutput, now: number): void {
-    if (this.#canReplay(output)) this.#skipUnowed();
+    if (this.#canReplay) this.#skipUnowed();
     this.#isLate = this.lag(now) > MAX_LAG;
     if (!this.#isLate && this.#journal.evictedUpTo <= this.#cursor.seq) return;
     const gaps: Address[] = [];
@@ -348,15 +373,14 @@ export class Feed implements SubscriptionOwner {
       this.counters.replayed++;
     }
     this.#cursor.seq = Math.max(this.#cursor.seq, head);
-    this.#goLive(output);
+    this.#goLive();
     return bytes;
   }
 
-  #goLive(output: FeedOutput): void {
+  #goLive(): void {
     this.#cursor.isLive = true;
     this.#isLate = false;
-    if (this.#owesPosition) output.notice({ t: 'at', seq: this.#cursor.seq });
-    this.#owesPosition = false;
+    this.#positions?.reachedHead();
     if (this.#heldCount === 0) return;
     for (const subscription of this.#subscriptions.all) {
       if (subscription.isHeld && subscription.canFollow) this.#enqueue(subscription);
@@ -372,70 +396,68 @@ export class Feed implements SubscriptionOwner {
 
   /** Takes one step of a subscription's catch-up, or sends it to the back of the queue. */
   #catchUp(subscription: Subscription, output: FeedOutput): number {
+    const positions = this.#positions as Positions;
     if (subscription.credit < 0) {
       subscription.credit += QUANTUM;
-      this.#dequeue(subscription);
-      this.#enqueue(subscription);
+      this.#catchingUp?.delete(subscription);
+      this.#catchingUp?.add(subscription);
       return 0;
     }
     const hadWork = subscription.isOwedAnything;
     const bytes = subscription.catchUp(output);
-    // A client of the first release is sent each snapshot in one piece.
-    if (output.holdsPositions) subscription.credit -= bytes ?? 0;
-    if (bytes !== undefined) return bytes;
-    this.#dequeue(subscription);
+    subscription.credit -= positions.costOf(bytes ?? 0);
+    if (bytes !== undefined || subscription.isStopped) return bytes ?? 0;
+    this.#advance(subscription, 'finish');
     const hasNews = subscription.hasNewsAfter(0);
-    if (hadWork && subscription.throttle > 0)
-      subscription.coolDown(() => this.#enqueue(subscription));
-    if (!hasNews && this.#mayFollow(subscription, output)) this.#release(subscription);
-    else if (hadWork && !hasNews && !this.#isLate) this.#showPosition(subscription);
-    subscription.showStatus(this.#output);
+    if (hadWork) this.#throttle(subscription);
+    if (!hasNews && subscription.canFollow && positions.mayFollow(subscription, this.#isLate)) {
+      this.#release(subscription);
+    } else if (hadWork && !hasNews && !this.#isLate) {
+      positions.moved(subscription);
+    }
+    positions.showStatus(subscription);
     if (hasNews) this.#enqueue(subscription);
     return 0;
   }
 
-  #mayFollow({ canFollow, isKeyed }: Subscription, output: FeedOutput): boolean {
-    if (!canFollow || !output.holdsPositions) return canFollow;
-    // While the replay is late, states would be held again at their next update.
-    return !(isKeyed && this.#isLate) && !this.#cursor.isAhead;
-  }
-
   #enqueue(subscription: Subscription): void {
-    if (!subscription.mayCatchUp) return;
-    (this.#catchingUp ??= new Set()).add(subscription);
-    this.#output?.wake();
+    const isLoading = subscription.isKeyed && subscription.audience.status === 'loading';
+    this.#advance(subscription, isLoading ? 'await' : 'owe');
+    if (subscription.state === 'catchingUp') this.#output?.wake();
   }
 
-  #dequeue(subscription: Subscription): void {
-    if (this.#catchingUp?.delete(subscription) && this.#catchingUp.size === 0) {
-      this.#catchingUp = undefined;
-    }
+  #throttle(subscription: Subscription): void {
+    const { throttle, urgentUpTo, handledUpTo } = subscription;
+    if (throttle === 0 || urgentUpTo > handledUpTo) return;
+    this.#advance(subscription, 'throttle');
+    subscription.cancelThrottle = startTimer(throttle, () => this.#unthrottle(subscription));
   }
 
-  #stop(subscription: Subscription): void {
-    subscription.pause();
-    this.#dequeue(subscription);
+  #unthrottle(subscription: Subscription): void {
+    if (subscription.state === 'throttled') this.#advance(subscription, 'unthrottle');
+    if (subscription.isHeld) this.#enqueue(subscription);
   }
 
   #hold(subscription: Subscription): void {
     if (subscription.isHeld) return;
     subscription.handledUpTo = Math.max(subscription.handledUpTo, this.#cursor.sentUpTo);
-    subscription.isHeld = true;
-    this.#heldCount++;
-    if (this.#output?.holdsPositions) this.#showPosition(subscription);
-    else this.#fallBehind();
+    this.#advance(subscription, 'hold');
+    this.#positions?.held(subscription);
   }
 
   #release(subscription: Subscription): void {
-    subscription.isHeld = false;
-    this.#heldCount--;
-    this.#owesPosition ||= subscription.isKeyed && !this.#output?.holdsPositions;
-    this.#showPosition(subscription);
+    this.#advance(subscription, 'follow');
+    this.#positions?.released(subscription);
   }
 
-  #showPosition({ address, journal, handledUpTo: seq, isHeld }: Subscription): void {
-    if (!this.#output?.holdsPositions) return;
-    const epoch = journal === this.#journal ? undefined : journal.epoch;
-    this.#output.notice({ t: 'position', ...address, epoch, seq, held: isHeld || undefined });
+  /** Every change of a subscription's state passes through here. */
+  #advance(subscription: Subscription, event: SubscriptionEvent): void {
+    const { state: from, isHeld: wasHeld } = subscription;
+    subscription.advance(event);
+    if (subscription.state === from) return;
+    this.#heldCount += Number(subscription.isHeld) - Number(wasHeld);
+    if (subscription.state === 'catchingUp') (this.#catchingUp ??= new Set()).add(subscription);
+    else if (from === 'catchingUp') this.#catchingUp?.delete(subscription);
+    if (this.#catchingUp?.size === 0) this.#catchingUp = undefined;
   }
 }

@@ -37,6 +37,8 @@ export interface JournalOptions {
   readonly historyOf: (stream: string) => HistoryLimits | undefined;
   /** Other nodes' clients may resume here, so entries are kept even when they have no audience. */
   readonly isShared: boolean;
+  /** No cursor reads its log, so states stay out of it, where large ones would evict events. */
+  readonly isHeldOnly?: boolean;
 }
 
 /**
@@ -58,6 +60,7 @@ export class Journal {
   /** The highest sequence number evicted for any audience. A new audience must assume it was its own. */
   evictedUpTo = 0;
   keyCount = 0;
+  stateBytes = 0;
 
   constructor(
     public epoch: string,
@@ -95,9 +98,10 @@ export class Journal {
     this.#empty(audience, ++this.head);
   }
 
-  hasKey(publication: Publication): boolean {
+  /** The state that a publication would replace. */
+  stateOf(publication: Publication): Entry | undefined {
     const entry = this.find(audienceIdOf(publication))?.states?.get(publication.key ?? '');
-    return entry !== undefined && !isRetirement(entry);
+    return entry && !isRetirement(entry) ? entry : undefined;
   }
 
   /** The broadcast states that are not retired. */
@@ -116,7 +120,8 @@ export class Journal {
     const audience = this.find(entry.audienceId);
     if (audience) audience.lastSeq = entry.seq;
     if (audience || this.#options.isShared) {
-      this.log.push(entry);
+      const isState = entry.key !== undefined && entry.json !== undefined;
+      if (!(isState && this.#options.isHeldOnly)) this.log.push(entry);
       this.#unstamped.push(entry);
     } else {
       this.evictedUpTo = entry.seq;

@@ -1,9 +1,24 @@
 import type { Address } from '../../channel/server-frames.js';
 import { LinkedList, ListNode } from '../../core/linked-list.js';
-import { Batch, isUnreadable, sizeOf, type Entry } from './entry.js';
+import { Batch, isUnreadable, sizeOf, type Entry, type Publication } from './entry.js';
 
 const PAGE_KEYS = 128;
 const PAGE_BYTES = 32 * 1024;
+// Keeping a state takes about this much memory beside its texts.
+const STATE_OVERHEAD = 320;
+/** The first state of an audience takes about this much more, for the audience and its store. */
+export const STORE_OVERHEAD = 1280;
+
+/** The states that are not retired, over all stores of a journal. */
+export interface StateTotals {
+  keyCount: number;
+  stateBytes: number;
+}
+
+export function memoryOf(state: Publication): number {
+  // An entry holds its params a second time, in the id of its audience.
+  return STATE_OVERHEAD + sizeOf(state) + (state.key?.length ?? 0) + (state.topic?.length ?? 0);
+}
 
 /** The place of one key. */
 export class Slot extends ListNode {
@@ -47,9 +62,10 @@ export class StateStore {
   #ranks = 0;
   /** How many keys hold a state that this node cannot read. */
   unreadable = 0;
+  /** How many keys are not retired. */
+  size = 0;
 
-  /** @param total - Counts the keys that are not retired, over all stores of a journal. */
-  constructor(private readonly total: { keyCount: number }) {}
+  constructor(private readonly totals: StateTotals) {}
 
   get isEmpty(): boolean {
     return this.#slots.size === 0;
@@ -122,7 +138,11 @@ export class StateStore {
 
   #count(entry: Entry, step: 1 | -1): void {
     if (isUnreadable(entry)) this.unreadable += step;
-    if (!isRetirement(entry)) this.total.keyCount += step;
+    if (isRetirement(entry)) return;
+    const isOnly = this.size === (step > 0 ? 0 : 1);
+    this.size += step;
+    this.totals.keyCount += step;
+    this.totals.stateBytes += step * (memoryOf(entry) + (isOnly ? STORE_OVERHEAD : 0));
   }
 }
 

@@ -10,10 +10,6 @@ export class StateSubscription extends Subscription {
   /** The states that the last catch-up sent early, which the next one must not repeat. */
   #sentEarly: Set<Entry> | undefined;
 
-  override get mayCatchUp(): boolean {
-    return super.mayCatchUp && this.audience.status !== 'loading';
-  }
-
   startAt(seq: number): void {
     this.since = seq;
     this.resumeAt(seq, false);

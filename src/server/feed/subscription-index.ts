@@ -65,7 +65,6 @@ export class SubscriptionIndex {
     const key = keyOf(audience, address !== audience.address);
     this.#others?.delete(subscription);
     if (this.#byAudience?.get(key) === subscription) this.#byAudience.delete(key);
-    subscription.close();
   }
 
   /** The subscription that follows the feed's cursor and is owed this entry, if there is one. */

@@ -1,9 +1,14 @@
 import type { Address, ServerFrameOf } from '../../channel/server-frames.js';
-import { startTimer } from '../../core/env.js';
+import { advance } from '../../core/machine.js';
 import type { Cancel } from '../../core/sink.js';
 import type { Audience, AudienceStatus, Member, MemberFeed } from './audience.js';
 import { sizeOf, type Batch, type Entry } from './entry.js';
 import type { Journal } from './journal.js';
+import {
+  SUBSCRIPTION,
+  type SubscriptionEvent,
+  type SubscriptionState,
+} from './subscription-states.js';
 
 /** A frame about the feed itself. */
 export type Notice = ServerFrameOf<'at' | 'gap' | 'snapshot' | 'synced' | 'position' | 'status'>;
@@ -77,9 +82,8 @@ export abstract class Subscription implements Member {
   until = Infinity;
   /** The client has had the snapshot or the history, and needs only what comes after. */
   synced = false;
-  isHeld = true;
-  /** The client is away, or its access is in doubt. */
-  isPaused = true;
+  /** An answer waits for the states up to here, so no throttle keeps those back. */
+  urgentUpTo = 0;
   /** The client's position was in an order that is gone, and it has not been told yet. */
   owesGap = false;
   /** The status that the client was last told on this connection. */
@@ -90,8 +94,9 @@ export abstract class Subscription implements Member {
   credit = 0;
   /** The catch-up that is under way. */
   #steps: Iterator<number> | undefined;
-  /** While this timer runs, a throttled subscription sends nothing. */
-  #cooldown: Cancel | undefined;
+  #state: SubscriptionState = 'paused';
+  /** Stops the timer that ends the state `throttled`. */
+  cancelThrottle: Cancel | undefined;
 
   constructor(feed: SubscriptionOwner, options: SubscriptionOptions) {
     this.feed = feed;
@@ -110,8 +115,22 @@ export abstract class Subscription implements Member {
     return Math.max(this.audience.evictedUpTo, this.direct?.evictedUpTo ?? 0);
   }
 
-  get mayCatchUp(): boolean {
-    return !this.isPaused && !this.#cooldown;
+  get state(): SubscriptionState {
+    return this.#state;
+  }
+
+  /** Whether it has a position of its own. */
+  get isHeld(): boolean {
+    return this.#state !== 'following';
+  }
+
+  get isStopped(): boolean {
+    return this.#state === 'paused' || this.#state === 'closed';
+  }
+
+  /** What the client should show once it has caught up. */
+  get status(): AudienceStatus {
+    return this.isStopped ? 'stale' : this.audience.status;
   }
 
   /** Whether a catch-up would send anything. */
@@ -160,34 +179,14 @@ export abstract class Subscription implements Member {
     this.#steps = undefined;
   }
 
-  /** Sends nothing for as long as its throttle says, and then calls `onEnd`. */
-  coolDown(onEnd: () => void): void {
-    this.#cooldown = startTimer(this.throttle, () => {
-      this.#cooldown = undefined;
-      onEnd();
-    });
-  }
-
-  liftThrottle(): void {
-    this.#endCooldown();
-    this.throttle = 0;
-  }
-
-  pause(): void {
-    this.#endCooldown();
-    this.abandonCatchUp();
-    this.isPaused = true;
-  }
-
-  /** Tells the client whether it is live or stale, if that has changed. */
-  showStatus(output: FeedOutput | undefined): void {
-    const status = this.isPaused ? 'stale' : this.audience.status;
-    if (status === this.shownStatus || !output?.holdsPositions) return;
-    this.shownStatus = status;
-    if (status !== 'loading') output.notice({ t: 'status', ...this.address, status });
-  }
-
-  close(): void {
+  /** Only its feed calls this, since the feed keeps its queue of catch-ups in step. */
+  advance(event: SubscriptionEvent): void {
+    const from = this.#state;
+    const to = (this.#state = advance(SUBSCRIPTION, from, event));
+    if (to === from) return;
+    if (from === 'throttled') this.cancelThrottle?.();
+    if (from === 'catchingUp') this.abandonCatchUp();
+    if (to !== 'closed') return;
     for (const audience of [this.audience, this.direct]) {
       if (audience?.members.delete(this)) this.journal.release(audience);
     }
@@ -206,10 +205,5 @@ export abstract class Subscription implements Member {
     for (const entry of batch.entries) this.sendEntry(output, entry, true);
     output.wake();
     return true;
-  }
-
-  #endCooldown(): void {
-    this.#cooldown?.();
-    this.#cooldown = undefined;
   }
 }

@@ -6,6 +6,8 @@ export interface Barrier {
   flushed: Promise<void> | undefined;
   /** No such broadcast has a higher number. */
   seq: number;
+  /** No value that a source had given by then has a higher number. */
+  sourceSeq: number;
   /** When `seq` was set, by `performance.now()`. */
   time: number;
 }

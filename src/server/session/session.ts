@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util';
 import type { Hello } from '../../channel/client-frames.js';
 import { CLOSE_DISMISSED, CLOSE_TRY_LATER } from '../../channel/protocol.js';
 import type { ServerFrame } from '../../channel/server-frames.js';
@@ -179,7 +180,11 @@ export class Session implements RequestOwner, WatchOwner, Detached {
 
   /** The client has given a new token, whose rights may differ. */
   renew({ identity }: Grant): Promise<void> {
+    const hasChanged = !isDeepStrictEqual(identity, this.peer.identity);
     this.peer.identity = identity;
+    if (hasChanged) {
+      for (const place of [{}, ...(this.#watches?.places ?? [])]) this.announce(place, true, true);
+    }
     return this.recheck();
   }
 
@@ -235,9 +240,9 @@ export class Session implements RequestOwner, WatchOwner, Detached {
     return this.#services.sendTo(this.peer.id, message, this.#isOver);
   }
 
-  announce({ stream, topic }: Recipients, isPresent: boolean): void {
+  announce({ stream, topic }: Recipients, isPresent: boolean, isRenewal = false): void {
     const { id, identity } = this.peer;
-    this.#services.changePresence({ stream, topic, id, identity, isPresent });
+    this.#services.changePresence({ stream, topic, id, identity, isPresent, isRenewal });
   }
 
   report({ code, message, cause, issues }: ActorwireError, request?: string): void {

@@ -1,10 +1,8 @@
 import type { Hello, Wanted } from '../../channel/client-frames.js';
 import type { ServerFrame } from '../../channel/server-frames.js';
-import { createBackoff } from '../../core/backoff.js';
 import { now, startTimer } from '../../core/env.js';
 import { ActorwireError, failure } from '../../core/errors.js';
 import { exposed, type ExposedError } from '../../core/exposure.js';
-import { MAX_DELAY } from '../../core/options.js';
 import type { Cancel } from '../../core/sink.js';
 import { audienceIdOf, type Recipients } from '../feed/entry.js';
 import type { Position } from '../feed/cursor.js';
@@ -12,9 +10,10 @@ import type { Feed } from '../feed/feed.js';
 import type { Journal } from '../feed/journal.js';
 import type { Subscription } from '../feed/subscription.js';
 import type { Peer } from '../peer.js';
-import type { Sources, SourceWatcher } from '../sources.js';
+import type { Sources, SourceLease } from '../sources/sources.js';
 import type { Refusals } from '../stats.js';
-import type { StreamRules, Verdict, Watchable } from '../stream-rules.js';
+import type { StreamRules, Verdict } from '../stream-rules.js';
+import { keyOf, Watch, type WatchEvent } from './watch.js';
 
 /** What the watches of all sessions share. */
 export interface WatchServices {
@@ -38,35 +37,11 @@ export interface WatchOwner {
   report(error: ActorwireError): void;
 }
 
-type Waiter = () => void;
-
-/** A topic or a stream that the client has asked for. */
-interface Watch extends SourceWatcher {
-  readonly key: string;
-  readonly id: number;
-  readonly target: Watchable;
-  readonly throttle: number;
-  /** Its place in the feed. It may have one before it is allowed, so that it misses nothing meanwhile. */
-  subscription?: Subscription | undefined;
-  /** Where a watcher of a source resumes, once it is allowed. */
-  resumeFrom?: { readonly position: Position; readonly synced: boolean } | undefined;
-  /** The client has been told on this connection that it is subscribed. */
-  isConfirmed: boolean;
-  /** Stops the check that is under way, or the wait for the next. */
-  stopCheck?: (() => void) | undefined;
-  failedChecks: number;
-  /** When the checks began that have not decided yet. */
-  uncheckedSince?: number | undefined;
-  /** While a recheck is under way: those who wait for it, and those who came later and need another. */
-  recheck?: { readonly waiting: Waiter[]; readonly later: Waiter[] } | undefined;
-}
-
 // A client with one position for everything gets nothing while one of its topics waits for a check.
 // After this long that topic fails instead, with the check's error.
 const MAX_STALL = 10_000;
 // Streams that say `live` wait this long for the other checks of a hello. Later ones catch up by themselves.
 const MAX_WAIT = 1000;
-const RETRY_BACKOFF = createBackoff(undefined, { initial: 250, max: 5000 });
 
 /** The topics and streams of one session, and the checks of access that decide them. */
 export class Watches {
@@ -79,12 +54,22 @@ export class Watches {
   readonly #restoring = new Set<Watch>();
   /** The deadlines of the client's checks that have not answered, whether or not a watch still waits for them. */
   readonly #pending = new Set<Cancel>();
-  #waitTimer: Cancel | undefined;
+  /** The watches in the state `queued`, in the order in which they came. */
+  readonly #queued = new Set<Watch>();
+  /** What each confirmed watch of a source holds of it. */
+  readonly #leases = new Map<Watch, SourceLease>();
+  #cancelWait: Cancel | undefined;
   #hasReportedOutage = false;
 
   constructor(services: WatchServices, session: WatchOwner) {
     this.#services = services;
     this.#session = session;
+  }
+
+  /** Where the peer is present. */
+  get places(): Recipients[] {
+    const confirmed = [...this.#watches.values()].filter((watch) => watch.isConfirmed);
+    return confirmed.map((watch) => watch.target.recipients);
   }
 
   subscribe(wanted: Wanted): void {
@@ -110,12 +95,12 @@ export class Watches {
       if (!watch) continue;
       const position = positionOf(one, hello, isResumed, known?.subscription);
       watch.resumeFrom = position && { position, synced: one.synced === true };
-      if (!watch.target.source) this.#reserve(watch);
+      if (!watch.target.isSourced) this.#reserve(watch);
       this.#restoring.add(watch);
     }
     this.#session.feed.isWaiting = this.#restoring.size > 0;
     for (const watch of [...this.#restoring]) this.#check(watch);
-    if (this.#restoring.size > 0) this.#waitTimer ??= startTimer(MAX_WAIT, () => this.#endWait());
+    if (this.#restoring.size > 0) this.#cancelWait ??= startTimer(MAX_WAIT, () => this.#endWait());
   }
 
   /** Asks the rules of access again. When it resolves, what they no longer allow gets nothing more. */
@@ -128,8 +113,7 @@ export class Watches {
   /** The client is away. It keeps its places, and its access is checked again when it is back. */
   suspend(mayResume: boolean): void {
     for (const watch of this.#watches.values()) {
-      watch.uncheckedSince = undefined;
-      this.#endCheck(watch);
+      this.#advance(watch, 'suspend');
       this.#unconfirm(watch, mayResume);
     }
     this.#pending.forEach((cancel) => cancel());
@@ -138,32 +122,23 @@ export class Watches {
 
   #add(wanted: Wanted): Watch | undefined {
     const { rules, maxTopics, refusals } = this.#services;
-    const { id, throttle = 0 } = wanted;
     try {
-      if (this.#watches.size >= maxTopics || this.#pending.size >= maxTopics) {
+      if (this.#watches.size >= maxTopics) {
         refusals.maxTopics++;
         throw new ActorwireError('OVERLOADED', "The peer is at the server's maxTopics.");
       }
-      const watch: Watch = {
-        key: keyOf(wanted),
-        id,
-        target: rules.resolve(wanted),
-        throttle: Math.min(throttle, MAX_DELAY),
-        isConfirmed: false,
-        failedChecks: 0,
-        sourceRefused: (error) => this.#deny(watch, error),
-      };
+      const watch = new Watch(wanted, rules.resolve(wanted));
       this.#watches.set(watch.key, watch);
       return watch;
     } catch (error) {
-      this.#sendDenial(wanted.topic, id, error as ActorwireError);
+      this.#sendDenial(wanted.topic, wanted.id, error as ActorwireError);
       return undefined;
     }
   }
 
   #remove(watch: Watch): void {
     this.#watches.delete(watch.key);
-    this.#endCheck(watch);
+    this.#advance(watch, 'remove');
     this.#unconfirm(watch, false);
     this.#leaveFeed(watch);
   }
@@ -175,7 +150,7 @@ export class Watches {
     const { target, throttle, resumeFrom } = watch;
     const isNew = !watch.subscription;
     const subscription = (watch.subscription ??= feed.subscribe({
-      journal: target.source ? sources.journal : journal,
+      journal: target.isSourced ? sources.journal : journal,
       recipients: target.recipients,
       isKeyed: target.isKeyed,
       throttle,
@@ -191,63 +166,93 @@ export class Watches {
     watch.subscription = undefined;
   }
 
+  /** Whether the watch may be checked. The application's rule for another may have ended it. */
+  #isWanted({ state }: Watch): boolean {
+    return state !== 'removed' && !this.#session.isOver;
+  }
+
+  #check(watch: Watch): void {
+    if (!this.#isWanted(watch)) return this.#stopWaitingFor(watch);
+    // A rule of another watch of the same hello may have caused a recheck of this one.
+    if (watch.state === 'rechecking' || watch.state === 'allowed') return;
+    // A check goes on after its watch has gone, so `maxTopics` on watches alone would not bound them.
+    const isFull = this.#pending.size >= this.#services.maxTopics && watch.target.rules.allow;
+    this.#advance(watch, isFull ? 'queue' : 'check');
+    if (!isFull) this.#ask(watch, this.#pending);
+  }
+
   /** One recheck never replaces another, or frequent ones on a slow rule would never decide. */
-  #recheck(watch: Watch, waiting: Waiter[]): void {
-    if (watch.recheck) return void watch.recheck.later.push(...waiting);
-    watch.recheck = { waiting, later: [] };
-    this.#check(watch);
+  #recheck(watch: Watch, waiting: (() => void)[]): void {
+    if (!this.#isWanted(watch)) return waiting.forEach((resolve) => resolve());
+    if (watch.waiters) return void watch.waiters.later.push(...waiting);
+    this.#advance(watch, 'recheck');
+    watch.waiters = { now: waiting, later: [] };
+    // The client did not cause a recheck, so that counts against no limit of its own.
+    this.#ask(watch, new Set());
   }
 
   /** A rule that answers at once is obeyed at once, so the frames after a `subscribe` find it done. */
-  #check(watch: Watch): void {
-    if (this.#session.isOver || this.#watches.get(watch.key) !== watch)
-      return this.#endCheck(watch);
-    // The client did not cause a recheck, so that counts against no limit of its own.
-    const isRecheck = watch.recheck !== undefined;
-    const pending = isRecheck ? new Set<Cancel>() : this.#pending;
-    let isWanted = true;
+  #ask(watch: Watch, pending: Set<Cancel>): void {
+    let isAbandoned = false;
     watch.uncheckedSince ??= now();
-    watch.stopCheck?.();
-    watch.stopCheck = (): void => {
-      isWanted = false;
-      if (isRecheck) pending.forEach((cancel) => cancel());
+    watch.abandonCheck = (): void => {
+      isAbandoned = true;
+      if (pending !== this.#pending) pending.forEach((cancel) => cancel());
     };
+    let isImmediate = true;
     this.#services.rules.check(watch.target, this.#session.peer, pending, (verdict) => {
-      if (isWanted) this.#decide(watch, verdict);
+      if (!isAbandoned) this.#decide(watch, verdict);
+      if (!isImmediate) this.#checkQueued();
     });
+    isImmediate = false;
+  }
+
+  #checkQueued(): void {
+    for (const watch of this.#queued) {
+      if (this.#pending.size >= this.#services.maxTopics) return;
+      this.#check(watch);
+    }
   }
 
   #decide(watch: Watch, verdict: Verdict): void {
     // A dismissed peer is still sent what waits in a subscription that it had, and gets no new one.
     const { isOver, feed } = this.#session;
-    if (isOver && (!watch.subscription || feed.isClosed)) return this.#endCheck(watch);
+    if (isOver && (!watch.subscription || feed.isClosed)) return this.#advance(watch, 'suspend');
     if (verdict.type === 'allowed') return this.#allow(watch);
     if (verdict.type === 'down') return this.#retryLater(watch, verdict.error);
-    if (verdict.fault) this.#session.report(verdict.fault);
     this.#services.refusals.allow++;
     this.#deny(watch, verdict.error);
+    if (verdict.fault) this.#session.report(verdict.fault);
   }
 
   #allow(watch: Watch): void {
-    const { feed } = this.#session;
     const { target, id, isConfirmed } = watch;
-    watch.failedChecks = 0;
-    watch.uncheckedSince = undefined;
     this.#hasReportedOutage = false;
     try {
-      if (target.source && !isConfirmed) this.#services.sources.watch(target, watch);
+      if (target.isSourced && !isConfirmed) this.#lease(watch);
     } catch (error) {
       return this.#deny(watch, error as ActorwireError);
     }
     if (!watch.subscription) this.#reserve(watch);
     const subscription = watch.subscription as Subscription;
     if (!isConfirmed) this.#session.send({ t: 'subscribed', ...subscription.address, id });
-    feed.resume(subscription);
     // After any other outcome the watch gets nothing, which is all that later rechecks could achieve.
-    const later = watch.recheck?.later.splice(0) ?? [];
-    this.#endCheck(watch);
+    const later = watch.waiters?.later.splice(0) ?? [];
+    this.#advance(watch, 'allow');
+    this.#resume(watch);
     if (!isConfirmed) this.#setConfirmed(watch, true);
     if (later.length > 0) this.#recheck(watch, later);
+  }
+
+  #lease(watch: Watch): void {
+    const lease = this.#services.sources.watch(watch.target, (error) => this.#deny(watch, error));
+    this.#leases.set(watch, lease);
+  }
+
+  #resume(watch: Watch): void {
+    const { subscription, state, awaitsSource } = watch;
+    const hasAccess = state === 'allowed' || state === 'rechecking';
+    if (subscription && hasAccess && !awaitsSource) this.#session.feed.resume(subscription);
   }
 
   /** A check that is down is no denial. The watch waits where it is, and is checked again. */
@@ -256,9 +261,8 @@ export class Watches {
     const isOverdue = now() - (watch.uncheckedSince ?? 0) >= MAX_STALL;
     if (watch.subscription && feed.hasOnePosition && isOverdue) return this.#deny(watch, error);
     if (watch.subscription) feed.pause(watch.subscription);
-    this.#endCheck(watch);
-    const timer = startTimer(RETRY_BACKOFF(watch.failedChecks++), () => this.#check(watch));
-    watch.stopCheck = (): void => timer();
+    this.#advance(watch, 'fail');
+    watch.retry(() => this.#check(watch));
     if (this.#hasReportedOutage) return;
     this.#hasReportedOutage = true;
     const message = `Access to the ${watch.target.description} cannot be checked now, and is asked again.`;
@@ -280,17 +284,23 @@ export class Watches {
     this.#session.send({ t: 'denied', topic, id, error: visible });
   }
 
-  #endCheck(watch: Watch): void {
-    const { recheck } = watch;
-    watch.stopCheck?.();
-    watch.stopCheck = watch.recheck = undefined;
-    for (const resolve of recheck?.waiting.concat(recheck.later) ?? []) resolve();
+  /** Every change of a watch's state passes through here. */
+  #advance(watch: Watch, event: WatchEvent): void {
+    watch.advance(event);
+    const { state } = watch;
+    if (state === 'queued') this.#queued.add(watch);
+    else this.#queued.delete(watch);
+    const isUndecided = state === 'queued' || state === 'checking' || state === 'rechecking';
+    if (!isUndecided) this.#stopWaitingFor(watch);
+  }
+
+  #stopWaitingFor(watch: Watch): void {
     if (this.#restoring.delete(watch) && this.#restoring.size === 0) this.#endWait();
   }
 
   #endWait(): void {
-    this.#waitTimer?.();
-    this.#waitTimer = undefined;
+    this.#cancelWait?.();
+    this.#cancelWait = undefined;
     this.#restoring.clear();
     this.#session.feed.isWaiting = false;
     this.#session.wake();
@@ -299,9 +309,11 @@ export class Watches {
   #unconfirm(watch: Watch, mayResume: boolean): void {
     if (!watch.isConfirmed) return;
     this.#setConfirmed(watch, false);
-    if (!watch.target.source) return;
+    const lease = this.#leases.get(watch);
+    if (!lease) return;
+    this.#leases.delete(watch);
     this.#leaveFeed(watch);
-    this.#services.sources.unwatch(watch.target, watch, mayResume);
+    lease.release(mayResume);
   }
 
   #setConfirmed(watch: Watch, isConfirmed: boolean): void {
@@ -327,9 +339,4 @@ function positionOf(
   // This client has one position for everything, which may be from before it subscribed.
   if (known) return { epoch: resume.epoch, seq: Math.max(resume.seq, known.since) };
   return isResumed ? undefined : resume;
-}
-
-/** A client has one subscription to a topic at a time, and any number to a stream. */
-function keyOf({ topic, id }: Partial<Pick<Wanted, 'topic' | 'id'>>): string {
-  return topic === undefined ? `#${id}` : `/${topic}`;
 }
