@@ -1,7 +1,8 @@
 /*
  * The difference between two JSON values, as docs/protocol.md specifies it. A change is a scalar that
  * replaces the value, `[value]` to replace it with anything, `[]` to remove it, or an object that
- * holds a change for each field or index that differs.
+ * holds a change for each field or index that differs. A longer array is a splice, which puts a list
+ * together from rows of the old one and new rows. list-change.ts makes those.
  */
 
 type Fields = Record<string, unknown>;
@@ -24,8 +25,9 @@ export function changeBetween(before: unknown, after: unknown): unknown {
 /** Applies a change to `base` in place, and gives the result. A removal gives `undefined`. */
 export function applyChange(base: unknown, change: unknown): unknown {
   if (!isContainer(change)) return change;
-  if (Array.isArray(change)) return change[0];
+  if (Array.isArray(change) && change.length < 2) return change[0];
   if (!isContainer(base)) throw new TypeError('A change has no value to apply to.');
+  if (Array.isArray(change)) return splice(base as unknown as unknown[], change.slice(1));
   for (const name in change) {
     const old = Object.hasOwn(base, name) ? base[name] : undefined;
     const field = applyChange(old, change[name]);
@@ -33,6 +35,17 @@ export function applyChange(base: unknown, change: unknown): unknown {
     else base[name] = field;
   }
   return base;
+}
+
+/** A piece is `[start, count]` for old rows, `[row]` for a new one, or `{ index: change }` for an edited one. */
+function splice(rows: readonly unknown[], pieces: readonly (unknown[] | Fields)[]): unknown[] {
+  return pieces.flatMap((piece) => {
+    if (!Array.isArray(piece)) {
+      return Object.entries(piece).map(([index, change]) => applyChange(rows[+index], change));
+    }
+    const [start, count] = piece as [number, number?];
+    return count === undefined ? piece : rows.slice(start, start + count);
+  });
 }
 
 /** A deep copy of a JSON value. It is several times quicker than `structuredClone`. */

@@ -24,6 +24,7 @@ export const CLIENT_FRAMES = {
     msgs: maybeBoolean,
     streams: maybeBoolean,
     changes: maybeBoolean,
+    splices: maybeBoolean,
     deflate: maybeBoolean,
     topics,
     resume: optional(

@@ -14,6 +14,8 @@ export type RequestSchemas = Record<
     readonly output: $ZodType;
     /** The codes that its handler may fail with, each with the schema of the error's `data`. */
     readonly errors?: Readonly<Record<string, $ZodType>> | undefined;
+    /** It writes nothing that a query reads, so its answer does not wait for the caller's queries. */
+    readonly readOnly?: boolean | undefined;
     /** It may be sent again, with the same `requestId`, after the server has lost its session. */
     readonly idempotent?: boolean | undefined;
   }
@@ -93,18 +95,27 @@ export interface RequestContract {
   readonly output: MessageCodec;
   readonly errors: ReadonlyMap<string, MessageCodec>;
   readonly idempotent: boolean;
+  readonly readOnly: boolean;
 }
 
 /** A stream, made ready for use. */
 export interface StreamContract {
   /** `toClient` is the stream with no name, and its topics are its params. */
   readonly name: string | undefined;
-  readonly kind: StreamKind;
+  /** A list counts as one `state`, and differs only in having `row`. */
+  readonly kind: Exclude<StreamKind, 'list'>;
   readonly params?: MessageCodec | undefined;
   readonly message: MessageCodec;
   /** Only streams of states have it. The key of a single state is the empty text. */
   readonly keyOf: ((message: unknown) => string) | undefined;
   readonly history?: HistoryOptions | undefined;
+  readonly row?: RowContract | undefined;
+}
+
+/** The rows of a list. */
+export interface RowContract {
+  readonly codec: MessageCodec;
+  readonly keyOf: (row: unknown) => string;
 }
 
 /** A channel, made ready for use. */
@@ -124,18 +135,23 @@ export function compile(channel: AnyChannel): Contract {
       keyOf: channel.key && keyReader(channel),
     },
     toServer: optionalCodec(channel.toServer, 'toServer'),
-    requests: mapOf(channel.requests, ({ input, output, errors, idempotent = false }, name) => ({
-      name,
-      input: new QuickCodec(input, `requests.${name}.input`),
-      output: new QuickCodec(output, `requests.${name}.output`),
-      errors: mapOf(
-        errors,
-        (data, code) => new QuickCodec(data, `requests.${name}.errors.${code}`),
-      ),
-      idempotent,
-    })),
+    requests: mapOf(
+      channel.requests,
+      ({ input, output, errors, idempotent = false, readOnly = false }, name) => ({
+        name,
+        input: new QuickCodec(input, `requests.${name}.input`),
+        output: new QuickCodec(output, `requests.${name}.output`),
+        errors: mapOf(
+          errors,
+          (data, code) => new QuickCodec(data, `requests.${name}.errors.${code}`),
+        ),
+        idempotent,
+        readOnly,
+      }),
+    ),
     streams: mapOf(channel.streams, (stream, name) => {
-      const { kind, params, message, history } = stream;
+      const { params, message, history, row } = stream;
+      const kind = stream.kind === 'list' ? 'state' : stream.kind;
       if (!kind) throw failure('INVALID', `streams.${name} must come from defineStream().`);
       return {
         name,
@@ -144,6 +160,7 @@ export function compile(channel: AnyChannel): Contract {
         message: new QuickCodec(message, `streams.${name}`),
         keyOf: kind === 'states' ? keyReader(stream) : kind === 'state' ? () => '' : undefined,
         history,
+        row: row && { codec: new QuickCodec(row.schema, `streams.${name}`), keyOf: keyReader(row) },
       };
     }),
   };

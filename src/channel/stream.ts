@@ -1,9 +1,12 @@
-import type { $ZodType, $ZodVoid, output } from 'zod/v4/core';
+import { $ZodArray, type $ZodType, type $ZodVoid, type output } from 'zod/v4/core';
 import { checkCount, checkOption, checkTimeout } from '../core/options.js';
 import type { Sendable } from './sendable.js';
 
-/** `events` arrive one by one. `states` are the latest of each key, and `state` is one latest value. */
-export type StreamKind = 'events' | 'states' | 'state';
+/**
+ * `events` arrive one by one. `states` are the latest of each key, and `state` is one latest value.
+ * A `list` is one state that holds rows in order.
+ */
+export type StreamKind = 'events' | 'states' | 'state' | 'list';
 
 /** Which past events a newcomer gets, for each value of the params. Give at least one limit. */
 export interface HistoryOptions {
@@ -26,12 +29,14 @@ export interface StreamSchema<
   readonly kind: Kind;
   /** What a client asks for it by. */
   readonly params: Params | undefined;
-  /** Its event or its state. */
+  /** Its event, its state or its whole list. */
   readonly message: Message;
   /** The key of a state. */
   key?: KeyOf<output<Message>> | undefined;
   /** Which past events a newcomer gets. */
   readonly history?: HistoryOptions | undefined;
+  /** @internal The rows of a list. */
+  readonly row?: { readonly schema: $ZodType; key?: KeyOf<unknown> | undefined } | undefined;
 }
 
 /** The streams of a channel, by name. */
@@ -43,6 +48,12 @@ export type StreamArguments<Stream extends StreamSchema, Rest extends unknown[] 
     ? [params?: Sendable<NonNullable<Stream['params']>>, ...Rest]
     : [params: Sendable<NonNullable<Stream['params']>>, ...Rest];
 
+/** Declares a list: rows in order, perhaps none. A client holds a whole list, and is sent the difference. */
+export function defineStream<Row extends $ZodType, Params extends $ZodType = $ZodVoid>(stream: {
+  readonly params?: Params | undefined;
+  readonly list: Row;
+  readonly key: (row: output<Row>) => string | number;
+}): StreamSchema<NoInfer<Params>, $ZodArray<Row>, 'list'>;
 /** Declares a stream of states. A client holds the latest of each key. */
 export function defineStream<State extends $ZodType, Params extends $ZodType = $ZodVoid>(stream: {
   readonly params?: Params | undefined;
@@ -64,16 +75,21 @@ export function defineStream(stream: {
   readonly params?: $ZodType | undefined;
   readonly state?: $ZodType | undefined;
   readonly event?: $ZodType | undefined;
+  readonly list?: $ZodType | undefined;
   readonly key?: ((state: never) => string | number) | undefined;
   readonly history?: HistoryOptions | undefined;
 }): StreamSchema {
-  const { params, state, event, key, history } = stream;
+  const { params, state, event, list, key, history } = stream;
   checkOption(
     'A stream',
     Object.keys(stream).join(),
-    state ? !event && !history : !!event && !key,
-    'a state with an optional key, or an event with an optional history',
+    event ? !state && !list && !key : !history && (list ? !state && !!key : !!state),
+    'a state with an optional key, a list with a key, or an event with an optional history',
   );
+  if (list) {
+    const message = new $ZodArray({ type: 'array', element: list });
+    return { kind: 'list', params, message, row: { schema: list, key } } as StreamSchema;
+  }
   if (history) {
     const { maxMessages, maxAge } = history;
     checkCount('history.maxMessages', maxMessages ?? (maxAge ? Infinity : NaN));

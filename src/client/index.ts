@@ -6,6 +6,7 @@ export type {
   EventStream,
   Gap,
   KeyedStream,
+  ListStream,
   StateStream,
   StreamOptions,
   StreamStatus,

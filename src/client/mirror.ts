@@ -7,6 +7,7 @@ import { ActorwireError, type Report } from '../core/errors.js';
 import { Guarded } from '../core/guarded.js';
 import type { Cancel } from '../core/sink.js';
 import { quote } from '../core/text.js';
+import { ListReader } from './list.js';
 
 // `latest$` gives a copy of the map. A large map is copied once this share of it has changed, or
 // after a pause in proportion to its size, so that copying never costs more than the updates do.
@@ -33,6 +34,7 @@ export function withCurrent<T>(
 /** The client's copy of one stream: it validates the messages, and keeps the latest of each key. */
 export class Mirror {
   readonly #stream: StreamContract;
+  readonly #list: ListReader | undefined;
   readonly #report: Report;
   readonly #onGap: () => void;
   readonly #messages = new Subject<unknown>();
@@ -58,6 +60,7 @@ export class Mirror {
   /** @param onGap - A message was lost, since this client's contract cannot read it. */
   constructor(stream: StreamContract, report: Report, onGap: () => void) {
     this.#stream = stream;
+    this.#list = stream.row && new ListReader(stream.row);
     this.#report = report;
     this.#onGap = onGap;
     if (stream.history) this.#missed = [];
@@ -110,7 +113,7 @@ export class Mirror {
     if (this.#missed && !this.#messages.observed) return this.#keep(this.#missed, data);
     let message, key;
     try {
-      message = this.#stream.message.decode(data, false);
+      message = this.#list?.read(data) ?? this.#stream.message.decode(data, false);
       key = this.#stream.keyOf?.(message);
     } catch (error) {
       return this.#reject(error as ActorwireError, namedKey ?? this.#guessKey(data));

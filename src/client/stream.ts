@@ -7,6 +7,7 @@ import { sharedMacrotask } from '../core/env.js';
 import type { ActorwireError, Report } from '../core/errors.js';
 import { Guarded, guarded } from '../core/guarded.js';
 import type { Reply } from '../core/reply.js';
+import { latestRow } from './list.js';
 import { Mirror, withCurrent } from './mirror.js';
 import { snapshotOf } from './snapshot.js';
 
@@ -52,6 +53,12 @@ export interface KeyedStream<T> extends EventStream<T> {
   snapshot(): Reply<ReadonlyMap<string, T>>;
 }
 
+/** A list. Each value is a whole list that the server had, and rows that did not change stay the same objects. */
+export interface ListStream<Row> extends StateStream<readonly Row[]> {
+  /** The row with this key, or `undefined`, now and after each change of that row. */
+  latestOf(key: string | number): Observable<Row | undefined>;
+}
+
 /** What is broadcast to one topic. Its states are there only if the channel has a `key`. */
 export type Topic<T> = KeyedStream<T>;
 
@@ -60,6 +67,7 @@ export type ClientStream<Stream extends StreamSchema> = {
   events: EventStream<output<Stream['message']>>;
   state: StateStream<output<Stream['message']>>;
   states: KeyedStream<output<Stream['message']>>;
+  list: output<Stream['message']> extends readonly (infer Row)[] ? ListStream<Row> : never;
 }[Stream['kind']];
 
 /** How to watch a stream of states. */
@@ -126,12 +134,14 @@ export class ClientSubscription {
     const { report } = this.owner;
     const latestOf = (key: string | number): Observable<unknown> =>
       this.#observe(() => this.mirror.latestOf(String(key)));
-    const isSingle = this.stream.kind === 'state';
+    const { kind, row } = this.stream;
     return Object.assign(
       this.#observe(() => this.mirror.messages$),
       {
-        latest$: isSingle ? latestOf('') : this.#observe(() => this.mirror.latest$),
-        latestOf,
+        latest$: kind === 'state' ? latestOf('') : this.#observe(() => this.mirror.latest$),
+        latestOf: row
+          ? (key: string | number) => latestRow(latestOf(''), row, String(key), report)
+          : latestOf,
         status$: this.#observe(
           () => withCurrent(this.#statuses, () => [this.status], report),
           true,

@@ -160,7 +160,7 @@ export class V1Dialect implements Dialect {
         t: 'hello',
         token,
         msgs: true,
-        ...(hasStreams && { streams: true, changes: true, deflate: canInflate() }),
+        ...(hasStreams && { streams: true, changes: true, splices: true, deflate: canInflate() }),
         topics: wanted,
         resume: session && {
           session,

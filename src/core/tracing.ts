@@ -5,7 +5,7 @@
 import { sharedAcrossBuilds } from './shared.js';
 
 /** What a span measures. */
-export type Operation = 'client request' | 'server request' | 'remote call' | 'store';
+export type Operation = 'client request' | 'server request' | 'remote call' | 'store' | 'query';
 
 export interface Span {
   /** The span's context as text, for another thread or process to continue the trace from. */

@@ -3,7 +3,7 @@ import type * as otel from '@opentelemetry/api';
 import { Subscription } from 'rxjs';
 import { checkOption } from '../core/options.js';
 // eslint-disable-next-line no-restricted-imports -- Only a type is imported, so a page gets no server code.
-import type { ServerStats } from '../server/stats.js';
+import type { QueryStats, ServerStats } from '../server/stats.js';
 
 /** How to report a server's stats. */
 export interface ObserveServerOptions {
@@ -81,6 +81,24 @@ const METRICS: Record<string, Metric> = {
     description: 'Connected peers that watch a stream.',
     read: ({ watchers }) => pointsBy('stream', watchers),
   },
+  'query.runs': {
+    type: 'Counter',
+    unit: '{run}',
+    description: 'Runs of queries, counting those that failed.',
+    read: (stats) => ofQueries(stats, ({ runs }) => runs),
+  },
+  'query.failures': {
+    type: 'Counter',
+    unit: '{run}',
+    description: 'Runs of queries that failed.',
+    read: (stats) => ofQueries(stats, ({ failures }) => failures),
+  },
+  'query.time': {
+    type: 'Counter',
+    unit: 's',
+    description: 'The time that runs of queries have taken together.',
+    read: (stats) => ofQueries(stats, ({ time }) => time / 1000),
+  },
   'backplane.up': {
     type: 'Gauge',
     unit: '1',
@@ -130,6 +148,13 @@ function pointsBy(
   return Object.entries(figures)
     .filter(([name]) => isWanted(name))
     .map(([name, value]) => [value, { [`actorwire.${label}`]: name }]);
+}
+
+function ofQueries({ queries }: ServerStats, read: (stats: QueryStats) => number): Point[] {
+  return Object.entries(queries).map(([name, stats]) => [
+    read(stats),
+    { 'actorwire.stream': name },
+  ]);
 }
 
 /** A peer's id must not become a label, so the peers' lags are summed up as quantiles. */

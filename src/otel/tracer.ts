@@ -93,6 +93,12 @@ export class OtelTracer implements Tracer {
         return { name, kind, attributes, duration: this.#durations.server };
       case 'remote call':
         return { name: `remote ${name}`, kind, attributes };
+      case 'query':
+        return {
+          name: `query ${name}`,
+          kind: SpanKind.INTERNAL,
+          attributes: { 'actorwire.stream': name },
+        };
       case 'store':
         return { name: `store ${name}`, kind, attributes: { 'db.operation.name': name } };
     }

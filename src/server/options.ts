@@ -1,9 +1,11 @@
 import type { IncomingMessage } from 'node:http';
+import type { Observable } from 'rxjs';
 import type { $ZodType, output } from 'zod/v4/core';
 import type { RequestSchemas } from '../channel/contract.js';
 import type { Sendable } from '../channel/sendable.js';
 import type { StreamSchema, StreamSchemas } from '../channel/stream.js';
 import type { Answer } from '../core/answer.js';
+import type { TableChanges } from '../core/changes.js';
 import type { ActorwireError } from '../core/errors.js';
 import { heapShare } from '../core/heap.js';
 import {
@@ -106,6 +108,31 @@ export type StreamHandlers<Streams extends StreamSchemas, From> = {
          * @default the stream has only what is broadcast
          */
         readonly source?: SourceOf<Streams[Name]> | undefined;
+        /**
+         * Gives the whole result: the rows of a list, all states of a keyed stream, or the one state. It
+         * is run for the first watcher of these params, and again after each change in `on`.
+         * @default the stream has no query
+         */
+        readonly query?: QueryOf<Streams[Name]> | undefined;
+        /**
+         * What makes the query run again: what `changes.of` gives, and any Observable.
+         * @default nothing
+         */
+        readonly on?:
+          | ((
+              params: output<NonNullable<Streams[Name]['params']>>,
+            ) => readonly (TableChanges | Observable<unknown>)[])
+          | undefined;
+        /**
+         * Runs the query again when its last result is this many milliseconds old.
+         * @default once a minute, with a report if that finds what `on` did not announce
+         */
+        readonly every?: number | undefined;
+        /**
+         * How many milliseconds a source or a query outlives its last watcher.
+         * @default 1000, or 10_000 if that watcher lost its connection
+         */
+        readonly linger?: number | undefined;
       }
     | undefined;
 };
@@ -116,6 +143,22 @@ type SourceOf<Stream extends StreamSchema> = Stream extends { message: infer Mes
       context: CallContext,
     ) => Answer<Sendable<Message>>
   : never;
+
+type QueryOf<Stream extends StreamSchema> = Stream extends { message: infer Message }
+  ? (
+      params: output<NonNullable<Stream['params']>>,
+      context: CallContext,
+    ) => Awaitable<
+      {
+        events: never;
+        list: Sendable<Message>;
+        state: Sendable<Message> | undefined;
+        states: readonly Sendable<Message>[];
+      }[Stream['kind']]
+    >
+  : never;
+
+type Awaitable<T> = T | PromiseLike<T>;
 
 /** With `authenticate`, every stream needs an `allow`. */
 export type GuardedStreams<Streams extends StreamSchemas> = [keyof Streams] extends [never]
@@ -151,7 +194,7 @@ export interface ChannelLimits {
    */
   readonly maxReplyBytes?: number | undefined;
   /**
-   * How long a handler's promise may take. Streams and services are not limited by it.
+   * How long a handler's promise or a run of a query may take. Streams and services are not limited by it.
    * @default 120_000
    */
   readonly requestTimeout?: number | undefined;
@@ -177,10 +220,15 @@ export interface ChannelLimits {
    */
   readonly maxHistoryBytes?: number | undefined;
   /**
-   * How many sources may run at once.
+   * How many sources and queries may be active at once.
    * @default 10_000
    */
   readonly maxSources?: number | undefined;
+  /**
+   * How many runs of queries may be in flight at once. Keep it below the size of your pool.
+   * @default 4
+   */
+  readonly maxQueryRuns?: number | undefined;
   /**
    * How many peers may be away at once. Past it, the one away longest loses its session.
    * @default 20_000
@@ -236,7 +284,7 @@ export interface StatusWsOptions<
    */
   readonly middleware?: Middleware<IncomingRequest<NoInfer<Identity>>> | undefined;
   /**
-   * The rule of access and the source of each stream.
+   * The rule of access, and the source or the query, of each stream.
    * @default every stream is open, and has no source
    */
   readonly streams?: StreamHandlers<Streams, Peer<ToClient, NoInfer<Identity>>> | undefined;
@@ -274,6 +322,7 @@ export function channelLimits(options: ChannelLimits): Limits {
     maxStateBytes: checkCount('maxStateBytes', options.maxStateBytes ?? heapShare(1 / 2)),
     maxHistoryBytes: checkCount('maxHistoryBytes', options.maxHistoryBytes ?? 2 ** 26),
     maxSources: checkCount('maxSources', options.maxSources ?? 10_000),
+    maxQueryRuns: checkCount('maxQueryRuns', options.maxQueryRuns ?? 4),
     replay: replayLimits(options.replay),
   };
 }

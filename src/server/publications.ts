@@ -1,13 +1,19 @@
 // Turns what an application broadcasts into publications, for a server and for a publisher alike.
 import type { $ZodType } from 'zod/v4/core';
-import { streamOf, type Contract, type StreamContract } from '../channel/contract.js';
+import {
+  streamOf,
+  type Contract,
+  type RowContract,
+  type StreamContract,
+} from '../channel/contract.js';
 import { parseJson } from '../channel/frames.js';
 import { canonicalParams } from '../channel/params.js';
 import { checkTopic } from '../channel/protocol.js';
 import type { Sendable } from '../channel/sendable.js';
 import type { StreamKind } from '../channel/stream.js';
-import { failure } from '../core/errors.js';
+import { failure, type ActorwireError } from '../core/errors.js';
 import { checkOption } from '../core/options.js';
+import { quote } from '../core/text.js';
 import type { HistoryLimits, Publication, Recipients } from './feed/entry.js';
 
 /** Whom a broadcast on a stream leaves out. */
@@ -35,7 +41,7 @@ export type StreamPublisher<Message extends $ZodType, Kind extends StreamKind> =
 } & (Kind extends 'events'
   ? unknown
   : {
-      /** Forgets a key, or the one state, here and in every client. */
+      /** Forgets a key, the one state or the list, here and in every client. */
       retire(...key: Kind extends 'states' ? [key: string | number] : []): void;
     });
 
@@ -75,8 +81,30 @@ export function messageOf(
   const except = options?.except?.id;
   if (options?.except) checkOption('except', except, typeof except === 'string', 'a peer');
   const { json, value } = contract.message.encode(message);
+  if (contract.row) checkList(contract, value as unknown[], json);
   const key = contract.keyOf?.(value);
   return { stream, topic, to, except, history: historyOf(contract), key, json };
+}
+
+// A list is kept, compared and at first sent whole, so it is meant to be a page and not a table.
+const MAX_LIST_ROWS = 10_000;
+const MAX_LIST_LENGTH = 4 * 2 ** 20;
+
+function checkList({ name = '', row }: StreamContract, rows: unknown[], json: string): void {
+  if (rows.length > MAX_LIST_ROWS || json.length > MAX_LIST_LENGTH) {
+    const size = `${rows.length} rows and ${json.length} characters of JSON`;
+    const message = `The list ${quote(name)} has ${size}. The limits are ${MAX_LIST_ROWS} and ${MAX_LIST_LENGTH}, so give it in pages.`;
+    throw failure('TOO_LARGE', message);
+  }
+  const keys = new Set<string>();
+  for (const key of rows.map((row as RowContract).keyOf)) {
+    if (keys.has(key)) throw duplicateKey(name, key);
+    keys.add(key);
+  }
+}
+
+export function duplicateKey(stream: string, key: string): ActorwireError {
+  return failure('INVALID', `Two rows of ${quote(stream)} have the key ${quote(key)}.`);
 }
 
 export function retirementOf(

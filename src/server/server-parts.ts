@@ -16,13 +16,15 @@ import { channelLimits, type StatusWsOptions } from './options.js';
 import type { Peer, PeerEvent, Received } from './peer.js';
 import type { PresenceChange } from './presence.js';
 import { messageOf } from './publications.js';
+import { Queries } from './queries/queries.js';
+import { RunningQuery } from './queries/running-query.js';
 import { authenticator } from './session/access.js';
 import type { SessionServices } from './session/session.js';
 import { Sessions } from './session/sessions.js';
 import { RunningSource } from './sources/running-source.js';
 import { Sources, type StartProducer } from './sources/sources.js';
 import { noRefusals, type ServerStats } from './stats.js';
-import { StreamRules, type Source } from './stream-rules.js';
+import { StreamRules } from './stream-rules.js';
 
 /** Builds the parts of one server, and gives each the few things that it needs of the others. */
 export class ServerParts {
@@ -35,6 +37,7 @@ export class ServerParts {
   readonly endpoint: Endpoint;
   readonly #refusals = noRefusals();
   readonly #counters: FeedCounters = { skipped: 0, replayed: 0, gaps: 0 };
+  readonly #queries: Queries;
   readonly #watchers: Map<string, number>;
 
   /** Throws `INVALID` for a bad option. Nothing is opened. */
@@ -56,8 +59,11 @@ export class ServerParts {
     ));
     this.#watchers = new Map([...contract.streams.keys()].map((name) => [name, 0]));
     this.inbox = new Inbox(limits.capacity, limits.maxQueuedBytes, report);
+    this.#queries = new Queries(limits, report);
     const startProducer: StartProducer = (stream, refuse) =>
-      new RunningSource(stream, stream.target.rules.source as Source, callHandler, refuse);
+      stream.target.rules.source
+        ? new RunningSource(stream, stream.target.rules.source, callHandler, refuse)
+        : new RunningQuery(stream, this.#queries, refuse);
     this.sources = node.sources = new Sources(node, startProducer, limits.maxSources);
     this.endpoint = new Endpoint(options, {
       protocol: SUBPROTOCOL,
@@ -74,6 +80,7 @@ export class ServerParts {
         dispatch: dispatcher(contract, options, callHandler),
         decode,
         barrier: () => node.barrier(),
+        stateChanges: () => node.stateChanges,
       },
       watches: {
         journal: node.journal,
@@ -137,6 +144,7 @@ export class ServerParts {
       },
       refusals: { ...this.#refusals, ...atEndpoint, upgrade: path + headers + clash },
       watchers: Object.fromEntries(this.#watchers),
+      queries: this.#queries.stats,
       backplane: kind ? { kind, isUp: backplane.isUp, queued: backplane.unflushed } : undefined,
     };
   }

@@ -42,6 +42,22 @@ export interface PeerStats {
   readonly lag: number;
 }
 
+/** The queries of one stream on this node, over all values of its params. */
+export interface QueryStats {
+  /** How many values of its params are kept up to date now. */
+  readonly active: number;
+  /** How many runs have ended, counting those that failed. */
+  readonly runs: number;
+  /** How many of them failed. */
+  readonly failures: number;
+  /** How long they took together, in milliseconds. */
+  readonly time: number;
+  /** Why the last one was made. `check` is the run that a query with no `every` gets once a minute. */
+  readonly lastCause: 'start' | 'change' | 'every' | 'check' | 'retry';
+  /** The message of the last failure. */
+  readonly lastError: string | undefined;
+}
+
 /** One node at one moment. Counts are totals since it started. */
 export interface ServerStats {
   /** How many peers are connected. */
@@ -74,13 +90,15 @@ export interface ServerStats {
     readonly keys: number;
     /** The size of those states, as `maxStateBytes` counts it. */
     readonly stateBytes: number;
-    /** Running sources. */
+    /** Running sources and queries. */
     readonly sources: number;
   };
   /** What was refused, by cause. */
   readonly refusals: Readonly<Refusals>;
   /** For each stream, how many connected peers watch it. A peer counts once for each of its params. */
   readonly watchers: Readonly<Record<string, number>>;
+  /** For each stream whose query has been started, its runs. */
+  readonly queries: Readonly<Record<string, QueryStats>>;
   /** The backplane, if there is one. `queued` messages have been published and are not back yet. */
   readonly backplane:
     { readonly kind: string; readonly isUp: boolean; readonly queued: number } | undefined;

@@ -5,6 +5,7 @@ import { detachedContext } from '../core/async-context.js';
 import { startTimer } from '../core/env.js';
 import { ActorwireError, failure, isTransient } from '../core/errors.js';
 import { exposed } from '../core/exposure.js';
+import { checkPeriod } from '../core/options.js';
 import type { Cancel } from '../core/sink.js';
 import { quote } from '../core/text.js';
 import type { CallContext } from '../core/to-reply.js';
@@ -15,11 +16,15 @@ import type { Peer } from './peer.js';
 
 type Allow = (params: unknown, context: { readonly peer: Peer }) => unknown;
 export type Source = (params: unknown, context: CallContext) => unknown;
+export type Query = Source;
 
 /** What the options say of one stream. */
 export interface Rules {
   readonly allow?: Allow | undefined;
   readonly source?: Source | undefined;
+  readonly query?: Query | undefined;
+  readonly on?: ((params: unknown) => Iterable<unknown>) | undefined;
+  readonly every?: number | undefined;
   readonly linger?: number | undefined;
 }
 
@@ -63,14 +68,12 @@ export class StreamRules {
       this.#byName.set(name, rules ?? {});
     }
     for (const name of contract.streams.keys()) {
-      const { allow, source } = this.#byName.get(name) ?? {};
-      if (authenticate && !allow) {
+      const rules = this.#byName.get(name) ?? {};
+      if (authenticate && !rules.allow) {
         const message = `With authenticate, the stream ${quote(name)} needs an "allow". Give () => true to let everyone in.`;
         throw failure('INVALID', message);
       }
-      if ([allow, source].some((rule) => rule !== undefined && typeof rule !== 'function')) {
-        throw failure('INVALID', `"allow" and "source" of ${quote(name)} must be functions.`);
-      }
+      checkRules(streamOf(contract, name), rules);
     }
   }
 
@@ -94,7 +97,7 @@ export class StreamRules {
       isKeyed,
       description: name === undefined ? `topic ${quote(topic ?? '')}` : `stream ${quote(name)}`,
       rules,
-      isSourced: rules.source !== undefined,
+      isSourced: (rules.source ?? rules.query) !== undefined,
     };
   }
 
@@ -135,6 +138,25 @@ export class StreamRules {
       .then(verdictOf, (cause: unknown) => verdictOfThrow(target, cause))
       .then(settle);
   }
+}
+
+function checkRules({ name = '', kind }: StreamContract, rules: Rules): void {
+  const { allow, source, query, on, every, linger } = rules;
+  const refuse = (problem: string): never => {
+    throw failure('INVALID', `The stream ${quote(name)} ${problem}.`);
+  };
+  if ([allow, source, query, on].some((rule) => rule !== undefined && typeof rule !== 'function')) {
+    throw failure(
+      'INVALID',
+      `"allow", "source", "query" and "on" of ${quote(name)} must be functions.`,
+    );
+  }
+  if (query && source) refuse('can have a "query" or a "source", but not both');
+  if (query && kind === 'events') refuse('holds events, and a "query" gives states or a list');
+  if (!query && (on ?? every) !== undefined) refuse('needs a "query" for its "on" or "every"');
+  if (!query && !source && linger !== undefined) refuse('needs a "query" or a "source" to linger');
+  if (every !== undefined) checkPeriod(`"every" of ${quote(name)}`, every);
+  if (linger !== undefined && linger !== 0) checkPeriod(`"linger" of ${quote(name)}`, linger);
 }
 
 /** These errors are hidden when a handler causes them. Here the client has, and so is told. */

@@ -28,6 +28,16 @@ const STATS: ServerStats = {
   },
   refusals: { ...noRefusals(), origin: 15 },
   watchers: { alarms: 16 },
+  queries: {
+    orders: {
+      active: 1,
+      runs: 18,
+      failures: 19,
+      time: 20_000,
+      lastCause: 'change',
+      lastError: 'secret',
+    },
+  },
   backplane: { kind: 'redis', isUp: true, queued: 17 },
 };
 

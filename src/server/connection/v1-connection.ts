@@ -11,7 +11,7 @@ import { MAX_LAG } from '../feed/feed.js';
 import type { Notice } from '../feed/subscription.js';
 import type { WriteScheduler } from '../feed/write-scheduler.js';
 import { Denial, type Grant } from '../session/access.js';
-import type { Barrier } from '../session/replies.js';
+import type { Hold } from '../session/replies.js';
 import type { Session } from '../session/session.js';
 import { ChannelConnection } from './connection.js';
 import { SendWindow } from './send-window.js';
@@ -44,7 +44,8 @@ export class V1Connection extends ChannelConnection {
   #acknowledgedCommand = 0;
   #unreadControl = 0;
   #flushedEarly = false;
-  /** Set while an answer waits for the broadcasts that came before it. */
+  /** When an answer stops waiting for the broadcasts that came before it. */
+  #answerDue = Infinity;
   #cancelAnswerTimer: Cancel | undefined;
 
   constructor(
@@ -101,9 +102,9 @@ export class V1Connection extends ChannelConnection {
     return true;
   }
 
-  entry(entry: Entry, address: Address, inOrder: boolean): void {
+  entry(entry: Entry, address: Address, inOrder: boolean, list?: Entry): void {
     if (isUnreadable(entry)) this.session.feed.counters.gaps++;
-    for (const text of encodeEntry(entry, address, inOrder, this.#format)) this.#meter(text);
+    for (const text of encodeEntry(entry, address, inOrder, this.#format, list)) this.#meter(text);
   }
 
   notice(notice: Notice): void {
@@ -232,7 +233,7 @@ export class V1Connection extends ChannelConnection {
     const replies = usedRequests?.replies;
     if (replies?.next) {
       if (this.link.isCongested) return false;
-      for (let reply; (reply = replies.next) && this.#hasPassed(reply.barrier, now);) {
+      for (let reply; (reply = replies.next) && this.#hasPassed(reply.hold, now);) {
         this.#write(encodeReply(reply));
         replies.markSent();
       }
@@ -249,13 +250,23 @@ export class V1Connection extends ChannelConnection {
   }
 
   /** Whether the broadcasts before an answer have been sent, or the client is too slow to wait for. */
-  #hasPassed(barrier: Barrier | undefined, now: number): boolean {
-    if (!barrier || now === Infinity) return true;
+  #hasPassed(hold: Hold | undefined, now: number): boolean {
+    if (!hold || now === Infinity) return true;
+    const { barrier, statesUntil } = hold;
+    const { feed } = this.session;
     if (barrier.flushed) return false;
-    const wait = barrier.time + MAX_LAG - now;
-    if (wait <= 0 || this.session.feed.hasSent(barrier.seq)) return true;
-    this.#cancelAnswerTimer ??= startTimer(wait, () => {
-      this.#cancelAnswerTimer = undefined;
+    const usual = barrier.time + MAX_LAG;
+    if (now < usual && !feed.hasSent(barrier.seq)) return this.#waitUntil(usual, now);
+    const lacksStates = now < statesUntil && !feed.hasSentStates(barrier.seq, barrier.sourceSeq);
+    return !lacksStates || this.#waitUntil(statesUntil, now);
+  }
+
+  #waitUntil(due: number, now: number): false {
+    if (due >= this.#answerDue) return false;
+    this.#cancelAnswerTimer?.();
+    this.#answerDue = due;
+    this.#cancelAnswerTimer = startTimer(due - now, () => {
+      this.#answerDue = Infinity;
       this.wake();
     });
     return false;

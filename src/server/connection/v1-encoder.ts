@@ -3,9 +3,10 @@
 import { changeBetween } from '../../channel/change.js';
 import type { Hello } from '../../channel/client-frames.js';
 import { batchFrames } from '../../channel/frames.js';
+import { spliceBetween } from '../../channel/list-change.js';
 import type { Address, ServerFrame } from '../../channel/server-frames.js';
 import { Parcel } from '../../transport/link.js';
-import { isUnreadable, type Batch, type Entry } from '../feed/entry.js';
+import { isList, isUnreadable, type Batch, type Entry } from '../feed/entry.js';
 import type { ReplyFrame } from '../session/replies.js';
 
 // This is well under the 1 MiB that many WebSocket libraries accept by default.
@@ -16,14 +17,16 @@ const MSGS = 1;
 const STATES = 2;
 const DEFLATE = 4;
 const CHANGES = 8;
+const SPLICES = 16;
 /** The index in a batch that no format of this dialect uses. */
-export const PLAIN_FORMAT = 16;
+export const PLAIN_FORMAT = 32;
 
 /** What a client's hello says that it can read. */
 export type Format = number;
 
-export function formatOf({ msgs, changes, deflate }: Hello): Format {
-  return (msgs ? MSGS : 0) | (changes ? STATES : 0) | (deflate ? DEFLATE : 0);
+export function formatOf({ msgs, changes, splices, deflate }: Hello): Format {
+  const states = changes ? STATES | (splices ? SPLICES : 0) : 0;
+  return (msgs ? MSGS : 0) | states | (deflate ? DEFLATE : 0);
 }
 
 export function deflates(format: Format): boolean {
@@ -39,14 +42,18 @@ export function encodeReply({ type, id, json }: ReplyFrame): string {
   return `{"t":"${type}","id":${id}${type === 'end' ? '' : `,"${field}":${json}`}}`;
 }
 
-/** @param inOrder - The frame carries the entry's number, for the client to resume from. */
+/**
+ * @param inOrder - The frame carries the entry's number, for the client to resume from.
+ * @param list - The version of a list that the client holds.
+ */
 export function encodeEntry(
   entry: Entry,
   address: Address,
   inOrder: boolean,
   format: Format,
+  list?: Entry,
 ): string[] {
-  const row = new Row(entry, itemOf(entry, undefined, format), format);
+  const row = new Row(entry, itemOf(entry, format & SPLICES ? list : undefined, format), format);
   return row.frames(address, inOrder, false);
 }
 
@@ -93,14 +100,31 @@ function typeOf(entry: Entry, format: Format): FrameType {
 }
 
 /** What an entry adds to the list `d` of its frame. */
-function itemOf({ key, json = '' }: Entry, replaced: Entry | undefined, format: Format): string {
+function itemOf(entry: Entry, replaced: Entry | undefined, format: Format): string {
+  const { key, json = '' } = entry;
   if (key === undefined || !(format & STATES)) return json;
   let change = `[${json}]`;
   if (json && replaced?.json) {
-    const edit = JSON.stringify(changeBetween(JSON.parse(replaced.json), JSON.parse(json)));
+    const edit =
+      format & SPLICES && isList(entry) && isList(replaced)
+        ? spliceFor(replaced, entry)
+        : JSON.stringify(changeBetween(JSON.parse(replaced.json), JSON.parse(json)));
     if (edit.length < change.length) change = edit;
   }
   return `${JSON.stringify(key)},${change}`;
+}
+
+// Clients that have skipped the same versions of a list need the same splice. It is kept with the
+// newer version, under the number of the older one.
+const splices = new WeakMap<Entry, Map<number, string>>();
+const MAX_KEPT_SPLICES = 16;
+
+function spliceFor(before: Entry, after: Entry): string {
+  const kept = splices.get(after) ?? new Map<number, string>();
+  const rowsOf = ({ json }: Entry): unknown[] => JSON.parse(json as string) as unknown[];
+  const splice = kept.get(before.seq) ?? spliceBetween(rowsOf(before), rowsOf(after));
+  if (kept.size < MAX_KEPT_SPLICES) splices.set(after, kept.set(before.seq, splice));
+  return splice;
 }
 
 /** Entries in a row that share one frame, which a client reads more quickly than a frame for each. */

@@ -43,6 +43,11 @@ export function isUnreadable(publication: Publication): boolean {
   return publication.unreadable !== undefined;
 }
 
+/** Whether it is the one state of a named stream, and an array. */
+export function isList({ stream, key, json }: Publication): boolean {
+  return key === '' && stream !== undefined && json?.[0] === '[';
+}
+
 /** A backplane gives back copies, so a publication is recognised by its content. */
 export function contentOf(publication: Publication): string {
   return `${audienceIdOf(publication)}\n${publication.key ?? ''}\n${publication.json ?? ''}`;

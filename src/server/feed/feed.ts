@@ -204,7 +204,7 @@ export class Feed implements SubscriptionOwner {
 
   /** Sends what a held subscription is owed at this moment, past its throttle. */
   hurry(subscription: Subscription): void {
-    if (!subscription.isOwedAnything) return;
+    if (subscription.isStopped || !subscription.isOwedAnything) return;
     subscription.urgentUpTo = subscription.audience.lastSeq;
     this.#unthrottle(subscription);
   }

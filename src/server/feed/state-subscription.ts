@@ -1,4 +1,4 @@
-import { isUnreadable, sizeOf, type Batch, type Entry } from './entry.js';
+import { isList, isUnreadable, sizeOf, type Batch, type Entry } from './entry.js';
 import { isRetirement, type Page, type Slot } from './state-store.js';
 import { SMALL_BATCH, Subscription, type FeedOutput } from './subscription.js';
 
@@ -9,6 +9,8 @@ export class StateSubscription extends Subscription {
   #basesAfter = Infinity;
   /** The states that the last catch-up sent early, which the next one must not repeat. */
   #sentEarly: Set<Entry> | undefined;
+  /** The version of a list that was sent last, so that a client that skips some still gets only the difference. */
+  #list: Entry | undefined;
 
   startAt(seq: number): void {
     this.since = seq;
@@ -18,7 +20,7 @@ export class StateSubscription extends Subscription {
   override resumeAt(seq: number, hasSnapshot: boolean): void {
     super.resumeAt(seq, hasSnapshot);
     this.#basesAfter = seq;
-    this.#sentEarly = undefined;
+    this.#sentEarly = this.#list = undefined;
   }
 
   /** Finds the states that were sent to this peer on another node. Gives false if some may be lost. */
@@ -35,9 +37,15 @@ export class StateSubscription extends Subscription {
     return super.sendEntry(output, entry, inOrder);
   }
 
+  protected override write(output: FeedOutput, entry: Entry, inOrder: boolean): void {
+    output.entry(entry, this.address, inOrder, this.#list);
+    this.#noteSent(entry);
+  }
+
   protected override share(output: FeedOutput, batch: Batch): boolean {
     if (!output.take(batch, this.address, batch.oldestReplaced > this.#basesAfter)) return false;
     if (this.direct && batch.entries[0]?.to !== undefined) this.#basesAfter = batch.lastSeq;
+    this.#noteSent(batch.entries.at(-1));
     return true;
   }
 
@@ -68,6 +76,7 @@ export class StateSubscription extends Subscription {
     const { address, audience, direct } = this;
     this.synced = false;
     this.#basesAfter = -1;
+    this.#list = undefined;
     output.notice({ t: 'snapshot', ...address });
     for (const page of [...(audience.states?.pages ?? []), ...(direct?.states?.pages ?? [])]) {
       if (this.#sharePage(output, page, head)) {
@@ -80,7 +89,7 @@ export class StateSubscription extends Subscription {
         if (!this.#admit(entry, head)) continue;
         // A snapshot also holds the states that left this peer out, or the client would drop the key.
         if (entry.to !== undefined) this.#basesAfter = Math.max(this.#basesAfter, entry.seq);
-        output.entry(entry, address, false);
+        this.write(output, entry, false);
         yield sizeOf(entry);
       }
     }
@@ -97,8 +106,13 @@ export class StateSubscription extends Subscription {
     if (!isSameForAll || page.size < SMALL_BATCH) return false;
     const batch = page.batchFor(this.address);
     if (!output.take(batch, this.address, false)) return false;
+    this.#noteSent(batch.entries.at(-1));
     if (this.hasNewsAfter(head)) for (const entry of batch.entries) this.#admit(entry, head);
     return true;
+  }
+
+  #noteSent(entry: Entry | undefined): void {
+    this.#list = entry && isList(entry) ? entry : undefined;
   }
 
   #changedSlots(): Slot[] {

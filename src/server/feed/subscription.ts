@@ -24,8 +24,11 @@ export interface FeedOutput {
    * @param hasBases - The client holds every state that the batch replaces, so changes are enough.
    */
   take(batch: Batch, address: Address, hasBases: boolean): boolean;
-  /** @param inOrder - Nothing before the entry is owed, so the client may resume from it. */
-  entry(entry: Entry, address: Address, inOrder: boolean): void;
+  /**
+   * @param inOrder - Nothing before the entry is owed, so the client may resume from it.
+   * @param list - The version of a list that the client holds, so that the difference is enough.
+   */
+  entry(entry: Entry, address: Address, inOrder: boolean, list?: Entry): void;
   notice(notice: Notice): void;
   /** States will follow, and they must not queue up in the network. */
   expectStates(): void;
@@ -163,7 +166,7 @@ export abstract class Subscription implements Member {
   /** Sends one entry, unless it leaves this peer out. Gives roughly how many bytes that took. */
   sendEntry(output: FeedOutput, entry: Entry, inOrder: boolean): number {
     if (entry.except === this.feed.peerId) return 0;
-    output.entry(entry, this.address, inOrder);
+    this.write(output, entry, inOrder);
     return sizeOf(entry);
   }
 
@@ -194,6 +197,10 @@ export abstract class Subscription implements Member {
 
   /** Each step writes a little, and gives how many bytes. */
   protected abstract catchUpSteps(output: FeedOutput): Iterator<number>;
+
+  protected write(output: FeedOutput, entry: Entry, inOrder: boolean): void {
+    output.entry(entry, this.address, inOrder);
+  }
 
   protected share(output: FeedOutput, batch: Batch): boolean {
     return output.take(batch, this.address, false);

@@ -12,12 +12,19 @@ export interface Barrier {
   time: number;
 }
 
+/** What one answer waits for before it is sent. */
+export interface Hold {
+  readonly barrier: Barrier;
+  /** Until this time it waits for the barrier's states, however slow the client is. */
+  readonly statesUntil: number;
+}
+
 export interface ReplyFrame {
   type: 'next' | 'last' | 'end' | 'error';
   readonly id: number;
   /** The value or the error. */
   readonly json: string;
-  barrier: Barrier | undefined;
+  hold: Hold | undefined;
 }
 
 // A stream pauses with this much unacknowledged, and the client is asked to acknowledge at half of it.
@@ -54,25 +61,25 @@ export class Replies {
     return this.#room?.promise;
   }
 
-  value(id: number, json: string, barrier?: Barrier): void {
-    this.#push({ type: 'next', id, json, barrier });
+  value(id: number, json: string, hold?: Hold): void {
+    this.#push({ type: 'next', id, json, hold });
     if (this.#room || !this.#isFull()) return;
     let resolve = (): void => {};
     this.#room = { promise: new Promise((done) => (resolve = done)), resolve };
   }
 
-  end(id: number, barrier?: Barrier): void {
+  end(id: number, hold?: Hold): void {
     // A single value is followed at once by its end, and the two share a frame.
     const newest = this.#newestUnsent;
     if (newest?.id !== id || newest.type !== 'next') {
-      return this.#push({ type: 'end', id, json: '', barrier });
+      return this.#push({ type: 'end', id, json: '', hold });
     }
     newest.type = 'last';
-    newest.barrier = barrier;
+    newest.hold = hold;
   }
 
-  error(id: number, json: string, barrier?: Barrier): void {
-    this.#push({ type: 'error', id, json, barrier });
+  error(id: number, json: string, hold?: Hold): void {
+    this.#push({ type: 'error', id, json, hold });
   }
 
   /** The error of a command or a request that reached no handler. */

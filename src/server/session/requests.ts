@@ -1,16 +1,17 @@
 import type { RequestFrame } from '../../channel/client-frames.js';
 import type { RequestContract } from '../../channel/contract.js';
+import { now } from '../../core/env.js';
 import { ActorwireError, failure } from '../../core/errors.js';
 import { exposed } from '../../core/exposure.js';
-import type { Cancel, Sink } from '../../core/sink.js';
 import { quote, reasonOf } from '../../core/text.js';
-import { tracing, type Span } from '../../core/tracing.js';
+import { tracing } from '../../core/tracing.js';
 import type { Dispatch } from '../handlers.js';
 import type { DecodeInput } from '../input.js';
-import type { IncomingRequest, Limits } from '../options.js';
+import type { Limits } from '../options.js';
 import type { Peer } from '../peer.js';
 import type { Refusals } from '../stats.js';
-import { Replies, type Barrier } from './replies.js';
+import { Replies, type Barrier, type Hold } from './replies.js';
+import { RequestCall, type CallOwner } from './request-call.js';
 
 /** What the requests of all sessions share. */
 export interface RequestServices {
@@ -20,18 +21,25 @@ export interface RequestServices {
   readonly dispatch: Dispatch;
   readonly decode: DecodeInput;
   barrier(): Barrier | undefined;
+  /** How many states and retirements the node has published. */
+  stateChanges(): number;
 }
 
 /** A session, as its requests see it. */
 export interface RequestOwner {
   readonly peer: Peer;
   readonly token: { readonly nonce: string };
+  readonly queries: CallOwner['queries'];
   /** There is something to send. */
   wake(): void;
   report(error: ActorwireError, request?: string): void;
   /** Ends a session whose client makes the server keep too much. */
   expel(error: ActorwireError): void;
 }
+
+// A control would snap back if an answer overtook the state that its request has set. So that answer
+// waits this long for a slow client to catch up.
+const MAX_STATE_WAIT = 5000;
 
 const HIDDEN = JSON.stringify({
   code: 'REMOTE',
@@ -50,7 +58,7 @@ const LIBRARY_CODES = [
 ];
 
 /** The requests of one session. Each runs once, and goes on while its client is away. */
-export class Requests {
+export class Requests implements CallOwner {
   readonly replies = new Replies();
   readonly #services: RequestServices;
   readonly #session: RequestOwner;
@@ -65,6 +73,14 @@ export class Requests {
 
   get running(): number {
     return this.#running.size;
+  }
+
+  get queries(): CallOwner['queries'] {
+    return this.#session.queries;
+  }
+
+  get pause(): Promise<void> | undefined {
+    return this.replies.pause;
   }
 
   start({ id, name, d, idempotent, trace }: RequestFrame): void {
@@ -83,7 +99,8 @@ export class Requests {
     // A peer's id is derived from its identity and its secret, so no one can name another's request.
     const isRepeatable = idempotent === true && contract.idempotent;
     const requestId = isRepeatable ? `${peer.id}.${id}` : `${peer.id}.${token.nonce}.${id}`;
-    const call = new RequestCall(id, contract, isRepeatable, span, this);
+    const stateChanges = this.#services.stateChanges();
+    const call = new RequestCall(id, contract, isRepeatable, stateChanges, span, this);
     this.#running.set(id, call);
     call.start(this.#services.dispatch, { name, input, peer, requestId });
   }
@@ -120,36 +137,33 @@ export class Requests {
     }
   }
 
-  /** @param pause - What the last value of this call returned. A stream that ignored it may be ended. */
-  sendValue(
-    call: RequestCall,
-    json: string,
-    pause: Promise<void> | undefined,
-  ): Promise<void> | undefined {
-    if (pause && pause === this.replies.pause && this.#isBacklogged) {
-      const message = 'A stream that cannot pause ran over maxReplyBytes ahead.';
-      const error = new ActorwireError('OVERLOADED', message);
-      this.#session.report(error, call.contract.name);
-      throw error;
-    }
-    this.replies.value(call.id, json, this.#barrier());
-    this.#session.wake();
-    return this.replies.pause;
+  checkPace({ contract }: RequestCall, pause: Promise<void> | undefined): void {
+    if (!pause || pause !== this.replies.pause || !this.#isBacklogged) return;
+    const message = 'A stream that cannot pause ran over maxReplyBytes ahead.';
+    const error = new ActorwireError('OVERLOADED', message);
+    this.#session.report(error, contract.name);
+    throw error;
   }
 
-  sendEnd({ id }: RequestCall): void {
-    this.replies.end(id, this.#barrier());
+  sendValue(call: RequestCall, json: string): void {
+    this.replies.value(call.id, json, this.#holdFor(call));
     this.#session.wake();
   }
 
-  sendError({ id, contract }: RequestCall, error: unknown): void {
+  sendEnd(call: RequestCall): void {
+    this.replies.end(call.id, this.#holdFor(call));
+    this.#session.wake();
+  }
+
+  sendError(call: RequestCall, error: unknown): void {
+    const { id, contract } = call;
     let json;
     try {
       json = errorJson(contract, error);
     } catch (invalidData) {
       error = invalidData;
     }
-    this.replies.error(id, json ?? HIDDEN, this.#barrier());
+    this.replies.error(id, json ?? HIDDEN, this.#holdFor(call));
     this.#session.wake();
     if ((error as ActorwireError | undefined)?.code === 'OVERLOADED') {
       this.#services.refusals.overloaded++;
@@ -188,13 +202,15 @@ export class Requests {
     return this.#services.contracts.has(name) ? name : '_OTHER';
   }
 
-  #barrier(): Barrier | undefined {
+  #holdFor({ contract, stateChanges, queriesUntil }: RequestCall): Hold | undefined {
     const barrier = this.#services.barrier();
-    if (barrier?.flushed && barrier !== this.#awaitedBarrier) {
+    if (!barrier) return undefined;
+    if (barrier.flushed && barrier !== this.#awaitedBarrier) {
       this.#awaitedBarrier = barrier;
       void barrier.flushed.then(() => this.#session.wake());
     }
-    return barrier;
+    const maySetStates = !contract.readOnly && stateChanges !== this.#services.stateChanges();
+    return { barrier, statesUntil: queriesUntil ?? (maySetStates ? now() + MAX_STATE_WAIT : 0) };
   }
 
   /** Ending the oldest call first would free a permit, and start a call that is about to be ended. */
@@ -219,74 +235,5 @@ function errorJson({ errors }: RequestContract, error: unknown): string | undefi
   } catch (invalidData) {
     if (data === undefined && LIBRARY_CODES.includes(visible.code)) return JSON.stringify(visible);
     throw invalidData;
-  }
-}
-
-/** One request, from its start until its answer has ended. */
-class RequestCall implements Sink<unknown> {
-  #stop: Cancel | undefined;
-  #pause: Promise<void> | undefined;
-  #isCancelled = false;
-  closed = false;
-
-  constructor(
-    readonly id: number,
-    readonly contract: RequestContract,
-    /** The client would send it again to another session. That ends with its first value. */
-    public isRepeatable: boolean,
-    private readonly span: Span | undefined,
-    private readonly requests: Requests,
-  ) {}
-
-  start(dispatch: Dispatch, request: IncomingRequest): void {
-    try {
-      this.#stop = this.span
-        ? this.span.run(() => dispatch(request, this))
-        : dispatch(request, this);
-    } catch (error) {
-      this.error(error);
-    }
-    // The handler itself may have led to the cancellation, before there was a way to stop it.
-    if (this.#isCancelled) this.#stop?.();
-  }
-
-  next(value: unknown): Promise<void> | undefined {
-    if (this.closed) return undefined;
-    try {
-      const { json } = this.contract.output.encode(value);
-      this.isRepeatable = false;
-      return (this.#pause = this.requests.sendValue(this, json, this.#pause));
-    } catch (error) {
-      this.abort(error);
-      return undefined;
-    }
-  }
-
-  error(error: unknown): void {
-    if (this.#close(error)) this.requests.sendError(this, error);
-  }
-
-  complete(): void {
-    if (this.#close()) this.requests.sendEnd(this);
-  }
-
-  /** Stops the handler, and answers with `error`. */
-  abort(error: unknown): void {
-    this.error(error);
-    this.cancel();
-  }
-
-  cancel(): void {
-    this.#close();
-    this.#isCancelled = true;
-    this.#stop?.();
-  }
-
-  #close(error?: unknown): boolean {
-    if (this.closed) return false;
-    this.closed = true;
-    this.span?.end(error);
-    this.requests.forget(this);
-    return true;
   }
 }

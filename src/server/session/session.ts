@@ -122,6 +122,10 @@ export class Session implements RequestOwner, WatchOwner, Detached {
     return this.#requests;
   }
 
+  get queries(): Watches['queries'] {
+    return this.#watches?.queries;
+  }
+
   get replyBytes(): number {
     return this.#requests?.replies.bytes ?? 0;
   }

@@ -53,8 +53,6 @@ export class Watch {
   resumeFrom: { readonly position: Position; readonly synced: boolean } | undefined;
   /** The client has been told on this connection that it is subscribed. */
   isConfirmed = false;
-  /** Its source has nothing for it yet that is known to be as new as its `subscribe`. */
-  awaitsSource = false;
   /** When the checks began that have not decided yet. */
   uncheckedSince: number | undefined;
   /** Makes the verdict of the check that is under way count for nothing. Any transition calls it. */

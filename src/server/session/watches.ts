@@ -10,9 +10,10 @@ import type { Feed } from '../feed/feed.js';
 import type { Journal } from '../feed/journal.js';
 import type { Subscription } from '../feed/subscription.js';
 import type { Peer } from '../peer.js';
-import type { Sources, SourceLease } from '../sources/sources.js';
+import type { Sources } from '../sources/sources.js';
 import type { Refusals } from '../stats.js';
 import type { StreamRules, Verdict } from '../stream-rules.js';
+import { SourceWatches } from './source-watches.js';
 import { keyOf, Watch, type WatchEvent } from './watch.js';
 
 /** What the watches of all sessions share. */
@@ -56,14 +57,19 @@ export class Watches {
   readonly #pending = new Set<Cancel>();
   /** The watches in the state `queued`, in the order in which they came. */
   readonly #queued = new Set<Watch>();
-  /** What each confirmed watch of a source holds of it. */
-  readonly #leases = new Map<Watch, SourceLease>();
+  /** It is built on first use, so that a client of broadcasts stays small. */
+  #sourced: SourceWatches | undefined;
   #cancelWait: Cancel | undefined;
   #hasReportedOutage = false;
 
   constructor(services: WatchServices, session: WatchOwner) {
     this.#services = services;
     this.#session = session;
+  }
+
+  /** The client's queries, if it watches any. */
+  get queries(): Pick<SourceWatches, 'catchUp'> | undefined {
+    return this.#sourced?.hasQueries ? this.#sourced : undefined;
   }
 
   /** Where the peer is present. */
@@ -229,7 +235,14 @@ export class Watches {
     const { target, id, isConfirmed } = watch;
     this.#hasReportedOutage = false;
     try {
-      if (target.isSourced && !isConfirmed) this.#lease(watch);
+      if (target.isSourced && !isConfirmed) {
+        this.#sourced ??= new SourceWatches(this.#services.sources, this.#session.feed);
+        this.#sourced.add(
+          watch,
+          () => this.#resume(watch),
+          (error) => this.#deny(watch, error),
+        );
+      }
     } catch (error) {
       return this.#deny(watch, error as ActorwireError);
     }
@@ -244,15 +257,11 @@ export class Watches {
     if (later.length > 0) this.#recheck(watch, later);
   }
 
-  #lease(watch: Watch): void {
-    const lease = this.#services.sources.watch(watch.target, (error) => this.#deny(watch, error));
-    this.#leases.set(watch, lease);
-  }
-
   #resume(watch: Watch): void {
-    const { subscription, state, awaitsSource } = watch;
+    const { subscription, state } = watch;
     const hasAccess = state === 'allowed' || state === 'rechecking';
-    if (subscription && hasAccess && !awaitsSource) this.#session.feed.resume(subscription);
+    if (subscription && hasAccess && !this.#sourced?.isWaiting(watch))
+      this.#session.feed.resume(subscription);
   }
 
   /** A check that is down is no denial. The watch waits where it is, and is checked again. */
@@ -309,11 +318,9 @@ export class Watches {
   #unconfirm(watch: Watch, mayResume: boolean): void {
     if (!watch.isConfirmed) return;
     this.#setConfirmed(watch, false);
-    const lease = this.#leases.get(watch);
-    if (!lease) return;
-    this.#leases.delete(watch);
+    if (!watch.target.isSourced) return;
     this.#leaveFeed(watch);
-    lease.release(mayResume);
+    this.#sourced?.delete(watch, mayResume);
   }
 
   #setConfirmed(watch: Watch, isConfirmed: boolean): void {
