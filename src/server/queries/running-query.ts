@@ -180,7 +180,7 @@ export class RunningQuery implements StreamProducer {
       Object.assign(stats, { runs: stats.runs + 1, time: stats.time + time, lastCause: cause });
       span?.end(outcome?.error);
       done();
-      if (this.#state !== 'running') return;
+      if (this.#state !== 'running' || stream.host.isClosing) return;
       this.#leaveState = undefined;
       if (outcome) this.#failed(outcome.error);
       else this.#succeeded(changes, time);

@@ -146,7 +146,7 @@ class SourceRun implements Sink<unknown> {
   }
 
   readonly #endLoad = (): void => {
-    if (this.closed || this.#hasLoaded) return;
+    if (this.closed || this.#hasLoaded || this.stream.host.isClosing) return;
     this.#hasLoaded = true;
     this.stream.endLoad();
     this.#showStatus();
