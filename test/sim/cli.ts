@@ -32,6 +32,8 @@ const options = {
   without: values.without?.split(',') ?? [],
   wire: !!values.wire,
 };
+// Stacks take much of a run's time, and the replay of a single seed shows them.
+Error.stackTraceLimit = count > 1 ? 0 : 30;
 const hash = createHash('sha256');
 const counts = new Map<string, number>();
 const cpuAtStart = process.cpuUsage();

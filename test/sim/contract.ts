@@ -10,6 +10,13 @@ export const Message = z.object({
 });
 export type Message = z.infer<typeof Message>;
 
+/** Whether two messages are equal. It is many times quicker than a comparison of any two values. */
+export function isSameMessage(a: Message | undefined, b: Message | undefined): boolean {
+  if (!a || !b) return a === b;
+  const isSameNote = a.note?.text === b.note?.text && a.note?.level === b.note?.level;
+  return a.id === b.id && a.key === b.key && isSameNote && a.tags.join() === b.tags.join();
+}
+
 /** An entity's state: the ids of the changes that it has taken, and the reminder that it waits for. */
 export const Ledger = z.object({
   entries: z.array(z.int()),

@@ -5,7 +5,10 @@ import { MAX_ACCESS_CHANGES, type ChannelDriver, type ChannelStore, type Roll } 
 import { toColumn } from '../log/batch.js';
 import type { Membership, NodeStatus } from '../membership.js';
 
-const POLL_INTERVAL = 5;
+// Most answers come at once, so the pause between polls starts short and grows while none comes.
+const MIN_PAUSE = 5;
+const MAX_PAUSE = 100;
+const PAUSE_GROWTH = 1.25;
 const ANSWERS_PER_POLL = 1000;
 
 /** Why a node has not confirmed a change. */
@@ -25,6 +28,7 @@ export class AccessRequests {
   #store: ChannelStore | undefined;
   #lastNumber = 0;
   #isPolling = false;
+  #pause = MIN_PAUSE;
 
   constructor(
     private readonly driver: Pick<ChannelDriver, 'explain'>,
@@ -85,6 +89,7 @@ export class AccessRequests {
       if (status !== 'closed') unconfirmed.set(name, status);
     }
     this.#review(request);
+    this.#pause = MIN_PAUSE;
     if (!this.#isPolling) void this.#poll();
   }
 
@@ -99,7 +104,10 @@ export class AccessRequests {
         const request = this.#requests.get(Number(number));
         if (request) this.#answer(request, node, outcome === 'applied');
       }
-      if (answers.length === 0) await sleep(POLL_INTERVAL);
+      if (answers.length > 0) continue;
+      const pause = this.#pause;
+      this.#pause = Math.min(pause * PAUSE_GROWTH, MAX_PAUSE);
+      await sleep(pause);
     }
     this.#isPolling = false;
   }

@@ -80,7 +80,7 @@ export class MemoryServer {
     const result = operation(channel);
     for (const [reader, { cursors, count }] of this.#blocked) {
       const records = channel.read(cursors, count);
-      if (Object.keys(records).length > 0) this.unblock(reader, records);
+      if (records.log ?? records.presence ?? records.access) this.unblock(reader, records);
     }
     return result;
   }

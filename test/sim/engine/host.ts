@@ -17,13 +17,26 @@ export interface Quirks {
   readonly turnTime?: number;
 }
 
+interface Job {
+  /** Cleared to cancel the job. */
+  task: (() => void) | undefined;
+  readonly isTimer: boolean;
+}
+
+interface Timer {
+  readonly delay: number;
+  readonly repeats: boolean;
+  readonly task: () => void;
+  cancel?: Cancel;
+}
+
 /** One process, from its start to its end. It can be stalled and crashed, and a restart is a new host. */
 export class Host {
   /** The host whose event is running. */
   static current: Host;
 
-  /** The timers that the library has set and that have yet to fire, each with its delay. */
-  readonly timers = new Set<{ readonly delay: number }>();
+  /** The timers that the library has set and that have yet to fire. */
+  readonly timers = new Set<Timer>();
   /** Called when the host crashes. The argument says whether its peers are told. */
   readonly onCrash = new Set<(isSilent: boolean) => void>();
   /** Stands in for the events of a page's window, such as `online`. */
@@ -32,7 +45,7 @@ export class Host {
   isAlive = true;
   onEnter: (() => void) | undefined;
   /** What came due during a stall, or `undefined` while the host runs. */
-  #backlog: { readonly task: () => void; readonly isTimer: boolean }[] | undefined;
+  #backlog: Job[] | undefined;
   #stalledAt = 0;
   #clockOffset: number;
   #lastReading = 0;
@@ -81,18 +94,9 @@ export class Host {
 
   /** Runs `task` on this host, later if it is stalled then, and never if it has crashed. */
   after(delay: number, task: () => void, isTimer = false): Cancel {
-    let isPending = true;
-    const run = (): void => {
-      if (!isPending || !this.isAlive) return;
-      if (this.#backlog) return void this.#backlog.push({ task: run, isTimer });
-      this.enter();
-      task();
-    };
-    const event = this.scheduler.at(this.scheduler.now + delay, run);
-    return () => {
-      isPending = false;
-      event.task = undefined;
-    };
+    const job: Job = { task, isTimer };
+    const event = this.scheduler.at(this.scheduler.now + delay, () => this.#run(job));
+    return () => (job.task = event.task = undefined);
   }
 
   sleep(delay: number): Promise<void> {
@@ -114,7 +118,7 @@ export class Host {
     // Whether timers or sockets come first depends on where in its loop the process stood still.
     const sign = this.random.pick([-1, 1]);
     backlog.sort((a, b) => sign * (Number(a.isTimer) - Number(b.isTimer)));
-    for (const { task } of backlog) this.scheduler.at(0, task);
+    for (const job of backlog) this.scheduler.at(0, () => this.#run(job));
   }
 
   /** @param isSilent - The machine has lost power, so no one closes its connections. */
@@ -124,19 +128,35 @@ export class Host {
     this.onCrash.clear();
   }
 
+  #run(job: Job): void {
+    if (!job.task || !this.isAlive) return;
+    if (this.#backlog) return void this.#backlog.push(job);
+    this.enter();
+    job.task();
+  }
+
   #startTimer(delay: number, task: () => void, repeats: boolean): Cancel {
     // Node counts whole milliseconds, and makes 1 of any delay that it cannot hold.
-    const timer = { delay: delay >= 1 && delay < 2 ** 31 ? Math.trunc(delay) : 1 };
-    const fire = (): void => {
-      if (repeats) cancel = this.after(timer.delay, fire, true);
-      else this.timers.delete(timer);
-      task();
+    const timer: Timer = {
+      delay: delay >= 1 && delay < 2 ** 31 ? Math.trunc(delay) : 1,
+      repeats,
+      task,
     };
-    let cancel = this.after(timer.delay, fire, true);
+    this.#arm(timer);
     this.timers.add(timer);
     return () => {
       this.timers.delete(timer);
-      cancel();
+      timer.cancel?.();
     };
+  }
+
+  #arm(timer: Timer): void {
+    timer.cancel = this.after(timer.delay, () => this.#fire(timer), true);
+  }
+
+  #fire(timer: Timer): void {
+    if (timer.repeats) this.#arm(timer);
+    else this.timers.delete(timer);
+    timer.task();
   }
 }

@@ -1,6 +1,5 @@
 /* The check that events arrive once and in order, or that a gap stands in their place. */
-import { isDeepStrictEqual } from 'node:util';
-import type { Message } from '../contract.js';
+import { isSameMessage, type Message } from '../contract.js';
 import type { Tab } from '../tab.js';
 import type { Checker, Watch } from '../watch.js';
 import type { Complaint } from '../workload.js';
@@ -63,7 +62,7 @@ export class EventChecker implements Checker {
     const { id } = message;
     const event = this.log.events.get(id);
     watch.delivered(id);
-    if (!event || !isDeepStrictEqual(message, event.message))
+    if (!event || !isSameMessage(message, event.message))
       return watch.fail('what arrives is what was sent', `got ${JSON.stringify(message)}`);
     const isLeftOut = event.except === watch.tab && watch.tab.peerIds.size === 1;
     if (isLeftOut || (event.to && event.to !== watch.tab))

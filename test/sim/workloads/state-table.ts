@@ -1,6 +1,5 @@
 /* The check that states never go back, and end at the latest of each key. */
-import { isDeepStrictEqual } from 'node:util';
-import type { Message } from '../contract.js';
+import { isSameMessage, type Message } from '../contract.js';
 import type { Checker, Watch } from '../watch.js';
 import type { Complaint } from '../workload.js';
 import type { World } from '../world.js';
@@ -60,7 +59,7 @@ export class StateChecker implements Checker {
     const { id, key } = message;
     watch.delivered(id);
     const sent = this.table.keys.get(key)?.findLast((version) => version.id === id);
-    if (!isDeepStrictEqual(message, sent?.message))
+    if (!isSameMessage(message, sent?.message))
       return watch.fail('what arrives is what was sent', `got ${JSON.stringify(message)}`);
     this.#followEra();
     const floor = this.#floors.get(key) ?? 0;
@@ -92,7 +91,7 @@ export class StateChecker implements Checker {
     for (const key of this.table.keys.keys()) {
       const shown = this.#shown.get(key);
       const endings = this.table.endings(key);
-      if (endings.some((ending) => isDeepStrictEqual(ending, shown))) continue;
+      if (endings.some((ending) => isSameMessage(ending, shown))) continue;
       const names = [shown, ...endings].map((one) => (one ? `#${one.id}` : 'nothing'));
       const detail = `${watch.name} shows ${names.shift()} for "${key}", not ${names.join(' or ')}`;
       yield ['nothing live stays wrong', detail, ...watch.about];
