@@ -7,5 +7,12 @@ export class ErrorStream extends Subject<ActorwireError> {
   // What a subscriber of this stream throws is only logged, since reporting it here could loop.
   readonly errors$ = guarded(this);
 
-  readonly report: Report = (error) => (this.observed ? this.next(error) : logError(error));
+  /** Every error too, for the inspector. A subscriber of this one does not stop the logging. */
+  readonly copies = new Subject<ActorwireError>();
+
+  readonly report: Report = (error) => {
+    this.copies.next(error);
+    if (this.observed) this.next(error);
+    else logError(error);
+  };
 }

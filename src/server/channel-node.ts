@@ -4,6 +4,7 @@ import { now } from '../core/env.js';
 import { failure, type Report } from '../core/errors.js';
 import { Queue } from '../core/queue.js';
 import { randomText } from '../core/random-text.js';
+import { Activity } from './activity.js';
 import type { AccessChange, Backplane, BackplaneLink } from './backplane.js';
 import { contentOf, toEntry, type Entry, type Publication } from './feed/entry.js';
 import { HistoryBudget } from './feed/event-history.js';
@@ -25,6 +26,7 @@ const MAX_BARRIER_WAIT = 1000;
 /** Takes publications to the journal: through the backplane, which numbers them, and back. */
 export class ChannelNode implements SourceHost {
   readonly roster = new Roster();
+  readonly activity = new Activity();
   readonly historyBudget: HistoryBudget;
   readonly journal: Journal;
   readonly sourceJournal: Journal;
@@ -119,6 +121,7 @@ export class ChannelNode implements SourceHost {
     this.scheduler.schedule();
     this.#hasPublished = true;
     if (publication.key !== undefined) this.stateChanges++;
+    if (this.activity.publications.observed) this.activity.publications.next(publication);
   }
 
   flushNow(): void {
@@ -177,6 +180,11 @@ export class ChannelNode implements SourceHost {
     this.scheduler.append(this.journal, entry);
     if (entry.json === undefined) this.stateLimits.retired(entry);
     if (entry.stream !== undefined) this.sources?.relay(entry);
+    const { publications } = this.activity;
+    // A broadcast to a running source has been counted where it was passed on.
+    if (publications.observed && !this.sourceJournal.find(entry.audienceId)?.hasSource) {
+      publications.next(entry);
+    }
   }
 
   /** What would not fit into the replay log could not be sent to a dismissed peer anyway. */

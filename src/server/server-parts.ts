@@ -79,6 +79,7 @@ export class ServerParts {
         refusals,
         dispatch: dispatcher(contract, options, callHandler),
         decode,
+        activity: node.activity,
         barrier: () => node.barrier(),
         stateChanges: () => node.stateChanges,
       },

@@ -111,6 +111,11 @@ export class StatusWs<
     return server;
   }
 
+  /** @internal The inspector reads these. */
+  get parts(): ServerParts {
+    return this.#parts;
+  }
+
   /** Where a client on this machine connects. */
   get url(): string {
     return this.#parts.endpoint.url;

@@ -1,22 +1,25 @@
 import { once } from 'node:events';
-import { createServer, type Server } from 'node:http';
+import { createServer, type RequestListener, type Server } from 'node:http';
 import { Server as TlsServer } from 'node:tls';
 import { failure, type Report } from '../core/errors.js';
 
-/** Starts an HTTP server that serves nothing but upgrades. */
+const requireUpgrade: RequestListener = (_request, response) => {
+  response.writeHead(426, {
+    'Content-Type': 'text/plain',
+    Upgrade: 'websocket',
+    Connection: 'close',
+  });
+  response.end('This is a WebSocket endpoint.');
+};
+
+/** Starts an HTTP server that serves upgrades, and by default nothing else. */
 export async function listenForUpgrades(
   port: number,
   host: string,
   report: Report,
+  onRequest = requireUpgrade,
 ): Promise<Server> {
-  const server = createServer((_request, response) => {
-    response.writeHead(426, {
-      'Content-Type': 'text/plain',
-      Upgrade: 'websocket',
-      Connection: 'close',
-    });
-    response.end('This is a WebSocket endpoint.');
-  });
+  const server = createServer(onRequest);
   try {
     await once(server.listen({ port, host, backlog: 4096 }), 'listening');
   } catch (cause) {

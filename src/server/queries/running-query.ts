@@ -12,7 +12,12 @@ import { Retrier } from '../../core/retrier.js';
 import type { Cancel } from '../../core/sink.js';
 import { reasonOf } from '../../core/text.js';
 import { tracing } from '../../core/tracing.js';
-import { isRefusal, type Refuse, type StreamProducer } from '../sources/producer.js';
+import {
+  isRefusal,
+  type QueryRuns,
+  type Refuse,
+  type StreamProducer,
+} from '../sources/producer.js';
 import type { SourceStream } from '../sources/source-stream.js';
 import type { QueryStats } from '../stats.js';
 import { Dependencies, lookAt } from './dependencies.js';
@@ -65,6 +70,12 @@ export class RunningQuery implements StreamProducer {
   readonly #dependencies: Dependencies;
   readonly #retrier = new Retrier(RETRY_BACKOFF);
   readonly #waiters = new Set<Waiter>();
+  #runs: Omit<QueryRuns, 'trouble'> = {
+    runs: 0,
+    time: 0,
+    lastCause: 'start',
+    lastError: undefined,
+  };
   #state: State = 'starting';
   /** How many changes it was told of. The start counts as one. */
   #changes = 1;
@@ -98,6 +109,16 @@ export class RunningQuery implements StreamProducer {
 
   get feeds(): ReadonlySet<ChangeFeed> {
     return this.#dependencies.feeds;
+  }
+
+  get runs(): QueryRuns {
+    return { ...this.#runs, trouble: this.#trouble };
+  }
+
+  get #trouble(): QueryRuns['trouble'] {
+    if (this.#retrier.failures > 0) return 'failing';
+    if (this.#dependencies.isBlind) return 'blind';
+    return this.stream.status === 'stale' ? 'behind' : undefined;
   }
 
   /**
@@ -177,7 +198,9 @@ export class RunningQuery implements StreamProducer {
     };
     const end = (outcome?: { readonly error: unknown }): void => {
       const time = now() - began;
-      Object.assign(stats, { runs: stats.runs + 1, time: stats.time + time, lastCause: cause });
+      for (const sums of [stats, this.#runs]) {
+        Object.assign(sums, { runs: sums.runs + 1, time: sums.time + time, lastCause: cause });
+      }
       span?.end(outcome?.error);
       done();
       if (this.#state !== 'running' || stream.host.isClosing) return;
@@ -225,6 +248,7 @@ export class RunningQuery implements StreamProducer {
     const isNews = this.#retrier.failures === 0;
     stats.failures++;
     stats.lastError = reasonOf(error);
+    this.#runs = { ...this.#runs, lastError: stats.lastError };
     if (isRefusal(error)) return this.refuse(error);
     this.#advance('fail');
     this.#cause = 'retry';

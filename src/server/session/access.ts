@@ -18,6 +18,9 @@ export interface Grant {
   readonly expiresAt: number;
 }
 
+/** How the report of a denial begins. The rest is the application's text, which may quote the token. */
+export const AUTHENTICATE_REFUSED = 'authenticate refused a client';
+
 /** Someone was not let in. */
 export class Denial {
   /** What the application is told. */
@@ -32,7 +35,7 @@ export class Denial {
     readonly reason: string,
     cause?: unknown,
   ) {
-    const message = `authenticate refused a client, which was told: ${oneLine(reason)}`;
+    const message = `${AUTHENTICATE_REFUSED}, which was told: ${oneLine(reason)}`;
     this.error = failure(isTransient(cause) ? cause.code : 'UNAUTHORIZED', message, cause);
   }
 }

@@ -4,7 +4,7 @@ import { now } from '../../core/env.js';
 import { ActorwireError, failure } from '../../core/errors.js';
 import { exposed } from '../../core/exposure.js';
 import { quote, reasonOf } from '../../core/text.js';
-import { tracing } from '../../core/tracing.js';
+import type { Activity } from '../activity.js';
 import type { Dispatch } from '../handlers.js';
 import type { DecodeInput } from '../input.js';
 import type { Limits } from '../options.js';
@@ -20,6 +20,7 @@ export interface RequestServices {
   readonly refusals: Refusals;
   readonly dispatch: Dispatch;
   readonly decode: DecodeInput;
+  readonly activity: Activity;
   barrier(): Barrier | undefined;
   /** How many states and retirements the node has published. */
   stateChanges(): number;
@@ -87,7 +88,7 @@ export class Requests implements CallOwner {
     if (id <= this.#lastId) return;
     this.#lastId = id;
     const { peer, token } = this.#session;
-    const span = tracing.tracer?.start('server request', this.#knownName(name), trace);
+    const span = this.#services.activity.startSpan(this.#knownName(name), trace);
     let contract, input;
     try {
       contract = this.#admit(name);

@@ -126,6 +126,11 @@ export class Session implements RequestOwner, WatchOwner, Detached {
     return this.#watches?.queries;
   }
 
+  /** The topics and streams that the peer is present in. */
+  get places(): Recipients[] {
+    return this.#watches?.places ?? [];
+  }
+
   get replyBytes(): number {
     return this.#requests?.replies.bytes ?? 0;
   }
@@ -187,7 +192,7 @@ export class Session implements RequestOwner, WatchOwner, Detached {
     const hasChanged = !isDeepStrictEqual(identity, this.peer.identity);
     this.peer.identity = identity;
     if (hasChanged) {
-      for (const place of [{}, ...(this.#watches?.places ?? [])]) this.announce(place, true, true);
+      for (const place of [{}, ...this.places]) this.announce(place, true, true);
     }
     return this.recheck();
   }

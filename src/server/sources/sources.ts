@@ -5,7 +5,7 @@
 import { now, startTimer } from '../../core/env.js';
 import { ActorwireError } from '../../core/errors.js';
 import type { Cancel } from '../../core/sink.js';
-import { audienceIdOf, type Entry } from '../feed/entry.js';
+import { audienceIdOf, type Entry, type Recipients } from '../feed/entry.js';
 import type { Journal } from '../feed/journal.js';
 import type { Watchable } from '../stream-rules.js';
 import type { Refuse, StreamProducer } from './producer.js';
@@ -49,6 +49,10 @@ export class Sources {
 
   get size(): number {
     return this.#running.size;
+  }
+
+  find(recipients: Recipients): Pick<Running, 'stream' | 'producer'> | undefined {
+    return this.#running.get(audienceIdOf(recipients));
   }
 
   /** Starts the source if it is not running. Throws `OVERLOADED` at `maxSources`. */
