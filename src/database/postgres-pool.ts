@@ -58,6 +58,17 @@ export function guardPool(pool: PostgresPool): void {
   (pool as Partial<NodeJS.EventEmitter>).on?.('acquire', guardClient);
 }
 
+/** @internal Gives the `schema` of an object of options. */
+export function checkSchema(options: { readonly schema?: string | undefined }): string | undefined {
+  checkOption('options', options, typeof options === 'object' && options !== null, 'an object');
+  const { schema } = options;
+  // Postgres would cut a longer name short, so that two schemas could become one.
+  const isName = typeof schema === 'string' && /^[^\0]+$/.test(schema);
+  const holds = schema === undefined || (isName && Buffer.byteLength(schema) <= 63);
+  checkOption('schema', schema, holds, 'a name of 1 to 63 bytes, without NUL');
+  return schema;
+}
+
 function guardClient(client: PostgresClient): void {
   client.off('error', ignore);
   client.on('error', ignore);

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
-import { checkOption } from '../../core/options.js';
 import {
+  checkSchema,
   guardPool,
   isRefusal,
   sqlStateOf,
@@ -95,16 +95,6 @@ export function postgresStore(pool: PostgresPool, options: PostgresStoreOptions 
       }
     },
   };
-}
-
-function checkSchema(options: PostgresStoreOptions): string | undefined {
-  checkOption('options', options, typeof options === 'object' && options !== null, 'an object');
-  const { schema } = options;
-  // Postgres would cut a longer name short, so that two schemas could become one.
-  const isName = typeof schema === 'string' && /^[^\0]+$/.test(schema);
-  const holds = schema === undefined || (isName && Buffer.byteLength(schema) <= 63);
-  checkOption('schema', schema, holds, 'a name of 1 to 63 bytes, without NUL');
-  return schema;
 }
 
 /** One statement reads entities and records, so both are of one moment. */
