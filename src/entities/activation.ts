@@ -180,7 +180,7 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
   }
 
   holdOver(call: EntityCall): void {
-    if (call.kind !== 'ask' || this.#state === 'ended') return;
+    if (!call.hasDeadline || this.#state === 'ended') return;
     const cell = this.#cell;
     const expire = (late: EntityCall): void => late.fail(cell.waitedTooLong(quote(late.message)));
     const held = (this.#heldOver ??= {
@@ -224,21 +224,32 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
 
   #loaded(loaded: Loaded): void {
     const { settings, store, doubts } = this.#host;
+    const deletion = this.#leadingDeletion;
     let state;
     try {
-      state = this.#cell.persistent = new PersistentState(this.id, loaded, settings, store, this);
+      state = new PersistentState(this.id, loaded, settings, store, this, deletion !== undefined);
+      this.#cell.persistent = state;
     } catch (error) {
       return this.#cannotStart(error);
     }
     this.#advance('load');
     if (doubts.has(this.id)) state.fence();
+    if (deletion) deleteUnread(state, deletion);
     state.whenCommitsSaved((error) => {
       if (error || state.isAbandoned || this.#state !== 'settling') return;
       this.#advance('settle');
       doubts.settle(this.id);
+      // The `started` hook could save the entity anew, so it runs only if the entity has other calls.
+      if (deletion && !this.isInUse) return void this.#cell.terminate();
       this.#cell.wake();
       this.changed(state.saved);
     });
+  }
+
+  /** A deletion that comes first needs neither a readable state nor a running actor. */
+  get #leadingDeletion(): Delivery | undefined {
+    const { first } = this.deliveries;
+    return first?.call.kind === 'delete' ? first : undefined;
   }
 
   /** The store will not take the write with which the entity starts. */
@@ -256,7 +267,13 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
   }
 
   #cannotStart(error: unknown): void {
-    if (this.#fence()) for (const call of this.#listCalls()) call.fail(error);
+    const wasDeleting = this.#leadingDeletion !== undefined;
+    if (!this.#fence()) return;
+    for (const call of this.#listCalls()) {
+      // A deletion comes first at the next start, and clears the way for the calls behind it.
+      if (call.kind === 'delete' && !wasDeleting) break;
+      call.fail(error);
+    }
   }
 
   #watch(call: EntityCall): void {
@@ -337,6 +354,16 @@ function culpritsAmong(deliveries: readonly Delivery[], hadOwnChanges: boolean):
   // With no call in the write, it is the entity's start that cannot be saved.
   const suspects = written.length > 0 ? written : deliveries;
   return suspects.filter(({ call }) => call.needsOwnWrite);
+}
+
+/** Takes the deletion's turn in place of the actor. It is answered once the write is made. */
+function deleteUnread(state: PersistentState, deletion: Delivery): void {
+  deletion.mail.mailbox?.remove(deletion.mail);
+  deletion.begin(state);
+  state.beginTurn(false);
+  state.delete();
+  if (state.commit(true)) deletion.noteChange();
+  deletion.mail.resolve(undefined);
 }
 
 function show(watch: EntityCall, state: EncodedState): void {

@@ -11,8 +11,9 @@ export const RETRY_PERIOD = 30_000;
 /**
  * A watch is answered with each `EncodedState`, and an alarm with nothing. An alarm's one argument is
  * the time that the store showed. Without that argument, the call asks for the entity to be fenced.
+ * A deletion has the message `deleteState`, which a node that lacks this kind refuses.
  */
-export type CallKind = 'ask' | 'tell' | 'watch' | 'alarm';
+export type CallKind = 'ask' | 'tell' | 'watch' | 'alarm' | 'delete';
 
 /** One request to an entity. It outlives any one attempt, so it can follow the entity elsewhere. */
 export class EntityCall {
@@ -45,6 +46,11 @@ export class EntityCall {
   /** Whether sending it again is safe though it may have run. */
   get isRepeatable(): boolean {
     return this.key !== undefined || this.kind === 'watch' || this.kind === 'alarm';
+  }
+
+  /** Whether a caller waits for it, and so for no longer than `askTimeout`. */
+  get hasDeadline(): boolean {
+    return this.kind === 'ask' || this.kind === 'delete';
   }
 
   cancel(): void {

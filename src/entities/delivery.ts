@@ -14,7 +14,7 @@ export class CallMail extends Mail {
   /** A tell waits without a deadline. Once it runs, its sender is the one to report its error. */
   override get isAsk(): boolean {
     const { asker } = this;
-    return asker instanceof Delivery && (this.call.kind === 'ask' || asker.hasBegun);
+    return asker instanceof Delivery && (this.call.hasDeadline || asker.hasBegun);
   }
 }
 

@@ -3,7 +3,7 @@ import { instanceOf } from '../actor/cell/cell.js';
 import { ActorwireError, failure } from '../core/errors.js';
 import { checkOption } from '../core/options.js';
 import { quote, reasonOf } from '../core/text.js';
-import type { EntityCall } from './call.js';
+import { EntityCall } from './call.js';
 import { ClusterRouter } from './cluster/cluster-router.js';
 import { EntityRef, type Outbox } from './entity-ref.js';
 import type { AnyEntity, EntityState } from './entity.js';
@@ -54,6 +54,15 @@ export class Entities<A> {
   get(id: string): EntityRef<A> {
     checkOption('id', id, typeof id === 'string', 'a string');
     return new EntityRef(this.#outbox, id);
+  }
+
+  /** Does what `deleteState` does, after the calls that are queued. It works on a state that cannot be read. */
+  delete(id: string): Promise<void> {
+    return new Promise((complete, error) => {
+      checkOption('id', id, typeof id === 'string', 'a string');
+      const sink = { next: (): void => {}, error, complete };
+      this.#outbox.send(new EntityCall(id, 'delete', 'deleteState', [], undefined, sink));
+    });
   }
 
   /** Handles and saves what is queued, and stops the entities. `system.shutdown` does this too. */

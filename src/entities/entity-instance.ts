@@ -78,6 +78,7 @@ export class EntityInstance extends Instance<StateOwner> {
     if (mail instanceof CallMail && mail.call.kind === 'alarm') {
       return this.#ring(mail);
     }
+    if (mail instanceof CallMail && mail.call.kind === 'delete') return this.#state.delete();
     if (!RESERVED.has(mail.message)) return super.runTurn(mail);
     throw failure('INVALID', `An entity has no message ${quote(mail.message)}.`);
   }

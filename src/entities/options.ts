@@ -11,7 +11,7 @@ import {
 } from '../core/options.js';
 import type { EntityPlacement } from './cluster/placement.js';
 import type { OnceOptions } from './once-records.js';
-import { StateCodec } from './state-codec.js';
+import { isVersion, StateCodec } from './state-codec.js';
 import { memoryStore } from './stores/memory.js';
 import type { EntityStore } from './stores/store.js';
 
@@ -24,10 +24,16 @@ export interface EntityOptions<State> extends ActorOptions {
   /** The state of an entity that has saved none. */
   readonly initial: (id: string) => State;
   /**
-   * Makes a state from a saved one that does not fit the schema, which it gets in its JSON form.
-   * What it gives is saved at once. Without it, calls to that entity fail with `INVALID`.
+   * Raise it when the meaning of a saved state changes. A state of a higher version is refused.
+   * @default 0
    */
-  readonly migrate?: ((saved: unknown, id: string) => unknown) | undefined;
+  readonly version?: number | undefined;
+  /**
+   * Makes a state from a saved one that has a lower `version` or does not fit the schema. It gets that
+   * state in its JSON form, and its version. What it gives is saved at once. Without it, calls to an
+   * entity whose state does not fit fail with `INVALID`.
+   */
+  readonly migrate?: ((saved: unknown, id: string, version: number) => unknown) | undefined;
   /**
    * Where the states are saved.
    * @default memoryStore()
@@ -71,6 +77,8 @@ export interface Settings {
 export function settingsOf(name: string, options: EntityOptions<unknown>): Settings {
   const { initial, migrate, store = memoryStore(), placement, askTimeout, supervision } = options;
   checkOption('name', name, typeof name === 'string', 'a string');
+  const { version = 0 } = options;
+  checkOption('version', version, isVersion(version), 'a whole number from 0');
   checkOption('initial', initial, typeof initial === 'function', 'a function');
   checkOption('migrate', migrate, !migrate || typeof migrate === 'function', 'a function');
   checkOption('store', store, typeof store?.load === 'function', 'a store, as from sqliteStore()');
@@ -85,7 +93,7 @@ export function settingsOf(name: string, options: EntityOptions<unknown>): Setti
   if (supervision) new Supervisor(supervision);
   return {
     name,
-    codec: new StateCodec(name, options.state, migrate),
+    codec: new StateCodec(name, options.state, migrate, version),
     initial,
     store,
     placement,

@@ -121,21 +121,26 @@ export class PersistentState implements Job<EntityWrite, boolean> {
   #fencedUntil: number;
   #isComparing = false;
 
-  /** Throws if neither the stored state nor, where there is none, the initial one can be used. */
+  /**
+   * Throws if neither the stored state nor, where there is none, the initial one can be used.
+   * @param isDeleting - If true, the stored state is not read, and the first turn must delete it.
+   */
   constructor(
     readonly id: string,
     { entity, records }: Loaded,
     settings: Settings,
     store: StoreClient,
     listener: StateListener,
+    isDeleting = false,
   ) {
     this.#settings = settings;
     this.#store = store;
     this.#listener = listener;
     this.#key = keyOf(settings.name, id);
-    const stored = entity && settings.codec.fromStored(entity, id);
+    const stored = entity && !isDeleting ? settings.codec.fromStored(entity, id) : undefined;
     const state = stored?.state ?? settings.codec.encode(settings.initial(id));
-    this.#saved = this.#current = { state, exists: stored !== undefined, alarm: entity?.alarm };
+    const exists = stored !== undefined || (entity !== undefined && entity.expiresAt === undefined);
+    this.#saved = this.#current = { state, exists, alarm: entity?.alarm };
     this.#version = entity?.version;
     this.#fencedUntil = entity?.expiresAt ?? 0;
     if (records.length > 0) this.#records = new OnceRecords(settings.once, records);

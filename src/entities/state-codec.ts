@@ -3,12 +3,14 @@ import type { Codec } from '../channel/codec.js';
 import { QuickCodec } from '../channel/quick-codec.js';
 import { hasTrait, TRANSFORMS, UNSTABLE } from '../channel/schema-survey.js';
 import { kindOf } from '../core/answer.js';
-import { failure } from '../core/errors.js';
+import { failure, type ActorwireError } from '../core/errors.js';
 import { quote, reasonOf } from '../core/text.js';
 import type { StoredEntity } from './stores/store.js';
 
 /** The number of the stored layout, which covers an entity's once-records too. */
 const FORMAT = 1;
+/** The layout of a state that has a version. A release that would drop the version refuses this one. */
+const VERSIONED_FORMAT = 2;
 
 /** A valid state. Its `value` is read from its `json`, so a restart gives the same one. */
 export interface EncodedState {
@@ -16,16 +18,18 @@ export interface EncodedState {
   /** If a part of it cannot be frozen, each read gives a new copy. */
   readonly value: unknown;
   readonly isFrozen: boolean;
+  /** The `version` of the entities whose schema it fits. */
+  readonly version: number;
 }
 
 /** A state as it was read from a store. */
 export interface ReadState {
   readonly state: EncodedState;
-  /** Whether a default or `migrate` has given it values that the store lacks. */
+  /** Whether it has a version, or values from a default or `migrate`, that the store lacks. */
   readonly isChanged: boolean;
 }
 
-type Migrate = (saved: unknown, id: string) => unknown;
+type Migrate = (saved: unknown, id: string, version: number) => unknown;
 
 /** Turns the states of one kind of entity into the channel's JSON form and back. */
 export class StateCodec {
@@ -35,7 +39,12 @@ export class StateCodec {
   readonly #hasTransforms: boolean;
   readonly #mayFillIn: boolean;
 
-  constructor(name: string, schema: $ZodType, migrate: Migrate | undefined) {
+  constructor(
+    name: string,
+    schema: $ZodType,
+    migrate: Migrate | undefined,
+    readonly version = 0,
+  ) {
     this.#codec = new QuickCodec(schema, `state of ${quote(name)}`);
     this.#name = name;
     this.#migrate = migrate;
@@ -53,7 +62,8 @@ export class StateCodec {
 
   decode(json: string): EncodedState {
     const value = this.#parse(json);
-    if (freeze(value)) return { json, value, isFrozen: true };
+    const { version } = this;
+    if (freeze(value)) return { json, value, isFrozen: true, version };
     const parse = (): unknown => this.#parse(json);
     return {
       json,
@@ -63,6 +73,7 @@ export class StateCodec {
         return copy;
       },
       isFrozen: false,
+      version,
     };
   }
 
@@ -78,45 +89,62 @@ export class StateCodec {
 
   /** The `data` of a stored entity. One that has only once-records has no state. */
   toStored(state: EncodedState | undefined): string {
-    return state ? `{"format":${FORMAT},"state":${state.json}}` : `{"format":${FORMAT}}`;
+    if (!state) return `{"format":${FORMAT}}`;
+    if (this.version === 0) return `{"format":${FORMAT},"state":${state.json}}`;
+    return `{"format":${VERSIONED_FORMAT},"version":${this.version},"state":${state.json}}`;
   }
 
   /** Throws `INVALID` if the stored state cannot be used. */
-  fromStored({ data, expiresAt }: StoredEntity, id: string): ReadState | undefined {
+  fromStored(
+    { data, expiresAt }: Pick<StoredEntity, 'data' | 'expiresAt'>,
+    id: string,
+  ): ReadState | undefined {
+    let stored;
     try {
-      const { format, state } = JSON.parse(data) as { format: unknown; state?: unknown };
-      if (format !== FORMAT) {
-        throw new Error(
-          `it has format ${JSON.stringify(format)}, and this release reads ${FORMAT}.`,
-        );
-      }
-      if (state !== undefined) return this.#read(state, id);
+      stored = parseStored(data);
       // Only an entity that has nothing but once-records lacks a state, and such a one expires.
-      if (expiresAt === undefined) throw new Error('it has no field "state".');
-      return undefined;
+      if (stored.state === undefined && expiresAt === undefined)
+        throw new Error('it has no field "state".');
     } catch (cause) {
-      const problem = `The saved state of ${quote(this.#name)} ${quote(id)} cannot be read`;
+      throw this.#unreadable(id, reasonOf(cause), cause);
+    }
+    return stored.state === undefined ? undefined : this.read(stored.state, id, stored.version);
+  }
+
+  /** Reads the JSON form of a state that entities of `version` made. Throws `INVALID` if it cannot. */
+  read(form: unknown, id: string, version: number): ReadState {
+    if (version > this.version) {
+      const problem = `it has version ${version}, and these entities have version ${this.version}.`;
+      throw this.#unreadable(id, `${problem} Run the program that saved it, or a later one.`);
+    }
+    try {
+      return this.#upgrade(form, id, version);
+    } catch (cause) {
       const advice = this.#migrate
         ? 'Check migrate.'
         : 'If its schema changed, give a migrate option.';
-      throw failure(
-        'INVALID',
-        `${problem}, and was left as it is: ${reasonOf(cause)} ${advice}`,
-        cause,
-      );
+      throw this.#unreadable(id, `${reasonOf(cause)} ${advice}`, cause);
     }
   }
 
-  #read(form: unknown, id: string): ReadState {
+  #unreadable(id: string, reason: string, cause?: unknown): ActorwireError {
+    const problem = `The saved state of ${quote(this.#name)} ${quote(id)} cannot be read`;
+    return failure('INVALID', `${problem}, and was left as it is: ${reason}`, cause);
+  }
+
+  #upgrade(form: unknown, id: string, version: number): ReadState {
+    const isEarlier = version < this.version;
     let state;
     try {
-      state = this.decode(JSON.stringify(form));
+      // An earlier state may fit by chance, as when a renamed field has a default.
+      if (!isEarlier || !this.#migrate) state = this.decode(JSON.stringify(form));
     } catch (misfit) {
       if (!this.#migrate) throw misfit;
-      return { state: this.#encodeMigrated(this.#migrate(form, id)), isChanged: true };
     }
+    if (!state)
+      return { state: this.#encodeMigrated(this.#migrate?.(form, id, version)), isChanged: true };
     const filled = this.#mayFillIn ? this.#fillIn(state, form) : state;
-    return { state: filled, isChanged: filled !== state };
+    return { state: filled, isChanged: isEarlier || filled !== state };
   }
 
   #encodeMigrated(migrated: unknown): EncodedState {
@@ -167,6 +195,21 @@ export class StateCodec {
   #parse(json: string): unknown {
     return this.#codec.decode(JSON.parse(json), false);
   }
+}
+
+function parseStored(data: string): { version: number; state: unknown } {
+  const { format, version, state } = JSON.parse(data) as Record<string, unknown>;
+  if (format === FORMAT) return { version: 0, state };
+  if (format !== VERSIONED_FORMAT) {
+    const known = `${FORMAT} and ${VERSIONED_FORMAT}`;
+    throw new Error(`it has format ${JSON.stringify(format)}, and this release reads ${known}.`);
+  }
+  if (!isVersion(version)) throw new Error('its field "version" is no whole number.');
+  return { version, state };
+}
+
+export function isVersion(value: unknown): value is number {
+  return Number.isSafeInteger(value) && (value as number) >= 0;
 }
 
 /** Gives the JSON value `saved`, with the fields that only `full` has added at every depth. */

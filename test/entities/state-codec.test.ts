@@ -189,7 +189,7 @@ test.each([
   ['no migrate', '{"format":1,"state":"old"}', undefined, 'give a migrate option'],
   ['a wrong migrate', '{"format":1,"state":"old"}', () => 'still text', 'expected number'],
   ['a migrate that throws', '{"format":1,"state":"old"}', () => JSON.parse('{'), 'Check migrate'],
-  ['a later format', '{"format":2,"state":1}', () => 1, 'it has format 2'],
+  ['a later format', '{"format":3,"state":1}', () => 1, 'it has format 3'],
   ['a format as text', '{"format":"1","state":1}', () => 1, 'it has format "1"'],
   ['a row without its state', '{"format":1,"State":1}', () => 1, 'no field "state"'],
   ['broken JSON', '{"format":1,', () => 1, 'JSON'],

@@ -1,7 +1,7 @@
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import type { EntityStore } from 'actorwire/entities';
+import type { EntityOptions, EntityStore } from 'actorwire/entities';
 import Database from 'libsql';
 import pg from 'pg';
 import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest';
@@ -14,8 +14,9 @@ const programs = findPostgres('Released entities on Postgres');
 const ODD = 'é "\\\n\0\ud800 🚚';
 const Tally = z.object({ count: z.number(), seen: z.map(z.string(), z.date()), rang: z.boolean() });
 type Tally = z.infer<typeof Tally>;
+type Options = Partial<EntityOptions<Tally>>;
 
-function openTallies(version: Version, store: EntityStore) {
+function openTallies(version: Version, store: EntityStore, options: Options = {}) {
   class Counter extends version.Entity<Counter, Tally> {
     add(label: string) {
       const seen = new Map([...this.state.seen, [label, new Date(5)]]);
@@ -43,6 +44,7 @@ function openTallies(version: Version, store: EntityStore) {
     state: Tally,
     initial: () => ({ count: 0, seen: new Map(), rang: false }),
     store,
+    ...options,
   });
   return { tallies, errors };
 }
@@ -77,6 +79,16 @@ function sharingSuite(release: Version, newDatabase: NewDatabase) {
       expect((await tallies.get('gone').ask('read')).count).toBe(0);
       expect([...before.errors, ...errors]).toEqual([]);
     });
+  });
+
+  it('keep a state that has a version from the release', async () => {
+    const storeOf = await newDatabase();
+    const old = () => openTallies(release, storeOf(release), { migrate: (saved) => saved }).tallies;
+    const versioned = () => openTallies(today, storeOf(today), { version: 1 }).tallies;
+    await old().get('a').ask('add', 'x');
+    expect(await versioned().get('a').ask('add', 'y')).toBe(2);
+    await expect(old().get('a').ask('add', 'z')).rejects.toThrow('it has format 2');
+    expect(await versioned().get('a').ask('add', 'y')).toBe(3);
   });
 
   it('let both write one entity at once, and lose no change', async () => {

@@ -11,7 +11,7 @@ import type { Cancel, Sink } from '../../core/sink.js';
 import { quote } from '../../core/text.js';
 import { tracing } from '../../core/tracing.js';
 import { EntityCall, type CallKind } from '../call.js';
-import type { EncodedState } from '../state-codec.js';
+import type { EncodedState, StateCodec } from '../state-codec.js';
 import { stringifyTagged } from '../tagged-json.js';
 import { Link, type Batch } from './link.js';
 import type { PlacementSession } from './placement.js';
@@ -177,6 +177,21 @@ export function asReturned(error: unknown): Returned['actorwire.returned'] | und
   return (Object(error) as Partial<Returned>)['actorwire.returned'];
 }
 
+/** A state on its way to a watcher. A node that knows no versions cannot read one that has a version. */
+type Watched = string | readonly [version: number, json: string];
+
+function toWatched({ json, version }: EncodedState): Watched {
+  return version === 0 ? json : [version, json];
+}
+
+/** Throws if this node's entities cannot read the state that an owner sent. */
+export function fromWatched(watched: unknown, id: string, codec: StateCodec): EncodedState {
+  const sent = watched as Watched;
+  const [version, json] = typeof sent === 'string' ? [0, sent] : sent;
+  if (version === codec.version) return codec.decode(json);
+  return codec.read(JSON.parse(json), id, version).state;
+}
+
 /** The owner's end of a call from another node. */
 export class RemoteAnswer implements Sink<unknown> {
   call: EntityCall | undefined;
@@ -209,7 +224,7 @@ export class RemoteAnswer implements Sink<unknown> {
     if (this.isTell) return;
     let json;
     try {
-      const sendable = this.kind === 'watch' ? (value as EncodedState).json : value;
+      const sendable = this.kind === 'watch' ? toWatched(value as EncodedState) : value;
       json = stringifyTagged(sendable, 'An answer');
       this.link.checkRoom(json, !this.#isFinishing);
     } catch (error) {

@@ -9,7 +9,7 @@ import { tracing, type Span } from '../../core/tracing.js';
 import { RETRY_PERIOD, type EntityCall } from '../call.js';
 import { unavailable } from '../errors.js';
 import type { EncodedState, StateCodec } from '../state-codec.js';
-import { asReturned, type Caller, type RemoteNode } from './remote-node.js';
+import { asReturned, fromWatched, type Caller, type RemoteNode } from './remote-node.js';
 
 /** What a route needs of its router. */
 export interface RouteOwner {
@@ -217,7 +217,7 @@ class RoutedCall implements Caller {
     if (kind !== 'watch') return context.runInAsyncScope(sink.next, sink, value);
     let state: EncodedState;
     try {
-      state = this.#route.router.codec.decode(value as string);
+      state = fromWatched(value, this.call.id, this.#route.router.codec);
     } catch (error) {
       return this.fail(error);
     }

@@ -1,14 +1,9 @@
 /* What every store must do, alone and with entities on top. */
-import type { EntityStore, EntityWrite, StoredEntity } from 'actorwire/entities';
+import type { EntityWrite, StoredEntity } from 'actorwire/entities';
 import { expect, test } from 'vitest';
 import { collect, eventually, openAccounts, outcomes, upTo } from '../support.js';
-
-/** An empty database for one test. */
-export interface Database {
-  /** A store on a connection of its own, as another process would have. */
-  connect(): EntityStore;
-  outage?: { begin(): unknown; end(): unknown };
-}
+import type { Database } from './database.js';
+import { versionSuite } from './versions.js';
 
 const NASTY = [
   '',
@@ -183,6 +178,8 @@ export function storeSuite(create: () => Database | Promise<Database>, hasOutage
     await other!.get('a').ask('deposit', 100);
     expect(await stale!.get('a').ask('deposit', 1)).toBe(101);
   });
+
+  versionSuite(create);
 
   if (!hasOutages) return;
 
