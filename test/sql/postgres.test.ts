@@ -44,7 +44,8 @@ describe.skipIf(!programs)('postgresChanges', () => {
       url = bouncer.url;
       return bouncer.close;
     });
-    test('installs, and tells of a transaction that commits late', () => tellsOfLateCommits(url));
+    changesSuite(() => open(url));
+    test('tells of a transaction that commits late', () => tellsOfLateCommits(url));
   });
 
   test('covers TRUNCATE, COPY, MERGE and a writer in the role of a replica', async () => {
