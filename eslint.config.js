@@ -7,7 +7,7 @@ import { noImportCycles } from './scripts/no-import-cycles.mjs';
 
 // A folder may import only from those before it.
 const FOLDERS =
-  'core service actor channel client http transport server sockets worker database sql entities cluster redis game react otel testing'.split(
+  'core service actor channel client http transport server sockets worker database sql entities cluster redis game react otel inspector testing'.split(
     ' ',
   );
 const BROWSER_FOLDERS = ['core', 'service', 'actor', 'channel', 'client', 'http', 'react', 'otel'];

@@ -4,6 +4,7 @@ import { dts } from 'rollup-plugin-dts';
 import { ENTRIES, manifest } from './scripts/entries.mjs';
 import {
   browserVariants,
+  builtInspectorPage,
   englishOnly,
   nativeWebSocket,
   markTypeExports,
@@ -58,7 +59,12 @@ export default [
     ...shared,
     input: inputOf(ENTRIES),
     external: isExternal,
-    plugins: [nodeResolve({ extensions: ['.ts'] }), transpile(), recordValues()],
+    plugins: [
+      builtInspectorPage(),
+      nodeResolve({ extensions: ['.ts'] }),
+      transpile(),
+      recordValues(),
+    ],
     output: [modules('dist/esm', 'es', '.js'), modules('dist/cjs', 'cjs', '.cjs')],
   },
   {

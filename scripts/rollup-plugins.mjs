@@ -1,5 +1,6 @@
 import { existsSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
+import { pathToFileURL } from 'node:url';
 import ts from 'typescript';
 
 const compilerOptions = {
@@ -22,6 +23,19 @@ export function transpile() {
       }
       const { code, map } = transpiled.get(fileName);
       return { code, map };
+    },
+  };
+}
+
+/** Bundles the inspector's page now, and puts the result in the place of the code that does so. */
+export function builtInspectorPage() {
+  return {
+    name: 'built-inspector-page',
+    async load(id) {
+      if (!/[\\/]src[\\/]inspector[\\/]page-files\.ts$/.test(id)) return null;
+      const { tsImport } = await import('tsx/esm/api');
+      const { pageFiles } = await tsImport(pathToFileURL(id).href, import.meta.url);
+      return `export const pageFiles = async () => (${JSON.stringify(await pageFiles())});`;
     },
   };
 }

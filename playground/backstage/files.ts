@@ -35,7 +35,7 @@ export async function buildFiles(): Promise<Files> {
   return new Map<string, string | Uint8Array>([
     ...outputFiles.map(({ path, contents }) => [`/${basename(path)}`, contents] as const),
     ['/index.html', await readFile(inPage('index.html'))],
-    ['/icon.svg', await readFile(inPage('icon.svg'))],
+    ['/icon.svg', await readFile(inPage('../../src/inspector/page/icon.svg'))],
     ['/snippets.json', JSON.stringify(await readSnippets())],
   ]);
 }

@@ -1,10 +1,10 @@
+import { showHeader } from '../../src/inspector/page/header.js';
 import { showActors } from './actors.js';
 import { showBytes } from './bytes.js';
 import { showCode } from './code.js';
 import { showCounters } from './counters.js';
 import { showDashboard } from './dashboard.js';
 import { showFaults } from './faults.js';
-import { showHeader } from './header.js';
 import { showLab } from './lab.js';
 import { openLink } from './link.js';
 import { showSections } from './sections.js';
@@ -12,7 +12,7 @@ import { showWireLog } from './wire-log.js';
 
 const link = openLink();
 
-showHeader(link);
+showHeader(link.client.state$);
 showSections();
 showDashboard(link);
 showFaults(link);

@@ -1,5 +1,6 @@
 import type { Contract } from '../channel/contract.js';
 import { SUBPROTOCOL } from '../channel/protocol.js';
+import { QuickCodec } from '../channel/quick-codec.js';
 import { now } from '../core/env.js';
 import { ErrorStream } from '../core/error-stream.js';
 import { OrderedSubject } from '../core/ordered-subject.js';
@@ -113,6 +114,11 @@ export class ServerParts {
       maxTopics: limits.maxTopics,
       countTimeout: () => this.endpoint.refusals.handshakeTimeout++,
     };
+  }
+
+  /** A contract with no `toClient` has a codec for it all the same, which only refuses. */
+  get hasToClient(): boolean {
+    return this.contract.toClient.message instanceof QuickCodec;
   }
 
   stats(): ServerStats {

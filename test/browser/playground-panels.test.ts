@@ -2,6 +2,7 @@ import { readFileSync } from 'node:fs';
 import { deflateSync } from 'node:zlib';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { findChromium } from '../support/chromium.js';
+import { overflowing, tabThrough } from '../support/pages.js';
 import {
   actorRow,
   button,
@@ -19,28 +20,8 @@ describe.skipIf(!chromium)("the playground's panels", { timeout: 90_000 }, () =>
   beforeAll(async () => void (page = await openShared({ colorScheme: 'dark' })));
 
   test('reaches every control by Tab, each named and with a ring that is not covered', async () => {
-    const controls = await page.locator('a, button, input, summary, #frames, #alarms').all();
-    for (const expected of controls) {
-      await page.keyboard.press('Tab');
-      const seen = await expected.evaluate((element) => {
-        const { x, y, width, height } = element.getBoundingClientRect();
-        const [label] =
-          (element as HTMLInputElement).labels ?? element.ariaLabelledByElements ?? [];
-        return {
-          name: (element.ariaLabel ?? label?.textContent ?? element.textContent).trim(),
-          hasFocus: element === document.activeElement,
-          ring: getComputedStyle(element).outlineStyle,
-          isOnTop: element.contains(document.elementFromPoint(x + width / 2, y + height / 2)),
-        };
-      });
-      expect(seen).toEqual({
-        name: seen.name || 'a name',
-        hasFocus: true,
-        ring: 'solid',
-        isOnTop: true,
-      });
-    }
-    expect(controls.length).toBeGreaterThan(40);
+    const controls = 'a, button, input, select, summary, #frames, #alarms';
+    expect(await tabThrough(page, controls)).toBeGreaterThan(40);
   });
 
   test('draws every chart', async () => {
@@ -139,18 +120,10 @@ describe.skipIf(!chromium)("the playground's panels", { timeout: 90_000 }, () =>
       await page
         .locator('details')
         .evaluateAll((all) => all.forEach((one) => one.setAttribute('open', '')));
-      const overflowing = () =>
-        page
-          .locator(
-            'html, .bar > div, .card, .field, #frames, #alarms, .actions button, #stack li, td, th',
-          )
-          .evaluateAll((all) =>
-            all
-              .filter((one) => one.scrollWidth > one.clientWidth)
-              .map((one) => one.outerHTML.slice(0, 80)),
-          );
+      const boxes =
+        'html, .bar > div, .card, .field, #frames, #alarms, .actions button, #stack li, td, th';
       // The charts take their new size a frame later.
-      await eventually(overflowing).toEqual([]);
+      await eventually(() => overflowing(page, boxes)).toEqual([]);
 
       const broken = await page
         .locator('th[scope=row], .field label, dt, #stack code, .actions b')

@@ -1,12 +1,12 @@
+import type { Observable } from 'rxjs';
 import { byId, setText } from './dom.js';
-import type { Link } from './link.js';
 
-const THEME_KEY = 'actorwire-playground-theme';
+const THEME_KEY = 'actorwire-theme';
 
 /** The state of the connection, and the switch between light and dark. */
-export function showHeader({ client }: Link): void {
+export function showHeader(state$: Observable<string>): void {
   const badge = byId('connection');
-  client.state$.subscribe((state) => {
+  state$.subscribe((state) => {
     badge.dataset.state = state;
     setText(badge, state);
   });
