@@ -26,6 +26,7 @@ export function usePostgres(programs: string | undefined) {
       other,
       valueOf,
       exec: (sql: string) => other.query(sql),
+      select: async (sql: string) => (await pool.query(sql)).rows,
       logSize: async () =>
         Number(await valueOf('SELECT count(*) FROM actorwire.actorwire_changes')),
       changes: <const Tables extends Record<string, TableOptions>>(tables: Tables) =>

@@ -37,6 +37,7 @@ export function useSqlite(driver: string) {
       own,
       other,
       exec: async (sql: string) => void other.exec(sql),
+      select: async (sql: string) => own.prepare(sql).all(),
       logSize: async () => other.prepare('SELECT id FROM actorwire_changes').all().length,
       changes: <const Tables extends Record<string, TableOptions>>(tables: Tables) =>
         sqliteChanges(own, tables),

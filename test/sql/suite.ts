@@ -6,6 +6,8 @@ import { follow, listenTo } from './support.js';
 export interface TestDatabase {
   /** Runs statements as another program would. */
   exec(sql: string): Promise<unknown>;
+  /** Runs a statement as the node would, and gives its rows. */
+  select: (sql: string) => Promise<unknown[]>;
   /** The number of rows in the log. */
   logSize(): Promise<number>;
   changes<const Tables extends Record<string, TableOptions>>(tables: Tables): Changes<Tables>;
