@@ -4,11 +4,13 @@ import { ActorwireError, failure } from '../core/errors.js';
 import { checkOption } from '../core/options.js';
 import { quote, reasonOf } from '../core/text.js';
 import { EntityCall } from './call.js';
+import { Catalog, type EntityQuery } from './catalog.js';
 import { ClusterRouter } from './cluster/cluster-router.js';
 import { EntityRef, type Outbox } from './entity-ref.js';
 import type { AnyEntity, EntityState } from './entity.js';
 import { closed, unavailable } from './errors.js';
 import { Host, singleNode, type Router } from './host.js';
+import type { IndexValue } from './indexes.js';
 import { settingsOf, type EntityOptions, type Settings } from './options.js';
 
 /**
@@ -16,20 +18,25 @@ import { settingsOf, type EntityOptions, type Settings } from './options.js';
  * @param name - Keeps them apart from other entities in the store, so it must stay the same.
  * @param factory - Runs each time that an entity starts or restarts.
  */
-export function spawnEntities<A extends AnyEntity>(
+export function spawnEntities<
+  A extends AnyEntity,
+  Indexes extends Record<string, IndexValue> = Record<string, IndexValue>,
+>(
   system: ActorSystem,
   name: string,
   factory: () => A,
-  options: NoInfer<EntityOptions<EntityState<A>>>,
-): Entities<A> {
+  options: NoInfer<EntityOptions<EntityState<A>>> &
+    Pick<EntityOptions<NoInfer<EntityState<A>>, Indexes>, 'indexes'>,
+): Entities<A, Indexes> {
   checkOption('factory', factory, typeof factory === 'function', 'a function');
-  return new Entities(system, factory, settingsOf(name, options));
+  return new Entities(system, factory, settingsOf(name, options as EntityOptions<unknown>));
 }
 
 /** All the entities of one name. They keep the process alive until they or their system are closed. */
-export class Entities<A> {
+export class Entities<A, Indexes = Record<string, IndexValue>> {
   readonly #host: Host;
   readonly #outbox: Outbox;
+  readonly #catalog: Catalog;
   readonly #backlog = (): Promise<void>[] => this.#host.router.whenPlaced();
   #closing: Promise<void> | undefined;
 
@@ -42,6 +49,7 @@ export class Entities<A> {
     system.spawn(() => parent, { name: settings.name });
     const { cell } = instanceOf(parent);
     const host = (this.#host = new Host(settings, cell, factory, createRouter));
+    this.#catalog = new Catalog(host);
     cell.runtime.backlogs.add(this.#backlog);
     this.#outbox = {
       report: cell.runtime.errors.report,
@@ -54,6 +62,16 @@ export class Entities<A> {
   get(id: string): EntityRef<A> {
     checkOption('id', id, typeof id === 'string', 'a string');
     return new EntityRef(this.#outbox, id);
+  }
+
+  /** The saved entities, in the order of their ids. It starts none. */
+  list(query?: EntityQuery<Indexes>): Promise<{ id: string; state: EntityState<A> }[]> {
+    return this.#catalog.list(query) as Promise<{ id: string; state: EntityState<A> }[]>;
+  }
+
+  /** How many entities are saved. It starts none. */
+  count(query?: Pick<EntityQuery<Indexes>, 'where'>): Promise<number> {
+    return this.#catalog.count(query);
   }
 
   /** Does what `deleteState` does, after the calls that are queued. It works on a state that cannot be read. */
@@ -79,6 +97,7 @@ export class Entities<A> {
   #stop(): Promise<void> {
     const { alarms, parent, router, store } = this.#host;
     parent.runtime.backlogs.delete(this.#backlog);
+    this.#catalog.close();
     const stop = async (): Promise<void> => {
       await Promise.all([alarms.close(), router.close()]);
       await store.release().catch((cause: unknown) => this.#host.storeFailed(unavailable(cause)));

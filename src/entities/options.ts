@@ -10,6 +10,7 @@ import {
   type Resolved,
 } from '../core/options.js';
 import type { EntityPlacement } from './cluster/placement.js';
+import { Indexes, type IndexValue } from './indexes.js';
 import type { OnceOptions } from './once-records.js';
 import { isVersion, StateCodec } from './state-codec.js';
 import { memoryStore } from './stores/memory.js';
@@ -18,7 +19,7 @@ import type { EntityStore } from './stores/store.js';
 type ActorOptions = Pick<SpawnOptions<never>, 'askTimeout' | 'supervision'>;
 
 /** How to run and save the entities of one name. */
-export interface EntityOptions<State> extends ActorOptions {
+export interface EntityOptions<State, Values = Record<string, IndexValue>> extends ActorOptions {
   /** Every state must fit it. It may hold what a channel's messages may. */
   readonly state: $ZodType<State>;
   /** The state of an entity that has saved none. */
@@ -34,6 +35,12 @@ export interface EntityOptions<State> extends ActorOptions {
    * entity whose state does not fit fail with `INVALID`.
    */
   readonly migrate?: ((saved: unknown, id: string, version: number) => unknown) | undefined;
+  /**
+   * What `list` and `count` can look for. An index is known by its name and `version`, so change one
+   * of those when its function changes.
+   */
+  readonly indexes?:
+    { readonly [Name in keyof Values]: (state: Readonly<State>) => Values[Name] } | undefined;
   /**
    * Where the states are saved.
    * @default memoryStore()
@@ -64,6 +71,7 @@ export interface EntityOptions<State> extends ActorOptions {
 export interface Settings {
   readonly name: string;
   readonly codec: StateCodec;
+  readonly indexes: Indexes;
   readonly initial: (id: string) => unknown;
   readonly store: EntityStore;
   readonly placement: EntityPlacement | undefined;
@@ -88,12 +96,16 @@ export function settingsOf(name: string, options: EntityOptions<unknown>): Setti
     !placement || typeof placement.join === 'function',
     'from redisPlacement()',
   );
+  const indexes = new Indexes(name, version, options.indexes);
+  const canIndex = store.finder !== undefined || indexes.keys.length === 0;
+  checkOption('store', store, canIndex, 'a built-in store if there are indexes');
   // Each entity checks these two as it starts, which is too late to tell the caller of spawnEntities.
   if (askTimeout !== undefined) checkTimeout('askTimeout', askTimeout);
   if (supervision) new Supervisor(supervision);
   return {
     name,
     codec: new StateCodec(name, options.state, migrate, version),
+    indexes,
     initial,
     store,
     placement,

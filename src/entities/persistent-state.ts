@@ -14,7 +14,14 @@ import type { Settings } from './options.js';
 import type { EncodedState } from './state-codec.js';
 import type { Job } from './stores/batcher.js';
 import { escapeText, type StoreClient } from './stores/client.js';
-import type { EntityKey, EntityWrite, Loaded, OnceRecord, StoredEntity } from './stores/store.js';
+import {
+  hasState,
+  type EntityKey,
+  type EntityWrite,
+  type Loaded,
+  type OnceRecord,
+  type StoredEntity,
+} from './stores/store.js';
 
 /** Called with an error if what it waited for was rolled back, or will never be saved. */
 export type Waiter = (error?: ActorwireError) => void;
@@ -139,7 +146,7 @@ export class PersistentState implements Job<EntityWrite, boolean> {
     this.#key = keyOf(settings.name, id);
     const stored = entity && !isDeleting ? settings.codec.fromStored(entity, id) : undefined;
     const state = stored?.state ?? settings.codec.encode(settings.initial(id));
-    const exists = stored !== undefined || (entity !== undefined && entity.expiresAt === undefined);
+    const exists = stored !== undefined || hasState(entity);
     this.#saved = this.#current = { state, exists, alarm: entity?.alarm };
     this.#version = entity?.version;
     this.#fencedUntil = entity?.expiresAt ?? 0;
@@ -310,7 +317,9 @@ export class PersistentState implements Job<EntityWrite, boolean> {
     this.writes++;
     this.#writing = { batch, snapshot: this.#current, version: entity?.version };
     const { name, id } = this.#key;
-    return { name, id, expected: this.#version, entity, records: batch.records };
+    const { exists, state } = this.#current;
+    const entries = this.#settings.indexes.entriesToSave(exists ? state : undefined);
+    return { name, id, expected: this.#version, entity, records: batch.records, entries };
   }
 
   done(wasWritten: boolean): void {
@@ -376,6 +385,7 @@ export class PersistentState implements Job<EntityWrite, boolean> {
     const { state } = this.#current;
     const isKept = state.isFrozen && value === state.value;
     const encoded = isKept ? state : this.#settings.codec.encode(value);
+    if (exists && !isKept) this.#settings.indexes.check(encoded);
     return { state: encoded.json === state.json ? state : encoded, exists, alarm };
   }
 

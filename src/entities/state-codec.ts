@@ -111,6 +111,11 @@ export class StateCodec {
     return stored.state === undefined ? undefined : this.read(stored.state, id, stored.version);
   }
 
+  /** As `fromStored`, for the `data` of an entity that does not expire, and so must have a state. */
+  stateOf(data: string, id: string): EncodedState {
+    return (this.fromStored({ data, expiresAt: undefined }, id) as ReadState).state;
+  }
+
   /** Reads the JSON form of a state that entities of `version` made. Throws `INVALID` if it cannot. */
   read(form: unknown, id: string, version: number): ReadState {
     if (version > this.version) {

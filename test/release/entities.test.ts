@@ -8,6 +8,7 @@ import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from 'v
 import * as z from 'zod';
 import { eventually, upTo } from '../entities/support.js';
 import { findPostgres, startPostgres, type TestPostgres } from '../support/postgres.js';
+import { findRedis, startRedis } from '../support/redis.js';
 import { describeWithRelease, today, type Version } from '../support/release.js';
 
 const programs = findPostgres('Released entities on Postgres');
@@ -91,6 +92,23 @@ function sharingSuite(release: Version, newDatabase: NewDatabase) {
     expect(await versioned().get('a').ask('add', 'y')).toBe(3);
   });
 
+  it('make an index right again after the release has written', async () => {
+    const storeOf = await newDatabase();
+    const indexes = { count: ({ count }: Tally) => count };
+    const { tallies } = openTallies(today, storeOf(today), { indexes });
+    await Promise.all(['changed', 'deleted'].map((id) => tallies.get(id).ask('add', 'x')));
+    expect(await tallies.count({ where: { count: 1 } })).toBe(2);
+    const old = openTallies(release, storeOf(release)).tallies;
+    await Promise.all(['changed', ODD].map((id) => old.get(id).ask('add', 'x')));
+    await old.get('deleted').ask('remove');
+    await old.close();
+    await eventually(async () => {
+      const queries = [{ where: { count: 1 } }, { where: { count: 2 } }, {}];
+      expect(await Promise.all(queries.map((query) => tallies.count(query)))).toEqual([1, 1, 2]);
+    });
+    expect(await tallies.list({ where: { count: 1 } })).toMatchObject([{ id: ODD }]);
+  });
+
   it('let both write one entity at once, and lose no change', async () => {
     const storeOf = await newDatabase();
     const counts = [release, today].map(async (version) => {
@@ -117,6 +135,13 @@ describeWithRelease(
           onTestFinished(() => void database.close());
           return version.sqliteStore(database);
         };
+      });
+    });
+
+    describe.skipIf(!findRedis('Released entities in Redis'))('in Redis', () => {
+      sharingSuite(release, async () => {
+        const { url } = await startRedis();
+        return (version) => version.redisStore({ url });
       });
     });
 

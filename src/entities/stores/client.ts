@@ -73,7 +73,7 @@ export function escapeText(text: string): string {
   return JSON.stringify(text).slice(1, -1);
 }
 
-function unescapeText(text: string): string {
+export function unescapeText(text: string): string {
   return JSON.parse(`"${text}"`) as string;
 }
 
@@ -88,7 +88,7 @@ function atLeast<T>(count: number, results: readonly T[]): T[] {
 }
 
 /** Rejects with `UNAVAILABLE`, a refusal, or for a write that may be made `OUTCOME_UNKNOWN`. */
-function attempt<T>(operation: () => Promise<T>, isWrite = false): Promise<T> {
+export function attempt<T>(operation: () => Promise<T>, isWrite = false): Promise<T> {
   return new Promise((resolve, reject) => {
     const fail = (cause: unknown, mayBeMade: boolean): void => {
       if (isRefusal(cause)) reject(refusal(cause));

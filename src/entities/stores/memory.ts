@@ -1,3 +1,4 @@
+import { memoryFinder } from './memory-finder.js';
 import {
   loadFirst,
   type EntityKey,
@@ -14,6 +15,14 @@ export function memoryStore(): EntityStore {
   /** The time of each alarm, by name and then by id. */
   const alarms = new Map<string, Map<string, number>>();
 
+  const { finder, written } = memoryFinder({
+    get: (name, id) => entities.get(keyOf({ name, id })),
+    *idsOf(name) {
+      const prefix = keyOf({ name, id: '' });
+      for (const key of entities.keys()) if (key.startsWith(prefix)) yield key.slice(prefix.length);
+    },
+  });
+
   const write = (change: EntityWrite): boolean => {
     const { name, id, entity } = change;
     const key = keyOf(change);
@@ -25,10 +34,12 @@ export function memoryStore(): EntityStore {
     const kept = records.get(key) ?? [];
     for (const record of change.records) kept.push(record);
     if (kept.length > 0) records.set(key, kept);
+    written(change);
     return true;
   };
 
   return {
+    finder,
     load: async (keys) =>
       loadFirst(keys.map(keyOf), (key) => ({
         entity: entities.get(key),

@@ -1,82 +1,62 @@
-import { createHash } from 'node:crypto';
 import {
   checkSchema,
   guardPool,
-  isRefusal,
   sqlStateOf,
   textLiteral,
-  withSession,
   type PostgresPool,
   type PostgresSession,
   type Row,
 } from '../../database/postgres-pool.js';
-import { addReplicaIdentity, createTables, tablesIn, type Tables } from './postgres-tables.js';
-import { alarmOf, entityOf, PRUNE_BATCH, recordOf, refused } from './sql-rows.js';
+import { postgresFinder, writeEntries } from './postgres-finder.js';
+import { hashOf, inAnyEncoding, integer, PostgresTables } from './postgres-tables.js';
 import {
-  MAX_LOAD_SIZE,
-  type EntityKey,
-  type EntityStore,
-  type EntityWrite,
-  type Loaded,
-} from './store.js';
+  alarmOf,
+  entityOf,
+  partsOf,
+  PRUNE_BATCH,
+  recordOf,
+  type SqlEntityStore,
+} from './sql-rows.js';
+import { MAX_LOAD_SIZE, type EntityKey, type EntityWrite, type Loaded } from './store.js';
 
 /** Options of {@link postgresStore}. */
 export interface PostgresStoreOptions {
   /**
-   * The schema of the two tables, which is created if it is missing. Without it, the connection's
+   * The schema of the tables, which is created if it is missing. Without it, the connection's
    * `search_path` finds them.
    */
   readonly schema?: string | undefined;
 }
 
-const UNTRANSLATABLE_CHARACTER = '22P05';
 const NO_REPLICA_IDENTITY = '55000';
 
 /**
- * Saves entities in two tables of a Postgres database, which it creates. The pool stays yours: end
+ * Saves entities in tables of a Postgres database, which it creates. The pool stays yours: end
  * it after the actor system has shut down.
  */
-export function postgresStore(pool: PostgresPool, options: PostgresStoreOptions = {}): EntityStore {
+export function postgresStore(
+  pool: PostgresPool,
+  options: PostgresStoreOptions = {},
+): SqlEntityStore {
   guardPool(pool);
-  const tables = tablesIn(checkSchema(options));
-  let hasTables = false;
-
-  const run = async <T>(
-    work: (session: PostgresSession) => Promise<T>,
-    signal?: AbortSignal,
-  ): Promise<T> => {
-    const workOnTables = async (session: PostgresSession): Promise<T> => {
-      if (!hasTables) await createTables(session, tables);
-      hasTables = true;
-      return work(session);
-    };
-    try {
-      return await withSession(pool, workOnTables, signal);
-    } catch (error) {
-      if (isRefusal(error)) throw refused('Postgres', error);
-      hasTables = false;
-      throw error;
-    }
-  };
+  const tables = new PostgresTables(pool, checkSchema(options));
 
   const prune = async (table: string, now: number, signal?: AbortSignal): Promise<void> => {
     const sql = `DELETE FROM ${table} WHERE ctid = ANY(ARRAY(SELECT ctid FROM ${table}
       WHERE expires_at <= ${integer(now)} LIMIT ${PRUNE_BATCH} FOR UPDATE SKIP LOCKED)) RETURNING 1`;
-    while ((await run((session) => session.run(sql), signal)).length === PRUNE_BATCH);
+    while ((await tables.run([], (session) => session.run(sql), signal)).length === PRUNE_BATCH);
   };
 
   return {
-    load: (keys) => run((session) => load(session, tables, keys)),
+    sql: tables.sql,
+    finder: postgresFinder(tables),
+    load: (keys) => tables.run([], (session) => load(session, tables, keys)),
     save: (writes) =>
-      run((session) =>
-        save(session, tables, writes, JSON.stringify).catch(async (error: unknown) => {
-          if (sqlStateOf(error) !== UNTRANSLATABLE_CHARACTER) throw error;
-          await session.query('ROLLBACK');
-          return save(session, tables, writes, stringifyInAscii);
-        }),
+      tables.run(partsOf(writes), (session) =>
+        inAnyEncoding(session, (escape) => save(session, tables, writes, escape)),
       ),
     alarms: (name, until, limit) =>
-      run(async (session) => {
+      tables.run([], async (session) => {
         const rows = await session.run(`SELECT id, alarm FROM ${tables.entities}
           WHERE name = ${textLiteral(name)} AND alarm <= ${integer(until)}
           ORDER BY alarm LIMIT ${integer(limit)}`);
@@ -87,7 +67,7 @@ export function postgresStore(pool: PostgresPool, options: PostgresStoreOptions 
         await prune(tables.entities, now, signal);
         await prune(tables.once, now, signal).catch(async (error: unknown) => {
           if (sqlStateOf(error) !== NO_REPLICA_IDENTITY) throw error;
-          await run((session) => addReplicaIdentity(session, tables), signal);
+          await tables.run([], (session) => tables.addReplicaIdentity(session), signal);
           await prune(tables.once, now, signal);
         });
       } catch (error) {
@@ -100,7 +80,7 @@ export function postgresStore(pool: PostgresPool, options: PostgresStoreOptions 
 /** One statement reads entities and records, so both are of one moment. */
 async function load(
   session: PostgresSession,
-  { entities, once }: Tables,
+  { entities, once }: PostgresTables,
   keys: readonly EntityKey[],
 ): Promise<Loaded[]> {
   // Postgres finds a place in bytes at once, but must walk an array of texts from its start.
@@ -141,9 +121,9 @@ async function load(
  */
 async function save(
   session: PostgresSession,
-  tables: Tables,
+  tables: PostgresTables,
   writes: readonly EntityWrite[],
-  stringify: (rows: object[]) => string,
+  escape: ((text: string) => string) | undefined,
 ): Promise<boolean[]> {
   const keyed = writes.map((write) => ({ key: hashOf(write), write }));
   // Hashes are in hex, so they need no quoting.
@@ -163,8 +143,19 @@ async function save(
   const records = [...accepted].flatMap(([key, write]) =>
     write.records.map((record) => ({ key, ...record })),
   );
+  // A name stays as it is, since alarms are found by it.
+  const escapeField =
+    escape &&
+    ((field: string, value: unknown): unknown =>
+      field === 'data' || field === 'id' ? escape(String(value)) : value);
+  const stringify = (value: object): string => JSON.stringify(value, escapeField);
   const result = await session.query(writeTo(tables), [stringify(rows), stringify(records), keys]);
   const made = new Set(result.map(({ key }) => key));
+  await writeEntries(
+    session,
+    tables,
+    [...accepted].filter(([key]) => made.has(key)),
+  );
   await session.commit();
   return keyed.map(({ key, write }) => made.has(key) && accepted.get(key) === write);
 }
@@ -172,7 +163,7 @@ async function save(
 // The rows that exist are locked and checked by now. A row that is new may still lose to another's.
 // The conflict names its column, so that a user's unique index is not taken for such a loss.
 // The list of keys tells the planner how few rows there are, or it would scan the whole table.
-const writeTo = ({ entities, once }: Tables): string => `
+const writeTo = ({ entities, once }: PostgresTables): string => `
   WITH writes AS (
     SELECT * FROM json_to_recordset($1) AS w(key text, name text, id text, expected text,
       version text, data text, alarm bigint, "expiresAt" bigint)
@@ -200,22 +191,3 @@ const writeTo = ({ entities, once }: Tables): string => `
     FROM json_to_recordset($2) AS r(key text, data text, "expiresAt" bigint) JOIN made USING (key)
   )
   SELECT key FROM made`;
-
-/**
- * For a database whose encoding lacks some character. Data is JSON and an id is written as inside a
- * JSON string, so an escape means the same to every reader. A name stays, since alarms are found by it.
- */
-function stringifyInAscii(rows: object[]): string {
-  const escape = (unit: string): string => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`;
-  return JSON.stringify(rows, (field, value: unknown) =>
-    field === 'data' || field === 'id' ? String(value).replace(/[\x80-\uffff]/g, escape) : value,
-  );
-}
-
-function hashOf({ name, id }: EntityKey): string {
-  return createHash('sha256').update(`${name}\n${id}`).digest('hex');
-}
-
-function integer(value: number): bigint {
-  return BigInt(Math.floor(value));
-}

@@ -1,34 +1,17 @@
 import { macrotask } from '../../core/env.js';
-import { alarmOf, entityOf, PRUNE_BATCH, recordOf, refused } from './sql-rows.js';
+import type { Prepare, SqliteDatabase } from '../../database/sqlite-database.js';
 import {
-  isBusy,
-  isRefusal,
-  SqliteTransactions,
-  type Prepare,
-  type SqliteDatabase,
-} from '../../database/sqlite-database.js';
-import {
-  loadFirst,
-  type EntityKey,
-  type EntityStore,
-  type EntityWrite,
-  type Loaded,
-} from './store.js';
+  alarmOf,
+  entityOf,
+  partsOf,
+  PRUNE_BATCH,
+  recordOf,
+  type SqlEntityStore,
+} from './sql-rows.js';
+import { sqliteFinder, writeEntries } from './sqlite-finder.js';
+import { SQL, SqliteTables } from './sqlite-tables.js';
+import { loadFirst, type EntityKey, type EntityWrite, type Loaded } from './store.js';
 
-const TABLES = `
-  CREATE TABLE IF NOT EXISTS actorwire_entities (
-    name TEXT NOT NULL, id TEXT NOT NULL, version TEXT NOT NULL, data TEXT NOT NULL,
-    alarm INTEGER, expires_at INTEGER, PRIMARY KEY (name, id));
-  CREATE INDEX IF NOT EXISTS actorwire_entities_alarm
-    ON actorwire_entities (name, alarm) WHERE alarm IS NOT NULL;
-  CREATE INDEX IF NOT EXISTS actorwire_entities_expiry
-    ON actorwire_entities (expires_at) WHERE expires_at IS NOT NULL;
-  CREATE TABLE IF NOT EXISTS actorwire_once (
-    name TEXT NOT NULL, id TEXT NOT NULL, data TEXT NOT NULL, expires_at INTEGER NOT NULL);
-  CREATE INDEX IF NOT EXISTS actorwire_once_entity ON actorwire_once (name, id);
-  CREATE INDEX IF NOT EXISTS actorwire_once_expiry ON actorwire_once (expires_at);`;
-
-const FIND_TABLE = "SELECT 1 FROM sqlite_master WHERE name = 'actorwire_entities'";
 const SELECT_ENTITY =
   'SELECT version, data, alarm, expires_at FROM actorwire_entities WHERE name = ? AND id = ?';
 const SELECT_RECORDS = 'SELECT data, expires_at FROM actorwire_once WHERE name = ? AND id = ?';
@@ -43,40 +26,11 @@ const DELETE_ENTITY = 'DELETE FROM actorwire_entities WHERE name = ? AND id = ? 
 const INSERT_RECORD = 'INSERT INTO actorwire_once (name, id, data, expires_at) VALUES (?, ?, ?, ?)';
 
 /**
- * Saves entities in two tables of a SQLite database, which it creates. The handle stays yours: its
+ * Saves entities in tables of a SQLite database, which it creates. The handle stays yours: its
  * pragmas choose the durability, and you close it after the actor system has shut down.
  */
-export function sqliteStore(database: SqliteDatabase): EntityStore {
-  const transactions = new SqliteTransactions(database);
-  let hasTables = false;
-
-  /** Says whether the tables exist. It takes the write lock only if something is missing. */
-  const createTables = (prepare: Prepare): boolean => {
-    if (hasTables) return true;
-    const existed = prepare(FIND_TABLE).all().length > 0;
-    try {
-      database.exec(TABLES);
-    } catch (error) {
-      if (isBusy(error)) return existed;
-      throw error;
-    }
-    // Tables that this transaction has created may yet be rolled back.
-    hasTables = existed;
-    return true;
-  };
-  const run = <T>(
-    mode: 'read' | 'write',
-    work: (prepare: Prepare) => T,
-    signal?: AbortSignal,
-  ): Promise<T> =>
-    transactions[mode](
-      (prepare) => work(createTables(prepare) ? prepare : prepareOnNoTables),
-      signal,
-    ).catch((error: unknown) => {
-      if (isRefusal(error)) throw refused('SQLite', error);
-      hasTables = false;
-      throw error;
-    });
+export function sqliteStore(database: SqliteDatabase): SqlEntityStore {
+  const tables = new SqliteTables(database);
 
   const prune = async (table: string, now: number, signal?: AbortSignal): Promise<void> => {
     const expired = `SELECT rowid FROM ${table} WHERE expires_at <= ?`;
@@ -85,17 +39,25 @@ export function sqliteStore(database: SqliteDatabase): EntityStore {
     const hasExpired = (prepare: Prepare): boolean =>
       prepare(`${expired} LIMIT 1`).all(now).length > 0;
     const removeSome = (prepare: Prepare): number => Number(prepare(remove).run(now).changes);
-    if (!(await run('read', hasExpired, signal))) return;
-    while ((await run('write', removeSome, signal)) === PRUNE_BATCH) {
+    if (!(await tables.run('read', [], hasExpired, signal))) return;
+    while ((await tables.run('write', [], removeSome, signal)) === PRUNE_BATCH) {
       await new Promise<void>(macrotask);
     }
   };
 
   return {
-    load: (keys) => run('read', (prepare) => loadFirst(keys, (key) => load(prepare, key))),
-    save: (writes) => run('write', (prepare) => writes.map((change) => write(prepare, change))),
+    sql: SQL,
+    finder: sqliteFinder(tables),
+    load: (keys) =>
+      tables.run('read', [], (prepare) => loadFirst(keys, (key) => load(prepare, key))),
+    save: (writes) =>
+      tables.run('write', partsOf(writes), (prepare) =>
+        writes.map((change) => write(prepare, change)),
+      ),
     alarms: (name, until, limit) =>
-      run('read', (prepare) => prepare(SELECT_ALARMS).all(name, until, limit).map(alarmOf)),
+      tables.run('read', [], (prepare) =>
+        prepare(SELECT_ALARMS).all(name, until, limit).map(alarmOf),
+      ),
     async prune(now, signal) {
       try {
         await prune('actorwire_once', now, signal);
@@ -107,14 +69,6 @@ export function sqliteStore(database: SqliteDatabase): EntityStore {
   };
 }
 
-/** While another connection keeps the tables from being created, a read finds nothing. */
-const prepareOnNoTables: Prepare = () => ({
-  all: () => [],
-  run() {
-    throw new Error('The database is locked, so the tables cannot be created.');
-  },
-});
-
 function load(prepare: Prepare, { name, id }: EntityKey): Loaded {
   const entity = entityOf(prepare(SELECT_ENTITY).all(name, id)[0]);
   return { entity, records: entity ? prepare(SELECT_RECORDS).all(name, id).map(recordOf) : [] };
@@ -125,6 +79,7 @@ function write(prepare: Prepare, change: EntityWrite): boolean {
   for (const { data, expiresAt } of change.records) {
     prepare(INSERT_RECORD).run(change.name, change.id, data, expiresAt);
   }
+  writeEntries(prepare, change);
   return true;
 }
 

@@ -1,3 +1,5 @@
+import type { EntityFinder, IndexEntries } from './finder.js';
+
 /** Names one entity. Both parts are well-formed Unicode of any length, with no control characters. */
 export interface EntityKey {
   /** The name that was given to `spawnEntities`. */
@@ -34,6 +36,8 @@ export interface EntityWrite extends EntityKey {
   readonly entity: StoredEntity | undefined;
   /** Records to keep beside those that the entity has. */
   readonly records: readonly OnceRecord[];
+  /** @internal Its entries, if the entities have indexes. With no state left, all its entries go. */
+  readonly entries?: IndexEntries | undefined;
 }
 
 /**
@@ -75,6 +79,8 @@ export interface EntityStore {
   prune(now: number, signal?: AbortSignal): Promise<void>;
   /** Called when no entities use the store any more. It may be used again afterwards. */
   close?(): Promise<void>;
+  /** @internal */
+  readonly finder?: EntityFinder;
 }
 
 /** @internal */
@@ -98,4 +104,20 @@ export function loadFirst<Key>(keys: readonly Key[], read: (key: Key) => Loaded)
     if (size >= MAX_LOAD_SIZE) break;
   }
   return results;
+}
+
+/** @internal Takes entities until their data are as large as a load may be. */
+export function takeFirst<Row extends { readonly data: string }>(rows: Iterable<Row>): Row[] {
+  const taken = [];
+  let size = 0;
+  for (const row of rows) {
+    taken.push(row);
+    if ((size += row.data.length) >= MAX_LOAD_SIZE) break;
+  }
+  return taken;
+}
+
+/** @internal A row that expires has no state. It stays for its once-records, or as a fence. */
+export function hasState(entity: StoredEntity | undefined): entity is StoredEntity {
+  return entity !== undefined && entity.expiresAt === undefined;
 }

@@ -4,6 +4,8 @@
  */
 import { MAX_LOAD_SIZE } from '../../entities/stores/store.js';
 import { CLOCK, Script } from '../script.js';
+import { ENTRIES_IN_LUA, EVERY_STATE } from './finder-scripts.js';
+import { KEYS_IN_LUA } from './keys.js';
 
 /** Takes the hash and the records of each entity. It stops early once it has read enough bytes. */
 export const LOAD = /* @__PURE__ */ new Script(`
@@ -31,7 +33,7 @@ export type LoadReply = [fields: (string | null)[], records: string[]][];
  * only at a script's first write, so that write changes nothing. It is one that a full Redis refuses
  * only if some entity is to grow.
  */
-export const SAVE = /* @__PURE__ */ new Script(`${CLOCK}
+export const SAVE = /* @__PURE__ */ new Script(`${CLOCK}${KEYS_IN_LUA}${ENTRIES_IN_LUA}
 if now > tonumber(ARGV[2]) then return { now, 'late' } end
 local nodeTime, at, made, taken, commands, grows = tonumber(ARGV[1]), 3, {}, {}, {}, false
 local function plan(command, ...)
@@ -43,9 +45,19 @@ end
 local function expire(key, time)
   plan('PEXPIRE', key, string.format('%d', math.max(tonumber(time) - nodeTime, 1)))
 end
+local isListed = {}
+local function planEntries(name, id, version, indexed, hadState, hasState)
+  if indexed == '' and hadState == hasState then return end
+  if isListed[name] == nil then isListed[name] = redis.call('ZCARD', keyOf('index', name)) > 0 end
+  if indexed == '' and not isListed[name] then return end
+  if not hasState then return dropEntries(plan, name, id) end
+  if not hadState then plan('ZADD', keyOf('index', name), 0, '${EVERY_STATE}' .. id) end
+  local schemaVersion, terms = string.match(indexed, '^(%d+) (.*)')
+  if terms then saveEntries(plan, name, id, tonumber(schemaVersion), version, schemaVersion, terms) end
+end
 local function planWrite(entity, records, alarms)
-  local id, expected, version, data, alarm, expiresAt, count = unpack(ARGV, at, at + 6)
-  local first = at + 7
+  local name, id, expected, version, data, alarm, expiresAt, indexed, count = unpack(ARGV, at, at + 8)
+  local first = at + 9
   at = first + 2 * tonumber(count)
   local old = redis.call('HMGET', entity, 'version', 'alarm', 'expiresAt')
   if (old[1] or '') ~= expected or taken[entity] then return 0 end
@@ -70,6 +82,7 @@ local function planWrite(entity, records, alarms)
     plan('PERSIST', entity)
   end
   if version == '' then plan('DEL', entity) end
+  planEntries(name, id, version, indexed, old[1] and not old[3], version ~= '' and expiresAt == '')
   if at > first then
     local last = tonumber(redis.call('ZRANGE', records, -1, -1, 'WITHSCORES')[2] or 0)
     for r = first, at - 1, 2 do

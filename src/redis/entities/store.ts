@@ -4,6 +4,8 @@ import type { EntityKey, EntityStore, EntityWrite, Loaded } from '../../entities
 import { isRefusal, type RedisConnection } from '../connection.js';
 import { absentKey } from '../dialer.js';
 import { connectionSettingsOf, type RedisConnectionOptions } from '../options.js';
+import { redisFinder } from './finder.js';
+import { keyOfEntity, keyOfName } from './keys.js';
 import { OnDemand } from './on-demand.js';
 import { LOAD, SAVE, type LoadReply, type SaveReply } from './store-scripts.js';
 
@@ -18,14 +20,15 @@ const NOT_RUN =
 export function redisStore(options: Omit<RedisConnectionOptions, 'backoff'>): EntityStore {
   const settings = connectionSettingsOf(options);
   const redis = new OnDemand(settings);
-  // A quote in a name or an id is escaped, so the quotes around them keep the parts apart.
-  const keysOf = ({ name, id }: EntityKey): string[] =>
-    ['entity', 'once'].map((kind) => `${settings.hashTag}:${kind}:"${name}":"${id}"`);
-  const alarmsOf = (name: string): string => `${settings.hashTag}:alarms:"${name}"`;
+  const { hashTag } = settings;
+  const keysOf = (key: EntityKey): string[] =>
+    ['entity', 'once'].map((kind) => keyOfEntity(hashTag, kind, key));
+  const alarmsOf = (name: string): string => keyOfName(hashTag, 'alarms', name);
   /** How far Redis's clock is at least ahead of `now`. Every answer to a save renews it. */
   let clockOffset = -Infinity;
 
   return {
+    finder: redisFinder(redis, hashTag),
     async load(keys) {
       const replies = await redis.use((connection, timeLeft) =>
         connection.run<LoadReply>(LOAD, keys.flatMap(keysOf), [], timeLeft()),
@@ -108,10 +111,13 @@ async function checkSizes(
   }
 }
 
-function argumentsOf({ id, expected = '', entity, records }: EntityWrite): string[] {
+function argumentsOf(write: EntityWrite): string[] {
+  const { name, id, expected = '', entity, records, entries } = write;
   const { version = '', data = '', alarm = '', expiresAt = '' } = entity ?? {};
+  const indexed = entries ? `${entries.schemaVersion} ${JSON.stringify(entries.terms)}` : '';
   const pairs = records.flatMap((record) => [record.expiresAt, record.data]);
-  return [id, expected, version, data, alarm, expiresAt, records.length, ...pairs].map(String);
+  const fields = [name, id, expected, version, data, alarm, expiresAt, indexed];
+  return [...fields, records.length, ...pairs].map(String);
 }
 
 function toLoaded([[version, data, alarm, expiresAt], records]: LoadReply[number]): Loaded {

@@ -3,6 +3,7 @@ import type { EntityWrite, StoredEntity } from 'actorwire/entities';
 import { expect, test } from 'vitest';
 import { collect, eventually, openAccounts, outcomes, upTo } from '../support.js';
 import type { Database } from './database.js';
+import { findingSuite } from './finding.js';
 import { versionSuite } from './versions.js';
 
 const NASTY = [
@@ -180,6 +181,7 @@ export function storeSuite(create: () => Database | Promise<Database>, hasOutage
   });
 
   versionSuite(create);
+  findingSuite(create, NASTY);
 
   if (!hasOutages) return;
 
