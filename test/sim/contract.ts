@@ -49,6 +49,10 @@ const parts = {
     state: defineStream({ params, state: Message }),
     ticks: defineStream({ params, event: Message }),
     rows: defineStream({ params, state: Message, key }),
+    board: defineStream({ params, list: Message, key }),
+    page: defineStream({ params, list: Message, key }),
+    found: defineStream({ params, state: Message, key }),
+    first: defineStream({ params, state: Message }),
     ledger: defineStream({ params, state: Ledger }),
   },
   requests: {
@@ -57,6 +61,7 @@ const parts = {
       output: z.object({ id: z.int(), index: z.int(), text: z.string() }),
       errors: { REFUSED: z.int() },
     },
+    write: { input: z.string(), output: z.int() },
     enter: { input: Entry, output: z.int(), idempotent: true },
   },
 } as const;

@@ -81,6 +81,11 @@ export class Losses {
     );
   }
 
+  /** After Redis has lost a state, only the nodes that had read it still know it. */
+  mayGoBack(id: number, hasReconnected: boolean): boolean {
+    return id < this.lostOrderAt && (id < this.shortfallAt || hasReconnected);
+  }
+
   /** The losses of data after which no node is known to have put this broadcast back. */
   #lossesOf(node: ServerNode, id: number): DataLoss[] {
     if (id > this.lostOrderAt) return [];

@@ -9,6 +9,8 @@ import { commands } from './workloads/commands.js';
 import { entities } from './workloads/entities.js';
 import { events } from './workloads/events.js';
 import { health } from './workloads/health.js';
+import { lists } from './workloads/lists.js';
+import { queries } from './workloads/queries.js';
 import { requests } from './workloads/requests.js';
 import { sources } from './workloads/sources.js';
 import { states } from './workloads/states.js';
@@ -20,7 +22,9 @@ const WORKLOADS: ((world: World) => Workload)[] = [
   access,
   events,
   states,
+  lists,
   sources,
+  queries,
   commands,
   requests,
   entities,

@@ -27,6 +27,8 @@ export class Tab {
   isClosedByUser = false;
   /** The node that it dialled last. */
   node: ServerNode | undefined;
+  /** The stamp of when it did. */
+  dialledAt = 0;
   /** Gives its token. The workload of access sets it. */
   token: () => string | Promise<string> = () => '';
   client!: Client<typeof Message, typeof Message, Requests, Streams>;
@@ -113,6 +115,7 @@ export class Tab {
     const serving = world.nodes.filter(({ state }) => state === 'serving');
     const isInformed = serving.length > 0 && this.#random.chance(0.9);
     const node = (this.node = this.#random.pick(isInformed ? serving : world.nodes));
+    this.dialledAt = world.stamp();
     const connection = world.network.connect(this.host, node.hasEnded ? world.director : node.host);
     const socket = new PageSocket(connection, {
       protocols,

@@ -20,6 +20,8 @@ export interface Checker {
   message?(message: never): void;
   /** Gets what `latest$` gives. */
   latest?(latest: never): void;
+  /** Called each time that the watch becomes `live`. */
+  live?(): void;
   /** Called at rest, once the watch is `live`. */
   unsettled(): Iterable<Complaint>;
 }
@@ -70,7 +72,8 @@ export class Watch {
 
   /** The texts that pick the lines of a trace that concern this watch. */
   get about(): string[] {
-    return [this.name, `${this.tab.name} is`, `${this.tab.name} reports`, `> ${this.subject}`];
+    const { name, tab, subject, target } = this;
+    return [name, `${tab.name} is`, `${tab.name} reports`, `> ${subject}`, `> ${target.room} is`];
   }
 
   fail(check: string, detail: string): void {
@@ -114,6 +117,7 @@ export class Watch {
     this.status = status;
     if (status === 'live' && this.liveAt === Infinity) this.liveAt = this.world.stamp();
     this.world.log(`${this.name} is ${status}`);
+    if (status === 'live') this.checker.live?.();
   }
 
   #onGap({ reason }: Gap): void {

@@ -98,11 +98,9 @@ export class StateChecker implements Checker {
     }
   }
 
-  /** After Redis has lost a state, only the nodes that had read it still know it. */
   #mayGoBack(key: string, id: number): boolean {
     const { losses, isCluster } = this.world;
-    if (!isCluster || id > losses.lostOrderAt) return false;
-    return id < losses.shortfallAt || this.#shownOn.get(key) !== this.watch.tab.connections;
+    return isCluster && losses.mayGoBack(id, this.#shownOn.get(key) !== this.watch.tab.connections);
   }
 
   #followEra(): void {
