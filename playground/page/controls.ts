@@ -3,7 +3,7 @@ import { Settings, type Status } from '../plant/contract.js';
 import { h, setText } from './dom.js';
 
 /** Saves a change. It resolves once the settings that the page has received include the change. */
-export type Adjust = (changes: Partial<Settings>) => Promise<void>;
+export type Adjust = (changes: Partial<Settings>) => PromiseLike<unknown>;
 
 /** A machine's controls. They are disabled until `show` has given them the saved settings. */
 export function createControls({ id, slider, switchLabel }: Status, adjust: Adjust) {

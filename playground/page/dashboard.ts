@@ -1,4 +1,4 @@
-import { distinct, filter, firstValueFrom } from 'rxjs';
+import { distinct } from 'rxjs';
 import { READING_PERIOD, type MachineId, type Status } from '../plant/contract.js';
 import { Chart } from './chart.js';
 import { createControls, type Adjust } from './controls.js';
@@ -16,12 +16,8 @@ export function showDashboard({ client }: Link): void {
   statuses.pipe(distinct(({ id }) => id)).subscribe((first) => {
     const { id } = first;
     const settings = client.stream('settings', id);
-    const card = addCard(first, async (changes) => {
-      // Offline, a request waits. Its answer means that the change is saved.
-      const { revision } = await client.request('adjust', { id, changes });
-      // On a slow link the answer can come before the state, and the control would jump back.
-      await firstValueFrom(settings.pipe(filter((saved) => saved.revision >= revision)));
-    });
+    // Offline, a request waits. Its answer comes after the saved settings, also on a slow link.
+    const card = addCard(first, (changes) => client.request('adjust', { id, changes }));
     statuses.latestOf(id).subscribe((status) => status && card.showStatus(status));
     settings.subscribe(card.showSettings);
     client.stream('readings', id).subscribe(({ time, value }) => card.chart.add(time, value));

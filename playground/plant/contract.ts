@@ -21,7 +21,7 @@ export const Settings = z.object({
   note: z.string().max(MAX_NOTE_LENGTH, `The limit is ${MAX_NOTE_LENGTH} characters.`),
 });
 
-/** `revision` counts the changes, so that a client can tell whether a state includes its own. */
+/** `revision` counts the changes, so it would show one that ran twice. */
 export const SavedSettings = Settings.extend({ revision: z.int().default(0) });
 
 export const Reading = z.object({ time: z.int(), value: z.number() });

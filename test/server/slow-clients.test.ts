@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import type { Socket } from 'node:net';
 import { createServer, type ServerOptions } from 'node:http';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import * as z from 'zod';
 import {
   bareSocket,
   events,
@@ -187,6 +188,40 @@ describe('over a link a tenth as fast as the feed', () => {
       expect(messages.length).toBeLessThan(sent / 2);
     },
   );
+});
+
+it('a client that is behind gets the state that its request has set before the answer', async () => {
+  fakeClock();
+  const channel = { ...states, requests: { set: { input: z.number(), output: z.void() } } };
+  const { server } = await serve(channel, {
+    requests: { set: (n): void => server.broadcast({ name: 'slider', n }) },
+  });
+  const link = slowLink();
+  let isOpen = false;
+  const joining = join(server.url, channel, link).finally(() => (isOpen = true));
+  await until(() => link.carry(1e9) && isOpen);
+  const { client, messages } = await joining;
+  /** The link carries a tenth of the feed. */
+  const tick = async () => {
+    for (const key of upTo(40)) {
+      const pad = createHash('sha512').update(`${key} ${performance.now()}`).digest('base64');
+      server.broadcast({ name: `gauge${key}`, n: 0, pad });
+    }
+    for (let turn = 0; turn < 4; turn++) await nextTurn();
+    vi.advanceTimersByTime(100);
+    link.carry(400);
+  };
+  for (let left = 30; left > 0; left--) await tick();
+
+  const shownAtAnswer: unknown[] = [];
+  for (const n of upTo(5, 61)) {
+    const complete = () =>
+      shownAtAnswer.push(messages.findLast(({ name }) => name === 'slider')?.n);
+    client.request('set', n).subscribe({ complete });
+    while (shownAtAnswer.length <= n - 61) await tick();
+  }
+  expect(shownAtAnswer).toEqual(upTo(5, 61));
+  expect(server.stats().skipped).toBeGreaterThan(1000);
 });
 
 it('a plain peer that paused gets the rest, on a host with a large highWaterMark', async () => {
