@@ -19,6 +19,7 @@ import type { ActorKey, ActorSystemOptions, ShutdownOptions, SpawnOptions } from
 import type { ActorEvent, SubscribeOptions } from './system/broker.js';
 import { inspect, type ActorSnapshot } from './system/inspection.js';
 import { Runtime } from './system/runtime.js';
+import { settle } from './system/settle.js';
 import { shutDown } from './system/shutdown.js';
 
 /**
@@ -234,6 +235,14 @@ export class ActorSystem {
     checkPeriod('period', period);
     const { roots, errors } = this.runtime;
     return guarded(inspect(roots, period), errors.report).pipe(takeUntil(this.#ended));
+  }
+
+  /**
+   * Resolves once no mail, save, or due message, timer or alarm is left. It does not wait for what is
+   * due later, such as a message's next attempt, nor for what is parked. A handler must not await it.
+   */
+  settled(): Promise<void> {
+    return settle(this.runtime);
   }
 
   /** Handles the queued mail, then stops every actor. What is left at the deadline is terminated. */

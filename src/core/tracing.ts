@@ -5,7 +5,8 @@
 import { sharedAcrossBuilds } from './shared.js';
 
 /** What a span measures. */
-export type Operation = 'client request' | 'server request' | 'remote call' | 'store' | 'query';
+export type Operation =
+  'client request' | 'server request' | 'remote call' | 'store' | 'send' | 'query';
 
 export interface Span {
   /** The span's context as text, for another thread or process to continue the trace from. */
@@ -30,13 +31,14 @@ export interface Tracer {
    * The parent is the active span, except that a `server request` has only its `carrier` for one.
    * @param name - A name from the program, such as a request's. It is never an id or a payload.
    * @param carrier - From the span in another thread or process that asked for this work.
+   * @param entity - The name that was given to `spawnEntities`, for work of those entities.
    */
-  start(operation: Operation, name: string, carrier?: string): Span;
+  start(operation: Operation, name: string, carrier?: string, entity?: string): Span;
   /**
    * Starts the wait of a message that is being sent now.
    * @param kind - The name of the actor's class.
    */
-  message(kind: string, message: string, carrier?: string): MessageTrace;
+  message(kind: string, message: string, carrier?: string, entity?: string): MessageTrace;
   /** Counts a restart of an actor of this class. */
   restarted(kind: string): void;
 }

@@ -3,6 +3,7 @@
  * stops, or when its state turns out to be stale or cannot be saved. What is left of its calls then
  * goes back to the host in order, so a stop loses none and a conflict only makes them run again.
  */
+import type { ActorSystem } from '../actor/actor.js';
 import type { Cell } from '../actor/cell/cell.js';
 import { STOP_TIMEOUT } from '../actor/options.js';
 import { detachedContext } from '../core/async-context.js';
@@ -22,10 +23,12 @@ import { EntityCell, type CellOwner } from './entity-cell.js';
 import type { AnyEntity } from './entity.js';
 import { isRefusal, takeover, unavailable } from './errors.js';
 import { meetFate, type Loss } from './fate.js';
-import type { Settings } from './options.js';
-import { keyOf, PersistentState, type StateListener } from './persistent-state.js';
+import type { Postbox } from './messages/courier.js';
+import { Inbox } from './messages/inbox.js';
+import { PersistentState, type StateListener } from './persistent-state.js';
 import type { EncodedState } from './state-codec.js';
 import type { StoreClient } from './stores/client.js';
+import { keyOf } from './stores/operations.js';
 import type { Loaded } from './stores/store.js';
 
 type State = 'loading' | 'settling' | 'running' | 'stopping' | 'fenced' | 'backing off' | 'ended';
@@ -50,8 +53,8 @@ const TRANSITIONS: Transitions<State, Event> = {
 const backoff = /* @__PURE__ */ createBackoff(undefined, { initial: 5, max: 500 });
 
 /** What an activation needs of the host that runs it. */
-export interface ActivationHost {
-  readonly settings: Settings;
+export interface ActivationHost extends Postbox {
+  readonly system: ActorSystem;
   readonly store: StoreClient;
   readonly doubts: Doubts;
   readonly parent: Cell;
@@ -77,6 +80,7 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
   readonly #cell: EntityCell;
   #state: State = 'loading';
   #watchers: Set<EntityCall> | undefined;
+  #inbox: Inbox | undefined;
   #hasEndedACall = false;
   #retrier: Retrier | undefined;
   /** The asks that wait for the next start. */
@@ -86,13 +90,12 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
   constructor(
     readonly id: string,
     host: ActivationHost,
+    tracesLoad: boolean,
   ) {
     super();
     this.#host = host;
-    this.#cell = detachedContext().runInAsyncScope(
-      () => new EntityCell(host.parent, host.factory, host.settings, this),
-    );
-    this.#load();
+    this.#cell = detachedContext().runInAsyncScope(() => new EntityCell(host, this));
+    this.#load(tracesLoad);
   }
 
   get isWatched(): boolean {
@@ -120,13 +123,31 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
   deliver(call: EntityCall): void {
     if (call.kind === 'watch') {
       this.#watch(call);
+    } else if (call.wakesInbox) {
+      this.#wakeInbox(call);
     } else {
       const { mail } = new Delivery(call, this);
       this.#cell.savesEachTurn ||= call.needsOwnWrite;
+      if (call.saved && tracing.tracer) {
+        const { kind, entity } = this.#cell;
+        const { message, context, saved } = call;
+        const { tracer } = tracing;
+        mail.trace = context.runInAsyncScope(() =>
+          tracer.message(kind, message, saved.trace, entity),
+        );
+      }
       this.#cell.mailbox.next(mail);
     }
     // The pause spares a store that is down. A new call should not have to sit it out.
     if (this.#state === 'backing off') this.#end();
+  }
+
+  /** If it has changes that are not saved, this resolves once they are saved or lost. */
+  whenSaved(): Promise<unknown> | undefined {
+    const state = this.#cell.persistent;
+    return state?.hasUnsavedCommits
+      ? new Promise((done) => state.whenCommitsSaved(done))
+      : undefined;
   }
 
   /** Stops the actor after its queued mail. Resolves to false if its `stopping` hook refuses. */
@@ -175,6 +196,8 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
     const culprits = kind === 'refusal' ? culpritsAmong(deliveries, hadOwnChanges) : [];
     for (const { call } of culprits) call.fail(error);
     for (const delivery of deliveries) {
+      // A saved message that is not taken stays in the store, and its wake-up meets the fate instead.
+      if (delivery.call.saved) continue;
       meetFate(delivery.call, delivery.progress(hadOwnChanges), loss, noEffect);
     }
   }
@@ -194,6 +217,7 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
     const state = this.#cell.persistent;
     const finish = (): void => microtask(() => this.#finish());
     this.#advance('stop');
+    this.#inbox?.close();
     state?.rollBack(true);
     if (state) state.whenSaved(finish);
     else finish();
@@ -201,9 +225,10 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
 
   // Starting
 
-  #load(): void {
+  #load(isTraced: boolean): void {
     const { settings, store } = this.#host;
-    const span = tracing.tracer?.start('store', 'load');
+    const tracer = isTraced ? tracing.tracer : undefined;
+    const span = tracer?.start('store', 'load', undefined, settings.name);
     const isWanted = (): boolean => !this.#cell.mailbox.refusal;
     store.loads.add({
       // A load for an entity that has stopped could open the store again after its close.
@@ -242,6 +267,7 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
       // The `started` hook could save the entity anew, so it runs only if the entity has other calls.
       if (deletion && !this.isInUse) return void this.#cell.terminate();
       this.#cell.wake();
+      this.#inbox?.open(state);
       this.changed(state.saved);
     });
   }
@@ -276,6 +302,20 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
     }
   }
 
+  #wakeInbox(call: EntityCall): void {
+    const { courier, settings } = this.#host;
+    const delivery = new Delivery(call, this);
+    if (!courier) {
+      const problem = `The store of ${quote(settings.name)} on its owner's node keeps no messages.`;
+      return void delivery.mail.fail(unavailable(new Error(problem)));
+    }
+    // Once the actor has stopped, the wake-up waits for its next start.
+    if (this.#cell.mailbox.refusal) return;
+    this.#inbox ??= new Inbox(this.id, courier, (saved) => this.deliver(saved));
+    this.#inbox.wake(delivery);
+    if (this.isReady) this.#inbox.open(this.#cell.persistent as PersistentState);
+  }
+
   #watch(call: EntityCall): void {
     (this.#watchers ??= new Set()).add(call);
     call.withdraw = (): void => {
@@ -294,6 +334,7 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
   #fence(): Delivery[] | undefined {
     if (!TRANSITIONS[this.#state].lose) return undefined;
     this.#advance('lose');
+    this.#inbox?.close();
     const deliveries = this.#listDeliveries();
     for (const delivery of deliveries) delivery.detach();
     void this.#cell.terminate();
@@ -343,7 +384,7 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
 
   #listCalls(): EntityCall[] {
     const calls = [...(this.#watchers ?? []), ...this.#listDeliveries().map(({ call }) => call)];
-    return calls.filter((call) => !call.hasEnded);
+    return calls.filter((call) => !call.hasEnded && !call.saved);
   }
 }
 

@@ -4,6 +4,7 @@ import { isTransient } from '../core/errors.js';
 import type { Freshness } from '../core/freshness.js';
 import type { Cancel, Sink } from '../core/sink.js';
 import { outcomeUnknown } from './errors.js';
+import type { StoredMessage } from './stores/message-store.js';
 
 /** How long a call is tried again after its first setback. */
 export const RETRY_PERIOD = 30_000;
@@ -12,8 +13,26 @@ export const RETRY_PERIOD = 30_000;
  * A watch is answered with each `EncodedState`, and an alarm with nothing. An alarm's one argument is
  * the time that the store showed. Without that argument, the call asks for the entity to be fenced.
  * A deletion has the message `deleteState`, which a node that lacks this kind refuses.
+ * A saved message goes from an entity's inbox to its mailbox, and is never sent again or elsewhere.
  */
-export type CallKind = 'ask' | 'tell' | 'watch' | 'alarm' | 'delete';
+export type CallKind = 'ask' | 'tell' | 'watch' | 'alarm' | 'delete' | 'saved';
+
+/** A call of the kind `alarm` with this message wakes an inbox. A node that has none does no harm with it. */
+export const INBOX = 'inbox';
+
+/** One attempt at a saved message or a timer. */
+export interface SavedTurn {
+  readonly row: StoredMessage;
+  readonly trace: string | undefined;
+  /** Whether its handler threw an error that another attempt would only repeat. */
+  isRefused: boolean;
+  /** The turn has been committed or skipped, though nothing need be saved yet. */
+  ended(): void;
+}
+
+export interface CallRouter {
+  send(call: EntityCall): void;
+}
 
 /** One request to an entity. It outlives any one attempt, so it can follow the entity elsewhere. */
 export class EntityCall {
@@ -30,6 +49,7 @@ export class EntityCall {
   needsOwnWrite = false;
   /** For a watch, whether its last state is still the present one. */
   freshness: Freshness | undefined = undefined;
+  saved: SavedTurn | undefined = undefined;
   setbacks = 0;
   #firstSetbackAt = 0;
 
@@ -51,6 +71,10 @@ export class EntityCall {
   /** Whether a caller waits for it, and so for no longer than `askTimeout`. */
   get hasDeadline(): boolean {
     return this.kind === 'ask' || this.kind === 'delete';
+  }
+
+  get wakesInbox(): boolean {
+    return this.kind === 'alarm' && this.message === INBOX;
   }
 
   cancel(): void {
@@ -81,4 +105,17 @@ export class EntityCall {
     if (this.isRepeatable) this.setBack(error);
     else this.fail(error);
   }
+}
+
+/** Sends a call of the kind `alarm`, and gives its answer. */
+export function ring(
+  router: CallRouter,
+  id: string,
+  message: string,
+  args: readonly unknown[],
+): Promise<unknown> {
+  return new Promise((resolve, error) => {
+    const sink = { next: resolve, error, complete: () => resolve(undefined) };
+    router.send(new EntityCall(id, 'alarm', message, args, undefined, sink));
+  });
 }

@@ -7,7 +7,7 @@ import { quote, reasonOf } from '../core/text.js';
 import { closed } from './errors.js';
 import { IndexReview, type ReviewHost } from './index-review.js';
 import type { Condition } from './indexes.js';
-import { attempt, escapeText, unescapeText } from './stores/client.js';
+import { attempt, escapeText, unescapeText } from './stores/operations.js';
 import type { EntityFinder, Selection } from './stores/finder.js';
 import { MAX_LOAD_SIZE } from './stores/store.js';
 

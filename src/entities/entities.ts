@@ -1,17 +1,18 @@
 import { Actor, type ActorSystem } from '../actor/actor.js';
-import { instanceOf } from '../actor/cell/cell.js';
-import { ActorwireError, failure } from '../core/errors.js';
-import { checkOption } from '../core/options.js';
-import { quote, reasonOf } from '../core/text.js';
+import { instanceOf, type Backlog } from '../actor/cell/cell.js';
+import { checkCount, checkOption } from '../core/options.js';
 import { EntityCall } from './call.js';
 import { Catalog, type EntityQuery } from './catalog.js';
 import { ClusterRouter } from './cluster/cluster-router.js';
-import { EntityRef, type Outbox } from './entity-ref.js';
-import type { AnyEntity, EntityState } from './entity.js';
+import { EntityRef, type EntityState, type Outbox } from './entity-ref.js';
+import type { AnyEntity } from './entity.js';
 import { closed, unavailable } from './errors.js';
 import { Host, singleNode, type Router } from './host.js';
 import type { IndexValue } from './indexes.js';
+import type { Courier } from './messages/courier.js';
+import type { ParkedMessage, WaitingMessage } from './messages/waiting.js';
 import { settingsOf, type EntityOptions, type Settings } from './options.js';
+import { Tells } from './tells.js';
 
 /**
  * Serves the entities of one name. Each starts on its first message and stops when it is idle.
@@ -29,7 +30,7 @@ export function spawnEntities<
     Pick<EntityOptions<NoInfer<EntityState<A>>, Indexes>, 'indexes'>,
 ): Entities<A, Indexes> {
   checkOption('factory', factory, typeof factory === 'function', 'a function');
-  return new Entities(system, factory, settingsOf(name, options as EntityOptions<unknown>));
+  return new Entities(system, factory, settingsOf(system, name, options as EntityOptions<unknown>));
 }
 
 /** All the entities of one name. They keep the process alive until they or their system are closed. */
@@ -37,7 +38,7 @@ export class Entities<A, Indexes = Record<string, IndexValue>> {
   readonly #host: Host;
   readonly #outbox: Outbox;
   readonly #catalog: Catalog;
-  readonly #backlog = (): Promise<void>[] => this.#host.router.whenPlaced();
+  readonly #backlog: Backlog;
   #closing: Promise<void> | undefined;
 
   /** @internal */
@@ -48,14 +49,26 @@ export class Entities<A, Indexes = Record<string, IndexValue>> {
     );
     system.spawn(() => parent, { name: settings.name });
     const { cell } = instanceOf(parent);
-    const host = (this.#host = new Host(settings, cell, factory, createRouter));
+    const host = (this.#host = new Host(settings, system, cell, factory, createRouter));
     this.#catalog = new Catalog(host);
-    cell.runtime.backlogs.add(this.#backlog);
+    const tells = new Tells(settings.name, cell);
+    const send = (call: EntityCall): void =>
+      this.#closing ? call.fail(closed(settings.name)) : host.router.send(call);
     this.#outbox = {
+      postbox: host,
       report: cell.runtime.errors.report,
-      send: (call) => (this.#closing ? call.fail(closed(settings.name)) : host.router.send(call)),
-      tellFailed: (call, error) => this.#tellFailed(call, error),
+      send,
+      tell: (id, message, args, key) => send(tells.create(id, message, args, key)),
     };
+    this.#backlog = {
+      whenPlaced: () => host.router.whenPlaced(),
+      async settle() {
+        const told = tells.whenHandled();
+        await told;
+        return (await host.settle()) || told !== undefined;
+      },
+    };
+    cell.runtime.backlogs.add(this.#backlog);
   }
 
   /** The address of the entity with this id, which may be any text. It starts and stores nothing. */
@@ -83,6 +96,34 @@ export class Entities<A, Indexes = Record<string, IndexValue>> {
     });
   }
 
+  /**
+   * The saved messages and timers to these entities that are no longer tried, by `messageId`.
+   * @param page - `after` is the last `messageId` of the page before. `limit` is 1000 by default.
+   */
+  async parked(
+    page: { readonly after?: string | undefined; readonly limit?: number | undefined } = {},
+  ): Promise<ParkedMessage[]> {
+    const { after = '', limit = 1000 } = page;
+    checkOption('after', after, typeof after === 'string', 'a messageId');
+    const most = Math.min(checkCount('limit', limit), Number.MAX_SAFE_INTEGER);
+    return (await this.#courier()?.parked(after, most)) ?? [];
+  }
+
+  /** Gives a parked message its attempts anew. Resolves to false if no such message is parked. */
+  retry(messageId: string): Promise<boolean> {
+    return this.#unpark('retry', messageId);
+  }
+
+  /** Deletes a parked message, so that those behind it go on. Resolves to false if no such message is parked. */
+  discard(messageId: string): Promise<boolean> {
+    return this.#unpark('discard', messageId);
+  }
+
+  /** @internal One entity's saved messages and timers, for the inspector. */
+  async waiting(id: string, limit: number): Promise<WaitingMessage[]> {
+    return (await this.#courier()?.waiting(id, limit)) ?? [];
+  }
+
   /** Handles and saves what is queued, and stops the entities. `system.shutdown` does this too. */
   async close(): Promise<void> {
     void this.#stop();
@@ -94,30 +135,27 @@ export class Entities<A, Indexes = Record<string, IndexValue>> {
     return this.close();
   }
 
+  #courier(): Courier | undefined {
+    if (this.#closing) throw closed(this.#host.settings.name);
+    return this.#host.courier;
+  }
+
+  async #unpark(how: 'retry' | 'discard', messageId: string): Promise<boolean> {
+    checkOption('messageId', messageId, typeof messageId === 'string', 'a string');
+    return (await this.#courier()?.unpark(how, messageId)) ?? false;
+  }
+
   #stop(): Promise<void> {
-    const { alarms, parent, router, store } = this.#host;
+    const { alarms, courier, parent, router, store } = this.#host;
     parent.runtime.backlogs.delete(this.#backlog);
     this.#catalog.close();
     const stop = async (): Promise<void> => {
-      await Promise.all([alarms.close(), router.close()]);
+      await Promise.all([alarms.close(), courier?.stop(), router.close()]);
+      await courier?.close();
       await store.release().catch((cause: unknown) => this.#host.storeFailed(unavailable(cause)));
     };
     // In a microtask, so that a watcher that reacts to its end finds the entities closed.
     return (this.#closing ??= Promise.resolve().then(stop));
-  }
-
-  #tellFailed({ id, message, args, hasBegun, isInDoubt }: EntityCall, error: unknown): void {
-    const { parent, settings } = this.#host;
-    const actor = `${settings.name}/${id}`;
-    if (!hasBegun && !isInDoubt && error instanceof ActorwireError) {
-      return parent.runtime.deadLetters.announce(
-        parent.status,
-        { actor, message, args, error },
-        false,
-      );
-    }
-    const problem = `Entity ${quote(actor)} failed in ${quote(message)}: ${reasonOf(error)}`;
-    this.#host.report(failure('FAILED', problem, error));
   }
 }
 

@@ -1,3 +1,4 @@
+import type { ActorSystem } from '../actor/actor.js';
 import { Cell } from '../actor/cell/cell.js';
 import type { Instance } from '../actor/instance/instance.js';
 import { SystemMessage, type Mail } from '../actor/mailbox/mailbox.js';
@@ -8,10 +9,18 @@ import type { Cancel } from '../core/sink.js';
 import { quote } from '../core/text.js';
 import type { EntityCall } from './call.js';
 import { CallMail } from './delivery.js';
+import { EntityContext } from './entity-context.js';
 import { EntityInstance } from './entity-instance.js';
 import type { AnyEntity } from './entity.js';
-import type { Settings } from './options.js';
+import type { Postbox } from './messages/courier.js';
 import type { PersistentState } from './persistent-state.js';
+
+/** What the cells of one name share. */
+interface CellHost extends Postbox {
+  readonly system: ActorSystem;
+  readonly parent: Cell;
+  readonly factory: () => AnyEntity;
+}
 
 /** What a cell needs of the activation that it belongs to. */
 export interface CellOwner {
@@ -30,13 +39,20 @@ export class EntityCell extends Cell {
   hasRun = false;
   /** Whether each turn waits until the one before is saved. It lasts until the mailbox is empty. */
   savesEachTurn = false;
+  readonly #host: CellHost;
   readonly #owner: CellOwner;
   #waitsForStore = false;
 
-  constructor(parent: Cell, factory: () => AnyEntity, settings: Settings, owner: CellOwner) {
+  constructor(host: CellHost, owner: CellOwner) {
+    const { parent, factory, settings } = host;
     const name = `${settings.name}/${owner.id}`;
     super(parent.runtime, parent, factory, { ...settings.actor, name });
+    this.#host = host;
     this.#owner = owner;
+  }
+
+  override get entity(): string {
+    return this.#host.settings.name;
   }
 
   override get obstacle(): string {
@@ -80,6 +96,10 @@ export class EntityCell extends Cell {
 
   override createInstance(): Instance {
     return new EntityInstance(this, this.factory());
+  }
+
+  override createContext(instance: Instance): unknown {
+    return new EntityContext(instance as Instance<Cell>, this.#host.system, this.#host);
   }
 
   override terminate(cause?: unknown): Promise<boolean> {

@@ -6,6 +6,7 @@ import { discard } from '../core/host-streams.js';
 import type { Cancel } from '../core/sink.js';
 import { quote } from '../core/text.js';
 import { AsyncTurn } from './async-turn.js';
+import type { SavedTurn } from './call.js';
 import { CallMail } from './delivery.js';
 import { Entity, type AnyEntity } from './entity.js';
 import { isAnswer, type Outcome } from './once-records.js';
@@ -14,6 +15,8 @@ import { SavedAnswer } from './saved-answer.js';
 
 // These are methods at run time, but no messages.
 const RESERVED = new Set(Object.getOwnPropertyNames(Entity.prototype));
+
+const NO_CALL = { key: undefined, saved: undefined };
 
 interface StateOwner extends InstanceOwner {
   readonly persistent: PersistentState | undefined;
@@ -37,7 +40,8 @@ export class EntityInstance extends Instance<StateOwner> {
       mail.asker = new SavedAnswer(mail, mail.asker);
     }
     if (mail.asker instanceof SavedAnswer) mail.asker.begin(state);
-    const key = mail instanceof CallMail ? mail.call.key : undefined;
+    const { key, saved } = mail instanceof CallMail ? mail.call : NO_CALL;
+    if (saved) return this.#takeSaved(mail, saved);
     const known = key === undefined ? undefined : state.records.find(key, mail.message);
     if (!known) return this.#transact(mail, undefined);
     // Failing the mail, instead of throwing, keeps a repeated error away from supervision.
@@ -50,6 +54,20 @@ export class EntityInstance extends Instance<StateOwner> {
     const result = run();
     if (kindOf(result) !== 'promise') return result;
     return this.#asyncTurn?.join(result as PromiseLike<unknown>) as T;
+  }
+
+  #takeSaved(mail: Mail, saved: SavedTurn): unknown {
+    const { actor } = this;
+    if (!this.#state.ledger.isWanted(saved.row)) {
+      // Either a turn has just removed this timer, or another process has set it.
+      this.#state.compareVersions();
+      return saved.ended();
+    }
+    if (typeof Reflect.get(actor, mail.message) === 'function')
+      return this.#transact(mail, undefined);
+    // A node with a later version of the class may have it, so this is no verdict, and no cause for a restart.
+    const problem = `${actor.constructor.name} has no message ${quote(mail.message)}.`;
+    return void mail.fail(failure('INVALID', problem));
   }
 
   /** Runs the handler of `mail`, or else `section`, and commits when that returns or resolves. */
@@ -79,6 +97,8 @@ export class EntityInstance extends Instance<StateOwner> {
       return this.#ring(mail);
     }
     if (mail instanceof CallMail && mail.call.kind === 'delete') return this.#state.delete();
+    const saved = savedOf(mail);
+    if (saved) this.#state.take(saved.row);
     if (!RESERVED.has(mail.message)) return super.runTurn(mail);
     throw failure('INVALID', `An entity has no message ${quote(mail.message)}.`);
   }
@@ -102,9 +122,10 @@ export class EntityInstance extends Instance<StateOwner> {
   #commit(mail: Mail | undefined, answer: unknown, wasAsync: boolean): unknown {
     if (this.ended) return answer;
     const once = onceOf(mail, { value: answer });
+    const saved = savedOf(mail);
     const isStream = kindOf(answer) !== 'value';
     try {
-      if (once && isStream) throw streamedOnce(once.message);
+      if (mail && isStream && (once ?? saved)) throw cannotStream(mail.message, saved);
       this.#commitFor(mail, once);
     } catch (error) {
       this.#state.rollBack(wasAsync);
@@ -112,6 +133,7 @@ export class EntityInstance extends Instance<StateOwner> {
       throw error;
     }
     if (isStream && mail?.asker instanceof SavedAnswer) mail.asker.beginStream();
+    saved?.ended();
     return answer;
   }
 
@@ -122,6 +144,8 @@ export class EntityInstance extends Instance<StateOwner> {
     this.#state.rollBack(wasAsync);
     const once = isAnswer(error) ? onceOf(mail, { error }) : undefined;
     if (once) this.#commitFor(mail, once);
+    const saved = savedOf(mail);
+    if (saved) saved.isRefused = isAnswer(error);
     throw error;
   }
 
@@ -143,7 +167,14 @@ function onceOf(mail: Mail | undefined, outcome: Outcome): OnceCall | undefined 
   return { key: mail.call.key, message: mail.message, outcome };
 }
 
-function streamedOnce(message: string): ActorwireError {
-  const problem = `${quote(message)} answers with a stream, which once cannot save with the state.`;
+function savedOf(mail: Mail | undefined): SavedTurn | undefined {
+  return mail instanceof CallMail ? mail.call.saved : undefined;
+}
+
+function cannotStream(message: string, saved: SavedTurn | undefined): ActorwireError {
+  const limit = saved
+    ? 'so it cannot take effect in the one commit of a saved message'
+    : 'which once cannot save with the state';
+  const problem = `${quote(message)} answers with a stream, ${limit}.`;
   return failure('INVALID', `${problem} Return a value or a promise from it.`);
 }

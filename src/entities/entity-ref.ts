@@ -6,15 +6,19 @@ import { Guarded } from '../core/guarded.js';
 import { checkOption } from '../core/options.js';
 import { Reply } from '../core/reply.js';
 import { EntityCall } from './call.js';
-import type { EntityState } from './entity.js';
+import type { Postbox } from './messages/courier.js';
 import type { EncodedState } from './state-codec.js';
+
+/** The type of an entity's state. */
+export type EntityState<A> = A extends { readonly '~state'?: [infer State] } ? State : never;
 
 /** @internal Where an address sends its calls. */
 export interface Outbox {
+  readonly postbox: Postbox;
   readonly report: Report;
   send(call: EntityCall): void;
-  /** A tell has no asker to fail. */
-  tellFailed(call: EntityCall, error: unknown): void;
+  /** A tell has no asker to fail, and none who waits for it. */
+  tell(id: string, message: string, args: readonly unknown[], key: string | undefined): void;
 }
 
 const ignore = (): void => {};
@@ -35,12 +39,14 @@ export class EntityRef<A> {
     this.#key = key;
   }
 
+  /** @internal */
+  get postbox(): Postbox {
+    return this.#outbox.postbox;
+  }
+
   /** Queues a message. If it fails or cannot be saved, that goes to `system.errors$`. */
   tell<Name extends MessageName<A>>(message: Name, ...args: MessageArgs<A, Name>): void {
-    const error = (cause: unknown): void => this.#outbox.tellFailed(call, cause);
-    const sink = { next: ignore, error, complete: ignore };
-    const call = new EntityCall(this.id, 'tell', message, args, this.#key, sink);
-    this.#outbox.send(call);
+    this.#outbox.tell(this.id, message, args, this.#key);
   }
 
   /** Sends a message when the reply is awaited or subscribed. The answer comes once it is saved. */

@@ -1,3 +1,4 @@
+import type { ActorSystem } from '../actor/actor.js';
 import type { Cell } from '../actor/cell/cell.js';
 import { Timers, steadyNow } from '../core/clock.js';
 import { microtask } from '../core/env.js';
@@ -10,6 +11,7 @@ import { Doubts } from './doubts.js';
 import type { AnyEntity } from './entity.js';
 import { closed } from './errors.js';
 import { IdleEntities } from './idle-entities.js';
+import { Courier } from './messages/courier.js';
 import type { Settings } from './options.js';
 import { StoreClient } from './stores/client.js';
 
@@ -39,6 +41,7 @@ export class Host implements ActivationHost {
   readonly store: StoreClient;
   readonly router: Router;
   readonly alarms: Alarms;
+  readonly courier: Courier | undefined;
   readonly doubts = new Doubts((call) => this.router.send(call));
   /** Each call moves these to the current clock, so that they outlast a test's fake one. */
   readonly timers = new Timers();
@@ -50,6 +53,7 @@ export class Host implements ActivationHost {
 
   constructor(
     readonly settings: Settings,
+    readonly system: ActorSystem,
     readonly parent: Cell,
     readonly factory: () => AnyEntity,
     createRouter: (host: Host) => Router,
@@ -58,6 +62,7 @@ export class Host implements ActivationHost {
     this.#idle = new IdleEntities(settings, this.timers, this.#live);
     this.router = createRouter(this);
     this.alarms = new Alarms(this);
+    this.courier = this.store.messages && new Courier(this, this.store.messages);
   }
 
   /** Hands a call to its entity on this node, which starts if it is not running. */
@@ -67,7 +72,9 @@ export class Host implements ActivationHost {
     let activation = this.#live.get(call.id);
     try {
       if (call.kind === 'watch' && !activation?.isWatched) this.#checkRoomToWatch();
-      activation ??= this.#activate(call.id);
+      // What is saved can wait for the next start, and might never let a close end.
+      if (this.#onEmpty && call.wakesInbox) throw closed(this.settings.name);
+      activation ??= this.#activate(call);
     } catch (error) {
       return call.fail(error);
     }
@@ -95,6 +102,17 @@ export class Host implements ActivationHost {
     });
   }
 
+  /** Waits for the saves that are under way and for all that is due, and gives whether there was any. */
+  async settle(): Promise<boolean> {
+    const saves = [...this.#live.values()].flatMap((activation) => activation.whenSaved() ?? []);
+    await Promise.all(saves);
+    const hadWork = await Promise.all([
+      this.alarms.wakeups.settle(),
+      this.courier?.wakeups.settle(),
+    ]);
+    return saves.length > 0 || hadWork.includes(true);
+  }
+
   checkLease(): void {
     this.router.checkLease();
   }
@@ -111,7 +129,7 @@ export class Host implements ActivationHost {
   }
 
   alarmSaved(id: string, time: number | undefined): void {
-    this.alarms.expect(id, time);
+    this.alarms.wakeups.expect(id, time);
   }
 
   useChanged(activation: Activation): void {
@@ -131,9 +149,10 @@ export class Host implements ActivationHost {
     if (this.#live.size === 0) this.#onEmpty?.();
   }
 
-  #activate(id: string): Activation {
+  #activate({ id, wakesInbox }: EntityCall): Activation {
     if (this.parent.mailbox.refusal) throw closed(this.settings.name);
-    const activation = new Activation(id, this);
+    // A wake-up is part of no trace, so the span of its load would begin one of its own.
+    const activation = new Activation(id, this, !wakesInbox);
     this.#live.set(id, activation);
     // While closing, an entity starts only to finish calls that met a conflict.
     if (this.#onEmpty) microtask(() => void activation.stop(false));

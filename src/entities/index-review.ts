@@ -11,9 +11,9 @@ import type { ActorwireError } from '../core/errors.js';
 import type { Cancel } from '../core/sink.js';
 import { closed, isRefusal } from './errors.js';
 import type { Settings } from './options.js';
-import { keyOf } from './persistent-state.js';
-import { attempt, escapeText, unescapeText, type StoreClient } from './stores/client.js';
+import type { StoreClient } from './stores/client.js';
 import type { EntityFinder, Reindexed } from './stores/finder.js';
+import { attempt, escapeText, keyOf, unescapeText } from './stores/operations.js';
 import { hasState } from './stores/store.js';
 
 const IDLE_PAUSE = 1000;

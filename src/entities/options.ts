@@ -1,6 +1,7 @@
 import type { $ZodType } from 'zod/v4/core';
 import type { SpawnOptions } from '../actor/index.js';
 import { Supervisor } from '../actor/cell/supervisor.js';
+import { createBackoff, type Backoff, type BackoffOptions } from '../core/backoff.js';
 import { heapShare } from '../core/heap.js';
 import {
   checkCount,
@@ -13,10 +14,24 @@ import type { EntityPlacement } from './cluster/placement.js';
 import { Indexes, type IndexValue } from './indexes.js';
 import type { OnceOptions } from './once-records.js';
 import { isVersion, StateCodec } from './state-codec.js';
-import { memoryStore } from './stores/memory.js';
+import { defaultStore } from './stores/memory.js';
 import type { EntityStore } from './stores/store.js';
 
 type ActorOptions = Pick<SpawnOptions<never>, 'askTimeout' | 'supervision'>;
+
+/** How entities try the saved messages and timers that they receive. */
+export interface DeliveryOptions {
+  /**
+   * A message is parked once this many attempts have failed.
+   * @default 20
+   */
+  readonly maxAttempts?: number | undefined;
+  /**
+   * The pause before each further attempt.
+   * @default { initial: 500, max: 60_000 }
+   */
+  readonly backoff?: BackoffOptions | undefined;
+}
 
 /** How to run and save the entities of one name. */
 export interface EntityOptions<State, Values = Record<string, IndexValue>> extends ActorOptions {
@@ -65,11 +80,15 @@ export interface EntityOptions<State, Values = Record<string, IndexValue>> exten
   readonly maxIdleBytes?: number | undefined;
   /** Limits on the answers that are kept for `once`. */
   readonly once?: OnceOptions | undefined;
+  /** How the messages of `ctx.send` and `ctx.schedule` to these entities are tried again. */
+  readonly delivery?: DeliveryOptions | undefined;
 }
 
 /** The options, checked and with their defaults. */
 export interface Settings {
   readonly name: string;
+  /** The name under which they receive saved messages. */
+  readonly address: string;
   readonly codec: StateCodec;
   readonly indexes: Indexes;
   readonly initial: (id: string) => unknown;
@@ -79,14 +98,23 @@ export interface Settings {
   readonly maxLive: number;
   readonly maxIdleBytes: number;
   readonly once: Resolved<OnceOptions>;
+  readonly delivery: { readonly maxAttempts: number; readonly backoff: Backoff };
   readonly actor: ActorOptions;
 }
 
-export function settingsOf(name: string, options: EntityOptions<unknown>): Settings {
-  const { initial, migrate, store = memoryStore(), placement, askTimeout, supervision } = options;
+export function settingsOf(
+  system: object,
+  name: string,
+  options: EntityOptions<unknown>,
+): Settings {
+  const { initial, migrate, placement, askTimeout, supervision } = options;
   checkOption('name', name, typeof name === 'string', 'a string');
   const { version = 0 } = options;
   checkOption('version', version, isVersion(version), 'a whole number from 0');
+  const { store, address } =
+    options.store === undefined
+      ? defaultStore(system, name)
+      : { store: options.store, address: name };
   checkOption('initial', initial, typeof initial === 'function', 'a function');
   checkOption('migrate', migrate, !migrate || typeof migrate === 'function', 'a function');
   checkOption('store', store, typeof store?.load === 'function', 'a store, as from sqliteStore()');
@@ -104,6 +132,7 @@ export function settingsOf(name: string, options: EntityOptions<unknown>): Setti
   if (supervision) new Supervisor(supervision);
   return {
     name,
+    address,
     codec: new StateCodec(name, options.state, migrate, version),
     indexes,
     initial,
@@ -116,6 +145,10 @@ export function settingsOf(name: string, options: EntityOptions<unknown>): Setti
       maxAge: checkPeriod('once.maxAge', options.once?.maxAge ?? 600_000),
       maxRecords: checkCount('once.maxRecords', options.once?.maxRecords ?? 100_000),
       maxBytes: checkCount('once.maxBytes', options.once?.maxBytes ?? 64 * 2 ** 20),
+    },
+    delivery: {
+      maxAttempts: checkCount('delivery.maxAttempts', options.delivery?.maxAttempts ?? 20),
+      backoff: createBackoff(options.delivery?.backoff, { initial: 500, max: 60_000 }),
     },
     actor: { askTimeout, supervision },
   };

@@ -9,11 +9,14 @@ import { randomText } from '../core/random-text.js';
 import { tracing } from '../core/tracing.js';
 import { isRefusal, takeover } from './errors.js';
 import type { Loss } from './fate.js';
+import { Ledger, type MessageDraft } from './messages/ledger.js';
 import { OnceRecords, type Outcome } from './once-records.js';
 import type { Settings } from './options.js';
 import type { EncodedState } from './state-codec.js';
 import type { Job } from './stores/batcher.js';
-import { escapeText, type StoreClient } from './stores/client.js';
+import type { StoreClient } from './stores/client.js';
+import type { NewMessage } from './stores/message-store.js';
+import { keyOf } from './stores/operations.js';
 import {
   hasState,
   type EntityKey,
@@ -66,6 +69,7 @@ interface Draft {
 /** What goes into one write, and who waits for it. */
 interface Batch {
   readonly records: OnceRecord[];
+  messages: MessageDraft | undefined;
   hasOwnChanges: boolean;
   readonly waiters: Waiter[];
   /** The characters of JSON in its states and records, which its waiters may all keep in memory. */
@@ -82,6 +86,8 @@ interface Write {
 
 /** Past this many unsaved characters in all entities of a store, each waits for its own write. */
 const MAX_UNSAVED = 16 * 2 ** 20;
+/** An entity also waits for its write once that holds this many messages, so that no write grows without end. */
+const MAX_UNSAVED_MESSAGES = 1000;
 /** How long the row stays that fences an entity with no state. A late write is expected within it. */
 const FENCE_AGE = 600_000;
 
@@ -91,10 +97,6 @@ let versions = 0;
 
 function newVersion(): string {
   return (versionPrefix ??= randomText(9)) + (versions++).toString(36);
-}
-
-export function keyOf(name: string, id: string): EntityKey {
-  return { name: escapeText(name), id: escapeText(id) };
 }
 
 export class PersistentState implements Job<EntityWrite, boolean> {
@@ -112,6 +114,7 @@ export class PersistentState implements Job<EntityWrite, boolean> {
   readonly #listener: StateListener;
   readonly #key: EntityKey;
   #records: OnceRecords | undefined;
+  #ledger: Ledger | undefined;
   #version: string | undefined;
   #saved: Snapshot;
   #current: Snapshot;
@@ -134,7 +137,7 @@ export class PersistentState implements Job<EntityWrite, boolean> {
    */
   constructor(
     readonly id: string,
-    { entity, records }: Loaded,
+    { entity, records, timers }: Loaded,
     settings: Settings,
     store: StoreClient,
     listener: StateListener,
@@ -151,6 +154,7 @@ export class PersistentState implements Job<EntityWrite, boolean> {
     this.#version = entity?.version;
     this.#fencedUntil = entity?.expiresAt ?? 0;
     if (records.length > 0) this.#records = new OnceRecords(settings.once, records);
+    if (timers?.length) this.#ledger = new Ledger(timers);
     // The next load might make other values of a default or a migration, so these are saved first.
     if (stored?.isChanged) this.#batch();
   }
@@ -161,13 +165,21 @@ export class PersistentState implements Job<EntityWrite, boolean> {
     return this.isInTurn ? (this.#read ??= state.value) : state.value;
   }
 
+  get alarmTime(): number | undefined {
+    return (this.#draft ?? this.#current).alarm;
+  }
+
+  get ledger(): Ledger {
+    return (this.#ledger ??= new Ledger([]));
+  }
+
   get isAlarmDue(): boolean {
     return (this.#current.alarm ?? Infinity) <= wallTime();
   }
 
-  /** The characters of JSON in the state and the once-records. */
+  /** The characters of JSON in the state, the once-records and the timers. */
   get size(): number {
-    return this.#current.state.json.length + (this.#records?.size ?? 0);
+    return this.#current.state.json.length + (this.#records?.size ?? 0) + (this.#ledger?.size ?? 0);
   }
 
   get saved(): EncodedState {
@@ -188,7 +200,8 @@ export class PersistentState implements Job<EntityWrite, boolean> {
   }
 
   get isStoreBehind(): boolean {
-    return this.#store.unsavedSize > MAX_UNSAVED;
+    const messages = this.#unsaved?.messages?.addedCount ?? 0;
+    return this.#store.unsavedSize > MAX_UNSAVED || messages >= MAX_UNSAVED_MESSAGES;
   }
 
   checkLease(): void {
@@ -219,7 +232,26 @@ export class PersistentState implements Job<EntityWrite, boolean> {
 
   delete(): void {
     const value = this.#settings.initial(this.id);
+    this.#ledger?.unscheduleAll();
     this.#edit({ value, exists: false, alarm: undefined, touchesAlarm: true });
+  }
+
+  /** Adds a message or a timer to the turn. An entity exists while it has a timer, as with an alarm. */
+  post(message: NewMessage, onSaved: () => void): void {
+    this.ledger.add(message);
+    this.#edit(message.timer === undefined ? {} : { exists: true }, (error) => error ?? onSaved());
+  }
+
+  /** Deletes a message or a timer, as part of the turn that handles it. */
+  take(message: NewMessage): void {
+    this.ledger.take(message);
+    this.#edit({});
+  }
+
+  unschedule(key: string): void {
+    if (!this.#ledger?.hasTimer(key)) return;
+    this.#ledger.unschedule(key);
+    this.#edit({});
   }
 
   /**
@@ -244,8 +276,10 @@ export class PersistentState implements Job<EntityWrite, boolean> {
     this.#draft = undefined;
     if (draft.touchesAlarm) this.#nextAlarm = undefined;
     // An alarm that is set again to the time that has just rung is saved too, so that it rings again.
-    const hasChanged = !isSame(next, this.#current) || (draft.touchesAlarm && this.isAlarmDue);
-    if (hasChanged) this.#advanceTo(next, isCall);
+    const ringsAgain = draft.touchesAlarm && this.isAlarmDue;
+    const messages = this.#ledger?.commit();
+    const hasChanged = !isSame(next, this.#current) || ringsAgain || messages !== undefined;
+    if (hasChanged) this.#advanceTo(next, messages, isCall);
     for (const waiter of draft.waiters) this.whenSaved(waiter);
     return hasChanged || once !== undefined;
   }
@@ -255,6 +289,7 @@ export class PersistentState implements Job<EntityWrite, boolean> {
     const draft = this.#draft;
     this.isInTurn = false;
     this.#draft = this.#read = undefined;
+    this.#ledger?.rollBack();
     if (!draft) return;
     if (wasVisible) this.undone++;
     // Even a turn that never paused can have waiters, since it can feed another call's stream.
@@ -263,7 +298,7 @@ export class PersistentState implements Job<EntityWrite, boolean> {
 
   /** Writes a new version even if nothing has changed, so that no earlier write can land afterwards. */
   fence(): void {
-    if (!this.#current.exists) this.#fencedUntil = Math.ceil(wallTime() + FENCE_AGE);
+    this.#keepRow();
     this.#batch();
   }
 
@@ -312,6 +347,8 @@ export class PersistentState implements Job<EntityWrite, boolean> {
     this.checkLease();
     if (!this.#unsaved || this.isAbandoned) return undefined;
     const batch = this.#unsaved;
+    // Only a row lets the next owner fence this write, whose messages could else land after later ones.
+    if (batch.messages?.addedCount) this.#keepRow();
     const entity = this.#toStored(this.#current);
     this.#unsaved = undefined;
     this.writes++;
@@ -319,7 +356,16 @@ export class PersistentState implements Job<EntityWrite, boolean> {
     const { name, id } = this.#key;
     const { exists, state } = this.#current;
     const entries = this.#settings.indexes.entriesToSave(exists ? state : undefined);
-    return { name, id, expected: this.#version, entity, records: batch.records, entries };
+    const { records, messages } = batch;
+    return {
+      name,
+      id,
+      expected: this.#version,
+      entity,
+      records,
+      entries,
+      messages: messages?.changes,
+    };
   }
 
   done(wasWritten: boolean): void {
@@ -358,6 +404,9 @@ export class PersistentState implements Job<EntityWrite, boolean> {
     const later = this.#unsaved;
     this.#unsaved = {
       records: batch.records.concat(later?.records ?? []),
+      messages: later?.messages
+        ? (batch.messages?.append(later.messages) ?? later.messages)
+        : batch.messages,
       waiters: batch.waiters.concat(later?.waiters ?? []),
       hasOwnChanges: batch.hasOwnChanges || later?.hasOwnChanges === true,
       size: batch.size + (later?.size ?? 0),
@@ -367,10 +416,15 @@ export class PersistentState implements Job<EntityWrite, boolean> {
     this.#store.saves.add(this);
   }
 
-  #edit(change: Partial<Draft>): void {
+  #keepRow(): void {
+    if (!this.#current.exists) this.#fencedUntil = Math.ceil(wallTime() + FENCE_AGE);
+  }
+
+  #edit(change: Partial<Draft>, waiter?: Waiter): void {
     const { exists, alarm } = this.#current;
     this.#draft ??= { value: this.value, exists, alarm, touchesAlarm: false, waiters: [] };
     Object.assign(this.#draft, change);
+    if (waiter) this.#draft.waiters.push(waiter);
     if (this.isInTurn) return;
     // Code that runs beside the mail has no turn, so each of its changes stands alone.
     try {
@@ -389,10 +443,11 @@ export class PersistentState implements Job<EntityWrite, boolean> {
     return { state: encoded.json === state.json ? state : encoded, exists, alarm };
   }
 
-  #advanceTo(next: Snapshot, isCall: boolean): void {
+  #advanceTo(next: Snapshot, messages: MessageDraft | undefined, isCall: boolean): void {
     const isNewState = next.state !== this.#current.state;
     this.#current = next;
-    const batch = this.#batch(isNewState ? next.state.json.length : 0);
+    const batch = this.#batch((isNewState ? next.state.json.length : 0) + (messages?.size ?? 0));
+    if (messages) batch.messages = batch.messages?.append(messages) ?? messages;
     batch.hasOwnChanges ||= !isCall;
     if (!isNewState) return;
     // Code that runs beside the mail cannot be made to wait, so watchers then skip to its last state.
@@ -410,6 +465,7 @@ export class PersistentState implements Job<EntityWrite, boolean> {
     const isNew = !this.#unsaved;
     const batch = (this.#unsaved ??= {
       records: [],
+      messages: undefined,
       waiters: [],
       hasOwnChanges: false,
       size: 0,
@@ -420,7 +476,7 @@ export class PersistentState implements Job<EntityWrite, boolean> {
       this.#store.unsavedSize += size;
     }
     if (isNew && !this.#writing && !this.#loss) this.#store.saves.add(this);
-    const span = tracing.tracer?.start('store', 'save');
+    const span = tracing.tracer?.start('store', 'save', undefined, this.#settings.name);
     if (span) batch.waiters.push((error) => span.end(error));
     return batch;
   }

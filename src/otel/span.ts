@@ -18,6 +18,8 @@ export interface SpanDescription {
   readonly name: string;
   readonly kind: otel.SpanKind;
   readonly attributes: otel.Attributes;
+  /** The name of the entities that it concerns. Only the span has it, so that metrics keep their series. */
+  readonly entity?: string | undefined;
   /** The histogram that the span's length goes to, with the same attributes. */
   readonly duration?: otel.Histogram;
 }
@@ -31,8 +33,9 @@ export class TimedSpan implements Span {
   #hasEnded = false;
 
   constructor(tracer: otel.Tracer, parent: otel.Context, description: SpanDescription) {
-    const { name, kind, attributes } = description;
+    const { name, kind, attributes, entity } = description;
     this.#span = tracer.startSpan(name, { kind, attributes }, parent);
+    if (entity !== undefined) this.#span.setAttribute('actorwire.entity', entity);
     this.#context = trace.setSpan(parent, this.#span);
     this.#description = description;
   }

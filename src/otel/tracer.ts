@@ -34,14 +34,15 @@ export class OtelTracer implements Tracer {
     });
   }
 
-  start(operation: Operation, name: string, carrier?: string): Span {
+  start(operation: Operation, name: string, carrier?: string, entity?: string): Span {
     // The active span on a server is that of the connection, which a request must not hang from.
     const isIncoming = operation === 'server request' || carrier !== undefined;
     const parent = isIncoming ? contextFrom(carrier) : context.active();
-    return new TimedSpan(this.#tracer, parent, this.#describe(operation, name, isIncoming));
+    const description = this.#describe(operation, name, isIncoming);
+    return new TimedSpan(this.#tracer, parent, { ...description, entity });
   }
 
-  message(kind: string, message: string, carrier?: string): MessageTrace {
+  message(kind: string, message: string, carrier?: string, entity?: string): MessageTrace {
     // Both spans get their parent now, since a browser has no async context to find it in later.
     const parent = carrier === undefined ? context.active() : contextFrom(carrier);
     const actor = actorAttributes(kind);
@@ -50,6 +51,7 @@ export class OtelTracer implements Tracer {
       name: `wait ${kind}.${message}`,
       kind: SpanKind.INTERNAL,
       attributes,
+      entity,
       duration: this.#durations.wait,
     });
     let handler: TimedSpan | undefined;
@@ -71,6 +73,7 @@ export class OtelTracer implements Tracer {
           name: `process ${kind}.${message}`,
           kind: SpanKind.CONSUMER,
           attributes: { ...attributes, 'messaging.operation.type': 'process' },
+          entity,
           duration: this.#durations.handler,
         });
         handler.run(work);
@@ -98,6 +101,12 @@ export class OtelTracer implements Tracer {
           name: `query ${name}`,
           kind: SpanKind.INTERNAL,
           attributes: { 'actorwire.stream': name },
+        };
+      case 'send':
+        return {
+          name: `send ${name}`,
+          kind: SpanKind.PRODUCER,
+          attributes: { 'messaging.system.name': 'actorwire', 'messaging.operation.name': name },
         };
       case 'store':
         return { name: `store ${name}`, kind, attributes: { 'db.operation.name': name } };

@@ -13,13 +13,20 @@ import { Supervisor } from './supervisor.js';
 
 const MAX_NAMED = 10;
 
+/** The work of entities that is in no mailbox of this system. */
+export interface Backlog {
+  /** A shutdown awaits these, for the mail that has yet to find its mailbox. */
+  whenPlaced(): Promise<void>[];
+  /** Waits for the work that is due now, and gives whether there was any. */
+  settle(): Promise<boolean>;
+}
+
 /** What a cell needs of its system's runtime. */
 export interface CellRuntime {
   readonly askTimeout: number;
   /** The cells that have no parent. */
   readonly roots: Set<Cell>;
-  /** A backlog is mail that has no mailbox yet. A shutdown awaits the promises that each one gives. */
-  readonly backlogs: Set<() => Promise<void>[]>;
+  readonly backlogs: Set<Backlog>;
   readonly errors: { readonly report: Report };
   readonly deadLetters: DeadLetters;
   createContext(instance: Instance<Cell>): unknown;
@@ -61,6 +68,10 @@ export class Cell
     this.status.name = options.name ?? this.kind;
     (parent ? (parent.children ??= new Set()) : runtime.roots).add(this);
     this.wake();
+  }
+
+  get entity(): string | undefined {
+    return undefined;
   }
 
   // Taking turns

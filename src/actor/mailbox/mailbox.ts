@@ -15,6 +15,8 @@ import { tracing, type MessageTrace, type Tracer } from '../../core/tracing.js';
 export interface MailboxOwner {
   /** The name of the actor's class, for traces and metrics. */
   readonly kind: string;
+  /** For an entity, the name that was given to `spawnEntities`. */
+  readonly entity: string | undefined;
   readonly askTimeout: number;
   wake(): void;
   waitedTooLong(waiter: string): ActorwireError;
@@ -119,7 +121,10 @@ export class Mailbox {
   /** Mail that a pool hands to a member has its trace already. */
   #trace(mail: Mail, tracer: Tracer): void {
     if (mail.trace || !mail.isMessage) return;
-    mail.trace = mail.context.runInAsyncScope(() => tracer.message(this.#owner.kind, mail.message));
+    const { kind, entity } = this.#owner;
+    mail.trace = mail.context.runInAsyncScope(() =>
+      tracer.message(kind, mail.message, undefined, entity),
+    );
   }
 
   #askDeadlines(): Deadlines<Mail> {

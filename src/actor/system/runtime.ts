@@ -2,7 +2,7 @@ import { failure } from '../../core/errors.js';
 import { ErrorStream } from '../../core/error-stream.js';
 import { quote } from '../../core/text.js';
 import type { Addr } from '../addr.js';
-import type { Cell, CellRuntime } from '../cell/cell.js';
+import type { Backlog, Cell, CellRuntime } from '../cell/cell.js';
 import { DeadLetters } from '../mailbox/dead-letters.js';
 import { Broker, type ActorEvent } from './broker.js';
 
@@ -14,7 +14,7 @@ interface RegistryKey {
 /** What the actors of one system share: the registry, the brokers, errors and dead letters. */
 export class Runtime implements CellRuntime {
   readonly roots = new Set<Cell>();
-  readonly backlogs = new Set<() => Promise<void>[]>();
+  readonly backlogs = new Set<Backlog>();
   readonly errors = new ErrorStream();
   readonly deadLetters = new DeadLetters();
   readonly #registry = new WeakMap<RegistryKey, Cell>();

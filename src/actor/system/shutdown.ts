@@ -1,6 +1,7 @@
 import { now, startTimer } from '../../core/env.js';
-import { abandon, withDescendants, type Cell } from '../cell/cell.js';
+import { abandon } from '../cell/cell.js';
 import type { Runtime } from './runtime.js';
+import { drainsOf } from './settle.js';
 
 // Mail leads to more mail. A drain follows it only so far, since some actors never fall silent.
 const MAX_DRAIN_HOPS = 8;
@@ -22,12 +23,10 @@ export async function shutDown(runtime: Runtime, timeout: number): Promise<void>
 async function drain({ roots, backlogs }: Runtime, timeout: number): Promise<void> {
   let cancel = (): void => {};
   const timeUp = new Promise<false>((end) => (cancel = startTimer(timeout, () => end(false))));
-  const drained = (cell: Cell): Promise<void> => new Promise((done) => cell.afterQueuedMail(done));
-  const isBusy = (cell: Cell): boolean => !cell.isIdle && !cell.mailbox.refusal;
   for (let hop = 0; hop < MAX_DRAIN_HOPS; hop++) {
-    const arrivals = [...backlogs].flatMap((backlog) => backlog());
+    const arrivals = [...backlogs].flatMap((backlog) => backlog.whenPlaced());
     if (arrivals.length > 0 && !(await Promise.race([Promise.all(arrivals), timeUp]))) break;
-    const drains = [...withDescendants(roots)].filter(isBusy).map(drained);
+    const drains = drainsOf(roots);
     if (drains.length === 0 || !(await Promise.race([Promise.all(drains), timeUp]))) break;
   }
   cancel();

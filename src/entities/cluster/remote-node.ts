@@ -10,7 +10,7 @@ import { detachedContext } from '../../core/async-context.js';
 import type { Cancel, Sink } from '../../core/sink.js';
 import { quote } from '../../core/text.js';
 import { tracing } from '../../core/tracing.js';
-import { EntityCall, type CallKind } from '../call.js';
+import { EntityCall, INBOX, type CallKind } from '../call.js';
 import type { EncodedState, StateCodec } from '../state-codec.js';
 import { stringifyTagged } from '../tagged-json.js';
 import { Link, type Batch } from './link.js';
@@ -114,7 +114,8 @@ export class RemoteNode {
 
   #serve(frame: CallRequest & { readonly id: number }): void {
     const { id, entity, call: kind, message, args, key, token, carrier } = frame;
-    const span = tracing.tracer?.start('remote call', message, carrier);
+    const tracer = kind === 'alarm' && message === INBOX ? undefined : tracing.tracer;
+    const span = tracer?.start('remote call', message, carrier);
     const incoming = new IncomingCall(this.#port, id, () => {
       this.#incoming.delete(id);
       span?.end();

@@ -160,7 +160,7 @@ class RoutedCall implements Caller {
   trySend(node: RemoteNode, token: string): (() => void) | undefined {
     const { call } = this;
     const { tracer } = tracing;
-    if (tracer)
+    if (tracer && !call.wakesInbox)
       this.#span = call.context.runInAsyncScope(() => tracer.start('remote call', call.message));
     try {
       this.#cancel = node.send(call, token, this.#span?.carrier, this);

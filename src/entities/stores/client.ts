@@ -1,21 +1,17 @@
-/*
- * The one way from entities to a store. The loads of one moment share a query and the writes a
- * commit, also across names. Every operation settles, and any text becomes a key that a store can hold.
- */
-import { startDeadline } from '../../core/clock.js';
-import { ActorwireError, failure } from '../../core/errors.js';
-import { isRefusal, outcomeUnknown, refusal, unavailable } from '../errors.js';
+/* The one way from entities to a store. The loads of one moment share a query and the writes a commit, also across names. */
 import { Batcher } from './batcher.js';
+import { MessageClient } from './message-client.js';
+import { ROW_SIZE } from './message-store.js';
+import { atLeast, attempt, escapeText, unescapeText } from './operations.js';
 import type { Alarm, EntityKey, EntityStore, EntityWrite, Loaded } from './store.js';
-
-// Longer than the built-in stores wait, since they know better whether a write may have been made.
-const TIMEOUT = 8000;
 
 const clients = new WeakMap<EntityStore, StoreClient>();
 
 export class StoreClient {
   readonly loads: Batcher<EntityKey, Loaded>;
   readonly saves: Batcher<EntityWrite, boolean>;
+  /** A store of the application's own keeps no messages. */
+  readonly messages: MessageClient | undefined;
   readonly #store: EntityStore;
   /** The characters of JSON that entities have committed and the store has not yet confirmed. */
   unsavedSize = 0;
@@ -23,6 +19,7 @@ export class StoreClient {
 
   private constructor(store: EntityStore) {
     this.#store = store;
+    this.messages = store.messages && new MessageClient(store.messages);
     this.loads = new Batcher(
       (keys) => attempt(async () => atLeast(1, await store.load(keys))),
       ({ id }) => id.length,
@@ -65,42 +62,10 @@ export class StoreClient {
   }
 }
 
-/**
- * Postgres refuses NUL, and UTF-8 has no form for half a surrogate pair, so two ids could become
- * one. JSON's escapes avoid both, and leave ordinary text as it is.
- */
-export function escapeText(text: string): string {
-  return JSON.stringify(text).slice(1, -1);
-}
-
-export function unescapeText(text: string): string {
-  return JSON.parse(`"${text}"`) as string;
-}
-
-function bytesOf({ entity, records }: EntityWrite): number {
+function bytesOf({ entity, records, messages }: EntityWrite): number {
   const add = (sum: number, { data }: { data: string }): number => sum + Buffer.byteLength(data);
-  return records.reduce(add, entity ? add(0, entity) : 0);
-}
-
-function atLeast<T>(count: number, results: readonly T[]): T[] {
-  if (results?.length >= count) return [...results];
-  throw failure('OUTCOME_UNKNOWN', 'The store gave fewer results than it was asked for.');
-}
-
-/** Rejects with `UNAVAILABLE`, a refusal, or for a write that may be made `OUTCOME_UNKNOWN`. */
-export function attempt<T>(operation: () => Promise<T>, isWrite = false): Promise<T> {
-  return new Promise((resolve, reject) => {
-    const fail = (cause: unknown, mayBeMade: boolean): void => {
-      if (isRefusal(cause)) reject(refusal(cause));
-      else reject(isWrite && mayBeMade ? outcomeUnknown(cause) : unavailable(cause));
-    };
-    const cancelDeadline = startDeadline(TIMEOUT, () =>
-      fail(new Error(`The store did not answer within ${TIMEOUT} ms.`), true),
-    );
-    void operation()
-      .then(resolve, (cause: unknown) =>
-        fail(cause, cause instanceof ActorwireError && cause.code === 'OUTCOME_UNKNOWN'),
-      )
-      .then(cancelDeadline);
-  });
+  const bytes = records.reduce(add, entity ? add(0, entity) : 0);
+  if (!messages) return bytes;
+  const { taken, removed, added } = messages;
+  return added.reduce(add, bytes + (taken.length + removed.length + added.length) * ROW_SIZE);
 }

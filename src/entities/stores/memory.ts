@@ -1,4 +1,6 @@
 import { memoryFinder } from './memory-finder.js';
+import { memoryMessages, type MemoryMessages } from './memory-messages.js';
+import { escapeText } from './operations.js';
 import {
   loadFirst,
   type EntityKey,
@@ -10,6 +12,31 @@ import {
 
 /** Keeps entities for as long as the process lives. It is the default store. */
 export function memoryStore(): EntityStore {
+  return storeWith(memoryMessages(), (key) => key);
+}
+
+/** The messages of each system's entities that were given no store, and how many such entities it had. */
+const systems = new WeakMap<object, { readonly messages: MemoryMessages; count: number }>();
+
+/**
+ * @internal A store whose states are its own, and whose messages are those of all `system`. Names may
+ * repeat there, so its entities receive their messages under `address`.
+ */
+export function defaultStore(
+  system: object,
+  name: string,
+): { store: EntityStore; address: string } {
+  const shared = systems.get(system) ?? { messages: memoryMessages(), count: 0 };
+  systems.set(system, shared);
+  const address = `${name}#${++shared.count}`;
+  const asReceiver = ({ id }: EntityKey): EntityKey => ({ name: escapeText(address), id });
+  return { store: storeWith(shared.messages, asReceiver), address };
+}
+
+function storeWith(
+  messages: MemoryMessages,
+  asReceiver: (key: EntityKey) => EntityKey,
+): EntityStore {
   const entities = new Map<string, StoredEntity>();
   const records = new Map<string, OnceRecord[]>();
   /** The time of each alarm, by name and then by id. */
@@ -27,6 +54,7 @@ export function memoryStore(): EntityStore {
     const { name, id, entity } = change;
     const key = keyOf(change);
     if (entities.get(key)?.version !== change.expected) return false;
+    if (change.messages && !messages.change(asReceiver(change), change.messages)) return false;
     if (entity) entities.set(key, entity);
     else entities.delete(key);
     if (entity?.alarm === undefined) alarms.get(name)?.delete(id);
@@ -40,11 +68,13 @@ export function memoryStore(): EntityStore {
 
   return {
     finder,
+    messages,
     load: async (keys) =>
-      loadFirst(keys.map(keyOf), (key) => ({
-        entity: entities.get(key),
-        records: [...(records.get(key) ?? [])],
-      })),
+      loadFirst(keys, (key) => {
+        const [text, timers] = [keyOf(key), messages.timersOf(asReceiver(key))];
+        const loaded = { entity: entities.get(text), records: [...(records.get(text) ?? [])] };
+        return timers?.length ? { ...loaded, timers } : loaded;
+      }),
     save: async (writes) => writes.map(write),
     alarms: async (name, until, limit) =>
       Array.from(alarms.get(name) ?? [], ([id, time]) => ({ id, time }))

@@ -1,12 +1,8 @@
+import type { Alarm, EntityKey } from './entity-key.js';
 import type { EntityFinder, IndexEntries } from './finder.js';
+import type { MessageChanges, MessageStore, StoredTimer } from './message-store.js';
 
-/** Names one entity. Both parts are well-formed Unicode of any length, with no control characters. */
-export interface EntityKey {
-  /** The name that was given to `spawnEntities`. */
-  readonly name: string;
-  /** The entity's id. */
-  readonly id: string;
-}
+export type { Alarm, EntityKey };
 
 /** What a store keeps of an entity, apart from its once-records. */
 export interface StoredEntity {
@@ -38,6 +34,8 @@ export interface EntityWrite extends EntityKey {
   readonly records: readonly OnceRecord[];
   /** @internal Its entries, if the entities have indexes. With no state left, all its entries go. */
   readonly entries?: IndexEntries | undefined;
+  /** @internal Only a store that has `messages` is given these. */
+  readonly messages?: MessageChanges | undefined;
 }
 
 /**
@@ -81,13 +79,16 @@ export interface EntityStore {
   close?(): Promise<void>;
   /** @internal */
   readonly finder?: EntityFinder;
+  /** @internal With this, `load` gives `timers` too, and `save` makes a write's `messages`. */
+  readonly messages?: MessageStore | undefined;
 }
 
 /** @internal */
-export type Loaded = Awaited<ReturnType<EntityStore['load']>>[number];
-
-/** @internal */
-export type Alarm = Awaited<ReturnType<EntityStore['alarms']>>[number];
+export interface Loaded {
+  entity: StoredEntity | undefined;
+  records: readonly OnceRecord[];
+  timers?: readonly StoredTimer[] | undefined;
+}
 
 /** @internal A load reads no further key once its states and records are this large. */
 export const MAX_LOAD_SIZE = 4 * 2 ** 20;

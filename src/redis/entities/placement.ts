@@ -9,7 +9,7 @@ import { createPlacement } from '../../cluster/placement/placement.js';
 import type { ActorwireError } from '../../core/errors.js';
 import { checkOption, checkPeriod } from '../../core/options.js';
 import type { EntityPlacement, Owner } from '../../entities/cluster/placement.js';
-import { escapeText } from '../../entities/stores/client.js';
+import { escapeText } from '../../entities/stores/operations.js';
 import type { RedisConnection } from '../connection.js';
 import { dial } from '../dialer.js';
 import {
