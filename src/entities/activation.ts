@@ -155,6 +155,12 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
     return this.#cell.stop(!this.#cell.isIdle, mayRefuse, STOP_TIMEOUT);
   }
 
+  /** Stops the actor between two turns, unless that would end a call. Its queued calls follow it. */
+  stopToMove(): Promise<boolean> | undefined {
+    const mayStop = (): boolean => !this.#listDeliveries().some(({ isStream }) => isStream);
+    return this.isReady && mayStop() ? this.#cell.stopBetweenTurns(mayStop) : undefined;
+  }
+
   /** Gives the entity up at once, since another node may own it by now. */
   abandon(): void {
     for (const watch of this.#watchers ?? []) watch.freshness?.expire();

@@ -42,6 +42,8 @@ export class EntityCell extends Cell {
   readonly #host: CellHost;
   readonly #owner: CellOwner;
   #waitsForStore = false;
+  /** It runs in place of the next mail. */
+  #tryToStop: (() => void) | undefined;
 
   constructor(host: CellHost, owner: CellOwner) {
     const { parent, factory, settings } = host;
@@ -68,6 +70,10 @@ export class EntityCell extends Cell {
   }
 
   protected override takeMail(instance: Instance): boolean {
+    if (this.#tryToStop) {
+      this.#tryToStop();
+      return true;
+    }
     const state = this.persistent;
     if (this.mailbox.size === 0) this.savesEachTurn = false;
     if (!state?.hasUnsavedCommits || !(this.savesEachTurn || state.isStoreBehind))
@@ -80,6 +86,22 @@ export class EntityCell extends Cell {
       this.wake();
     });
     return false;
+  }
+
+  /**
+   * Stops once the present turn has ended, however long that takes, if `mayStop` and the `stopping` hook
+   * agree. Mail that the entity has sent itself would be lost, so the entity stays if there is any.
+   */
+  stopBetweenTurns(mayStop: () => boolean): Promise<boolean> {
+    return new Promise((resolve) => {
+      this.#tryToStop = (): void => {
+        this.#tryToStop = undefined;
+        let mail = this.mailbox.first;
+        while (mail instanceof CallMail) mail = mail.nextNode;
+        resolve(!mail && mayStop() && this.stop(false, true, STOP_TIMEOUT));
+      };
+      this.wake();
+    });
   }
 
   /** Terminates an entity whose `started` hook does not end, since its tells and alarms have no deadline. */

@@ -86,6 +86,11 @@ export class Host implements ActivationHost {
     return this.#live.has(id);
   }
 
+  /** Resolves to whether the entity has stopped. It gives nothing if the entity must stay for now. */
+  stopToMove(id: string): Promise<boolean> | undefined {
+    return this.#live.get(id)?.stopToMove();
+  }
+
   /** Gives up every entity at once. Their calls go back to the router. */
   abandonAll(): void {
     for (const activation of [...this.#live.values()]) activation.abandon();

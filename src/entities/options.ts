@@ -64,6 +64,11 @@ export interface EntityOptions<State, Values = Record<string, IndexValue>> exten
   /** With several nodes, gives each entity one owner. They all need the same store too. */
   readonly placement?: EntityPlacement | undefined;
   /**
+   * With a `placement`, nodes that run more than their share of the entities hand some to the others.
+   * @default false
+   */
+  readonly rebalance?: boolean | undefined;
+  /**
    * An entity that is not watched stops this long after its last call.
    * @default 60_000
    */
@@ -94,6 +99,7 @@ export interface Settings {
   readonly initial: (id: string) => unknown;
   readonly store: EntityStore;
   readonly placement: EntityPlacement | undefined;
+  readonly rebalance: boolean;
   readonly idleTimeout: number;
   readonly maxLive: number;
   readonly maxIdleBytes: number;
@@ -109,7 +115,8 @@ export function settingsOf(
 ): Settings {
   const { initial, migrate, placement, askTimeout, supervision } = options;
   checkOption('name', name, typeof name === 'string', 'a string');
-  const { version = 0 } = options;
+  const { version = 0, rebalance = false } = options;
+  checkOption('rebalance', rebalance, typeof rebalance === 'boolean', 'true or false');
   checkOption('version', version, isVersion(version), 'a whole number from 0');
   const { store, address } =
     options.store === undefined
@@ -138,6 +145,7 @@ export function settingsOf(
     initial,
     store,
     placement,
+    rebalance,
     idleTimeout: checkTimeout('idleTimeout', options.idleTimeout ?? 60_000),
     maxLive: checkCount('maxLive', options.maxLive ?? 100_000),
     maxIdleBytes: checkCount('maxIdleBytes', options.maxIdleBytes ?? heapShare(1 / 8)),

@@ -21,7 +21,7 @@ function lapsingPlacement(checks = Infinity, { firstCanClaim = true } = {}) {
     lapse = () => void (checksLeft = 0);
     const session: PlacementSession = {
       node,
-      nodeCount: 1,
+      nodes: [node],
       holdsLease: () => checksLeft >= 0,
       checkLease() {
         if (checksLeft-- === 0) {

@@ -6,7 +6,7 @@ import type { PlacementSession } from '../../src/entities/cluster/placement.js';
 function open(node: string, peer: string, nodeCount: number) {
   const sent: string[] = [];
   const send = async (_node: string, text: string) => sent.push(text) > 0;
-  const session = { node, nodeCount, send, holdsLease: () => true, checkLease() {} };
+  const session = { node, nodes: Array(nodeCount), send, holdsLease: () => true, checkLease() {} };
   const link = new Link(session as unknown as PlacementSession, peer, () => {});
   const handTo = (other: Link) =>
     sent.splice(0).flatMap((text) => other.receive(JSON.parse(text), text.length));

@@ -1,5 +1,5 @@
 import type { ActorSystem, Reply } from 'actorwire';
-import { Entity, spawnEntities } from 'actorwire/entities';
+import { Entity, spawnEntities, type Entities } from 'actorwire/entities';
 import type { Observable } from 'rxjs';
 import { expectTypeOf, test } from 'vitest';
 import * as z from 'zod';
@@ -44,6 +44,23 @@ test('messages, answers and states are typed', () => {
     vehicle.once('key').tell('go', 1);
     return [vehicle.once('key').ask('go', 'Oslo'), vehicle.watch()] as const;
   }).returns.toEqualTypeOf<readonly [Reply<number>, Observable<Vehicle>]>();
+});
+
+test('indexes type their queries', () => {
+  expectTypeOf(async (system: ActorSystem) => {
+    const vehicles = spawnEntities(system, 'vehicle', () => new VehicleActor(), {
+      state: Vehicle,
+      initial: (id) => ({ id, mode: 'parked', stops: [] }),
+      indexes: { mode: (vehicle) => vehicle.mode, last: ({ stops }) => stops.at(-1) },
+    });
+    // @ts-expect-error There is no such index.
+    await vehicles.count({ where: { colour: 'red' } });
+    // @ts-expect-error The index never gives this value.
+    await vehicles.count({ where: { mode: 'flying' } });
+    const wider: Entities<VehicleActor> = vehicles;
+    await wider.list();
+    return vehicles.list({ where: { mode: 'moving', last: 'Oslo' }, after: undefined });
+  }).returns.resolves.toEqualTypeOf<{ id: string; state: Vehicle }[]>();
 });
 
 test('a state may be a number, or null', () => {

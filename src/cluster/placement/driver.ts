@@ -57,7 +57,7 @@ export interface PlacementConnection {
   leave(): Promise<void>;
   /** It is refused once the lease has run out. */
   claim(ids: readonly string[], token: string): Promise<Owner[]>;
-  release(ids: readonly string[]): Promise<void>;
+  release(ids: readonly string[], heir?: string): Promise<void>;
   abandon(ids: readonly string[]): Promise<void>;
   /**
    * Abandons the entities of dead nodes, and forgets those whose time is up, on one page of the

@@ -39,7 +39,7 @@ export class LeaseSession implements PlacementSession {
   readonly node = newNodeName();
   /** The server's epoch, once the node has joined. */
   epoch: string | undefined;
-  nodeCount = 1;
+  nodes: readonly string[] = [];
   readonly #closing = new AbortController();
   #state: State = 'joining';
   #connection!: PlacementConnection;
@@ -81,8 +81,8 @@ export class LeaseSession implements PlacementSession {
     return this.#watch(this.#connection.claim(ids, token));
   }
 
-  release(ids: readonly string[]): Promise<void> {
-    return this.#watch(this.#connection.release(ids));
+  release(ids: readonly string[], heir?: string): Promise<void> {
+    return this.#watch(this.#connection.release(ids, heir));
   }
 
   abandon(ids: readonly string[]): Promise<void> {
@@ -166,7 +166,7 @@ export class LeaseSession implements PlacementSession {
     // A lease that `holdsLease` has once denied must not come back, since calls were refused under it.
     this.checkLease();
     this.#endsAt = endsAt;
-    this.nodeCount = renewal.live.length;
+    this.nodes = renewal.live;
     // If this node dies during its sweep, the node that removes it will sweep in turn.
     if (renewal.isSweepDue) this.#sweep().catch((cause: unknown) => this.#end(cause));
     return renewal;

@@ -8,13 +8,20 @@ import { macrotask, now, startTimer } from '../../core/env.js';
 import { failure, type ActorwireError } from '../../core/errors.js';
 import type { Cancel } from '../../core/sink.js';
 import { quote, reasonOf } from '../../core/text.js';
-import type { EntityCall } from '../call.js';
+import { EntityCall } from '../call.js';
 import { closed } from '../errors.js';
 import type { Host, Router } from '../host.js';
 import type { StateCodec } from '../state-codec.js';
 import { parseTagged } from '../tagged-json.js';
 import type { Batch } from './link.js';
-import type { EntityPlacement, Owner, PlacementSession, SessionListener } from './placement.js';
+import {
+  OFFERED,
+  type EntityPlacement,
+  type Owner,
+  type PlacementSession,
+  type SessionListener,
+} from './placement.js';
+import { Rebalancer, type Balanced, type Load } from './rebalancer.js';
 import { RemoteAnswer, RemoteNode, type Frame } from './remote-node.js';
 import { Route, type RouteOwner } from './route.js';
 
@@ -48,9 +55,11 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
   /** The routes to claim in the next macrotask, and those to claim after a delay. */
   readonly #toClaim = new Set<Route>();
   readonly #toRetry = new Set<Route>();
-  #toRelease: string[] = [];
+  /** The entities to release, by the node that is to get them, if there is one. */
+  readonly #toRelease = new Map<string | undefined, string[]>();
   /** These are released too, but their next owner must fence them. */
   #toAbandon: string[] = [];
+  #rebalancer: Rebalancer | undefined;
   #session: PlacementSession | undefined;
   #lastOutage: ActorwireError | undefined;
   #claims = 0;
@@ -67,6 +76,14 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
     this.#ownerTimeout = placement.leaseTimeout + GRACE;
     this.#cancelJoin = detachedContext().runInAsyncScope(() => {
       this.#sweepRoutes();
+      if (host.settings.rebalance) {
+        this.#rebalancer = new Rebalancer({
+          owned: this.#owned,
+          version: this.codec.version,
+          announce: (load) => this.#announce(load),
+          stop: (id) => (this.#owns(id) ? host.stopToMove(id) : undefined),
+        });
+      }
       return placement.join(host.settings.name, this);
     });
   }
@@ -94,17 +111,21 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
 
   stopped(id: string, calls: readonly EntityCall[], hasLostStore: boolean): void {
     this.checkLease();
+    const heir = this.#rebalancer?.takeHeir(id);
     if (!this.#owns(id)) {
       this.#disown(id);
     } else if (hasLostStore) {
       this.#releaseUnlessRunning(id);
       if (calls.length > 0) this.#routeTo(id).restsUntil = now() + REST;
+    } else if (heir !== undefined) {
+      this.#releaseUnlessRunning(id, heir);
     }
     for (const call of calls) {
       const mayStay = this.#owned.has(id) && !this.refusal;
       if (call.sink instanceof RemoteAnswer && !mayStay) call.sink.giveBack();
       else call.context.runInAsyncScope(this.send, this, call);
     }
+    if (heir !== undefined) this.#start(id);
     this.#releaseUnlessRunning(id);
   }
 
@@ -138,7 +159,7 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
   left(): Promise<void> {
     const nodes = [...this.#nodes.values()];
     this.#session = undefined;
-    this.#toRelease = [];
+    this.#toRelease.clear();
     this.#toAbandon = [];
     this.#nodes.clear();
     for (const route of [...this.#routes.values()]) route.restartWaits();
@@ -205,6 +226,7 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
   }
 
   #refuse(evenOthers: boolean): void {
+    this.#rebalancer?.close();
     const refusal = (this.refusal = (): ActorwireError => closed(this.#host.settings.name));
     for (const route of [...this.#routes.values()]) route.failStreams(refusal, evenOthers);
   }
@@ -235,6 +257,27 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
     const isOwn = this.#owns(call.id) && this.#owned.get(call.id)?.token === token;
     if (isOwn && !this.refusal) this.#host.deliver(call);
     else (call.sink as RemoteAnswer).giveBack();
+    // No other node can have an entity that is offered to this one, until this one has claimed it.
+    const isUnclaimed = token === OFFERED && !this.#owns(call.id) && route?.isEmpty !== false;
+    if (isUnclaimed) this.#start(call.id);
+  }
+
+  /** Has the entity's owner start it, by a call for an alarm that need not be due. */
+  #start(id: string): void {
+    const sink = { next: ignore, error: ignore, complete: ignore };
+    detachedContext().runInAsyncScope(() =>
+      this.send(new EntityCall(id, 'alarm', 'alarm', [0], undefined, sink)),
+    );
+  }
+
+  #announce(load: Load): ReturnType<Balanced['announce']> {
+    this.checkLease();
+    const session = this.#session;
+    if (!session) return undefined;
+    for (const name of session.nodes) if (name !== session.node) this.#nodeOf(session, name);
+    const peers = [...this.#nodes.values()].filter((node) => node.isReachable);
+    for (const peer of peers) peer.announce(load);
+    return { self: session.node, peers };
   }
 
   #owns(id: string): boolean {
@@ -262,10 +305,13 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
     for (const call of calls) call.context.runInAsyncScope(this.send, this, call);
   }
 
-  #releaseUnlessRunning(id: string): void {
+  #releaseUnlessRunning(id: string, heir?: string): void {
     if (this.#host.isRunning(id)) return;
-    if (this.#owned.has(id))
-      (this.#host.doubts.has(id) ? this.#toAbandon : this.#toRelease).push(id);
+    if (this.#owned.has(id)) {
+      if (this.#host.doubts.has(id)) this.#toAbandon.push(id);
+      else if (this.#toRelease.has(heir)) this.#toRelease.get(heir)?.push(id);
+      else this.#toRelease.set(heir, [id]);
+    }
     this.#disown(id);
     this.#scheduleFlush();
     this.#checkDrained();
@@ -293,8 +339,9 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
     if (!session) return;
     while (this.#toAbandon.length > 0)
       session.abandon(this.#toAbandon.splice(-MAX_IDS)).catch(ignore);
-    while (this.#toRelease.length > 0)
-      session.release(this.#toRelease.splice(-MAX_IDS)).catch(ignore);
+    for (const [heir, ids] of this.#toRelease)
+      while (ids.length > 0) session.release(ids.splice(-MAX_IDS), heir).catch(ignore);
+    this.#toRelease.clear();
     while (routes.length > 0) void this.#claim(session, routes.splice(0, MAX_IDS));
   }
 

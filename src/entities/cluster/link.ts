@@ -156,7 +156,7 @@ export class Link {
   }
 
   get #window(): number {
-    return Math.min(MAX_WINDOW, BUDGET / Math.max(this.#session.nodeCount - 1, 1));
+    return Math.min(MAX_WINDOW, BUDGET / Math.max(this.#session.nodes.length - 1, 1));
   }
 
   get #isAckDue(): boolean {

@@ -28,6 +28,9 @@ export interface SessionListener {
   report(error: ActorwireError): void;
 }
 
+/** @internal The token of an entity that was handed to a node, which does not know that yet. */
+export const OFFERED = '-';
+
 /** @internal Who runs an entity. The token tells that node's claims to it apart. */
 export interface Owner {
   readonly node: string;
@@ -43,16 +46,19 @@ export interface Owner {
 /** @internal Its commands are carried out in order. One that fails ends the session, and rejects. */
 export interface PlacementSession {
   readonly node: string;
-  /** How many nodes were live at the last renewal, with this one. */
-  readonly nodeCount: number;
+  /** The nodes that were live at the last renewal, with this one. */
+  readonly nodes: readonly string[];
   /** Whether the session lasts, and its lease has not run out by this node's clock. */
   holdsLease(): boolean;
   /** If the lease has run out, this ends the session before it returns. */
   checkLease(): void;
   /** Gives each entity's owner. This node becomes that of those that have no live one. */
   claim(ids: readonly string[], token: string): Promise<Owner[]>;
-  /** Gives up entities to which no write is on its way, from this node or from an earlier owner. */
-  release(ids: readonly string[]): Promise<void>;
+  /**
+   * Gives up entities to which no write is on its way, from this node or from an earlier owner.
+   * @param heir - If this node is live, it becomes their owner with the token `OFFERED`, until it claims them.
+   */
+  release(ids: readonly string[], heir?: string): Promise<void>;
   /** Gives up entities to which a write may still land, so that their next claim is inherited. */
   abandon(ids: readonly string[]): Promise<void>;
   /** Resolves to false if the node does not listen, in which case it never will again. */

@@ -7,6 +7,7 @@ import type { Answering } from '../../actor/remote/frames.js';
 import type { Port } from '../../actor/remote/port.js';
 import type { PackedError } from '../../actor/remote/packed-error.js';
 import { detachedContext } from '../../core/async-context.js';
+import { now } from '../../core/env.js';
 import type { Cancel, Sink } from '../../core/sink.js';
 import { quote } from '../../core/text.js';
 import { tracing } from '../../core/tracing.js';
@@ -14,7 +15,9 @@ import { EntityCall, INBOX, type CallKind } from '../call.js';
 import type { EncodedState, StateCodec } from '../state-codec.js';
 import { stringifyTagged } from '../tagged-json.js';
 import { Link, type Batch } from './link.js';
+import { isRevised } from './node-name.js';
 import type { PlacementSession } from './placement.js';
+import type { Load, Peer } from './rebalancer.js';
 
 interface CallRequest {
   readonly kind: 'ask';
@@ -32,6 +35,7 @@ interface CallRequest {
 export type Frame =
   | (CallRequest & { readonly id: number })
   | { readonly kind: 'cancel' | 'more'; readonly id: number }
+  | ({ readonly kind: 'load' } & Load)
   | Answering;
 
 /** Stands for an error when a node gives a call back, since the entity is not, or no longer, its own. */
@@ -45,8 +49,9 @@ export interface Caller extends Sink<unknown> {
   returned(mayHaveRun: boolean): void;
 }
 
-export class RemoteNode {
+export class RemoteNode implements Peer {
   readonly link: Link;
+  heard: Peer['heard'];
   readonly #port: Port = { post: (data) => this.#post(data), listen: () => {} };
   readonly #outgoing = new OutgoingCalls(this.#port);
   /** The number of each outgoing call's frame, and the function that cancels it. */
@@ -54,14 +59,15 @@ export class RemoteNode {
   readonly #incoming = new Map<number, RemoteAnswer>();
   readonly #accept: (call: EntityCall, token: string) => void;
   #isGone = false;
+  #hasAnnounced = false;
 
   /** @param accept - Takes each call that the other node sends. */
   constructor(
     session: PlacementSession,
-    node: string,
+    readonly name: string,
     accept: (call: EntityCall, token: string) => void,
   ) {
-    this.link = new Link(session, node, () => this.#returnCalls(false));
+    this.link = new Link(session, name, () => this.#returnCalls(false));
     this.#accept = accept;
   }
 
@@ -85,12 +91,20 @@ export class RemoteNode {
     };
   }
 
+  /** A node that has not answered with its own load takes no part, and is told no more. */
+  announce(load: Load): void {
+    if (!isRevised(this.name) || (this.#hasAnnounced && !this.heard)) return;
+    this.#hasAnnounced = true;
+    this.link.post(JSON.stringify({ kind: 'load', ...load } satisfies Frame));
+  }
+
   receive(batch: Batch<Frame>, length: number): void {
     for (const frame of this.link.receive(batch, length)) {
       if (this.#isGone) return;
       if (frame.kind === 'ask') this.#serve(frame);
       else if (frame.kind === 'cancel') this.#incoming.get(frame.id)?.incoming.cancel();
       else if (frame.kind === 'more') this.#incoming.get(frame.id)?.incoming.more();
+      else if (frame.kind === 'load') this.heard = { load: frame, at: now() };
       else this.#outgoing.receive(frame as Answering);
     }
   }

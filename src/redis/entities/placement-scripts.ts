@@ -9,6 +9,7 @@
  *
  * Each script but `send` takes its node's name first, and then how long to remember abandoned entities.
  */
+import { OFFERED } from '../../entities/cluster/placement.js';
 import { CLOCK } from '../script.js';
 
 // A full Redis refuses a script only at its first write, and never a deletion. So these scripts begin
@@ -94,10 +95,13 @@ end
 return found
 `;
 
-/** Takes ids. */
+/** Takes the heir or an empty text, and ids. */
 const release = `${PRELUDE}
-for i = 3, #ARGV do
-  if isMine(ARGV[i]) then redis.call('HDEL', owners, ARGV[i]) end
+local offer = isLive(ARGV[3]) and ARGV[3] .. ' ${OFFERED}'
+for i = 4, #ARGV do
+  if isMine(ARGV[i]) then
+    if offer then redis.call('HSET', owners, ARGV[i], offer) else redis.call('HDEL', owners, ARGV[i]) end
+  end
 end
 `;
 

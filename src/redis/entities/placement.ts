@@ -101,8 +101,8 @@ class RedisPlacementConnection implements PlacementConnection {
     });
   }
 
-  release(ids: readonly string[]): Promise<void> {
-    return this.#run(SCRIPTS.release, ids.map(escapeText));
+  release(ids: readonly string[], heir = ''): Promise<void> {
+    return this.#run(SCRIPTS.release, [heir, ...ids.map(escapeText)]);
   }
 
   abandon(ids: readonly string[]): Promise<void> {

@@ -3,6 +3,7 @@ import pg from 'pg';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { findPostgres, startPostgres, type TestPostgres } from '../../support/postgres.js';
 import { eventually, openAccounts, outcomes, upTo, useFakeClock } from '../support.js';
+import { indexes } from './finding.js';
 import { keysOf, loadLimitSuite, refusalSuite, versionsOf } from './limits.js';
 import { stored, storeSuite, write } from './suite.js';
 
@@ -134,6 +135,38 @@ describe.skipIf(!programs)('postgresStore', () => {
     expect(await store.save(create('good'))).toEqual([true]);
     await admin.query(`REVOKE INSERT ON actorwire_entities FROM ${schema}`);
     await expect(store.save(create('next'))).rejects.toMatchObject({ code: '42501' });
+  });
+
+  test('refuses only what needs a table that its role may not create, and gives the SQL', async () => {
+    const place = await newSchema();
+    const { schema, admin } = place;
+    await place.connect().load([]);
+    const pool = await poolOfUser(place);
+    const store = postgresStore(pool, { schema });
+    const plain = openAccounts({ store, name: 'plain' });
+    const indexed = openAccounts({ store, indexes }).accounts;
+    const deposit = () => [plain.accounts, indexed].map((each) => each.get('a').ask('deposit', 1));
+    expect(await outcomes(deposit())).toEqual([1, 'INVALID']);
+    expect([await plain.accounts.count(), plain.errors]).toEqual([1, []]);
+    await expect(indexed.list()).rejects.toThrow('Run store.sql');
+
+    await admin.query(store.sql);
+    await admin.query(store.sql);
+    const again = openAccounts({ store: postgresStore(pool, { schema }), indexes });
+    await expect(again.accounts.get('b').ask('deposit', 1)).rejects.toThrow('grant this one');
+    await admin.query(`GRANT ALL ON ALL TABLES IN SCHEMA ${schema} TO ${schema}`);
+    await eventually(() => indexed.get('a').ask('deposit', 1));
+    expect(await indexed.count({ where: { balance: 1 } })).toBe(1);
+  });
+
+  test('creates a further table beside the entities, wherever its path begins', async () => {
+    const [shared, own] = [await newSchema(), await newSchema()];
+    await shared.connect().load([]);
+    const pool = own.newPool({ options: `-c search_path=${own.schema},${shared.schema}` });
+    await openAccounts({ store: postgresStore(pool), indexes })
+      .accounts.get('a')
+      .ask('deposit', 1);
+    expect((await shared.admin.query('SELECT FROM actorwire_index')).rowCount).toBe(3);
   });
 
   test('does not confirm a write that a trigger has skipped', async () => {

@@ -147,8 +147,13 @@ export class PlacementServer {
     });
   }
 
-  release(client: PlacementClient, ids: readonly string[]) {
-    for (const id of this.#ownAmong(client, ids)) this.#directoryOf(client).owners.delete(id);
+  release(client: PlacementClient, ids: readonly string[], heir = '') {
+    const directory = this.#directoryOf(client);
+    const hasHeir = this.#live(directory).includes(heir);
+    for (const id of this.#ownAmong(client, ids)) {
+      if (hasHeir) directory.owners.set(id, { node: heir, token: '-', isInherited: false });
+      else directory.owners.delete(id);
+    }
   }
 
   abandon(client: PlacementClient, ids: readonly string[]) {
