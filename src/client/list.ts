@@ -30,23 +30,27 @@ export class ListReader {
 // Each row of a table may watch its own key, so they share one index of each version.
 const indexes = new WeakMap<Rows, Map<string, unknown>>();
 
+/** The row with this key in a list, which is `undefined` until it has loaded. */
+export function findRow(list: unknown, { keyOf }: RowContract, key: string): unknown {
+  const rows = list as Rows | undefined;
+  if (!rows) return undefined;
+  const index = indexes.get(rows) ?? new Map(rows.map((row) => [keyOf(row), row]));
+  indexes.set(rows, index);
+  return index.get(key);
+}
+
 /** The row with this key, or `undefined`, now and whenever it changes. */
 export function latestRow(
   lists: Observable<unknown>,
-  { keyOf }: RowContract,
+  contract: RowContract,
   key: string,
   report: Report,
 ): Observable<unknown> {
-  const find = (rows: Rows): unknown => {
-    const index = indexes.get(rows) ?? new Map(rows.map((row) => [keyOf(row), row]));
-    indexes.set(rows, index);
-    return index.get(key);
-  };
   return new Guarded((subscriber) => {
     let last: { readonly row: unknown } | undefined;
     return lists.subscribe({
       next: (rows) => {
-        const row = rows && find(rows as Rows);
+        const row = findRow(rows, contract, key);
         if (!last || row !== last.row) subscriber.next((last = { row }).row);
       },
       error: (error: unknown) => subscriber.error(error),

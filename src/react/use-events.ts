@@ -6,6 +6,7 @@ import { Queue } from '../core/queue.js';
 import type { Cancel } from '../core/sink.js';
 import { beforeNextFrame } from './frames.js';
 import { useSource, type Source } from './use-source.js';
+import { useStandIn, type DataOptions } from './use-stand-in.js';
 import { MAX_KEPT_EVENTS, NO_STREAM, useWatch, type StreamResult, type Watch } from './watch.js';
 
 type EventsResult = StreamResult & { readonly gap: Gap | undefined };
@@ -39,11 +40,15 @@ export function useEvents<Event>(
 export function useLastEvents<Event>(
   stream: EventStream<Event> | undefined,
   count: number,
+  options?: DataOptions<readonly NoInfer<Event>[]>,
 ): StreamResult & { readonly data: readonly Event[]; readonly gap: Gap | undefined } {
   checkCount('count', count);
   const watch = useWatch(stream);
   const source = useMemo(() => watch && windowOf(watch, count), [watch, count]);
-  return useSource(source, NO_WINDOW) as WindowResult<Event>;
+  const result = useSource(source, NO_WINDOW) as WindowResult<Event>;
+  // A history may come in parts, and the first of them must not replace a whole chart.
+  const isEmpty = result.status === 'loading' || result.data.length === 0;
+  return useStandIn(result, isEmpty, watch?.question(), options);
 }
 
 function windowOf(watch: Watch, count: number): Source<WindowResult<unknown>> {

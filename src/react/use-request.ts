@@ -10,6 +10,7 @@ import type { Cancel } from '../core/sink.js';
 import { identify, withoutDefaults } from './asked.js';
 import { atOnce } from './frames.js';
 import { useSource, type Source } from './use-source.js';
+import { useStandIn, type DataOptions } from './use-stand-in.js';
 
 /** How a request is doing. */
 export interface RequestResult<Output> {
@@ -39,26 +40,33 @@ export function useRequest<
 >(
   client: Client<ToClient, ToServer, Requests, Streams> | undefined,
   name: Name,
-  options?: { readonly input: Sendable<Requests[Name]['input']> },
+  options?:
+    | DataOptions<output<Requests[Name]['output']>>
+    | (DataOptions<output<Requests[Name]['output']>> & {
+        readonly input: Sendable<Requests[Name]['input']>;
+      }),
 ): RequestResult<output<Requests[Name]['output']>> & {
   readonly send: (
     input: Sendable<Requests[Name]['input']>,
   ) => Promise<RequestResult<output<Requests[Name]['output']>>>;
 } {
-  const isAutomatic = !!options && 'input' in options;
-  const payload = isAutomatic && client && payloadOf(client, name, options.input);
-  const given = identify(withoutDefaults(payload, options?.input));
+  const first = options && 'input' in options ? options : undefined;
+  const isAutomatic = !!first;
+  const payload = first && client && payloadOf(client, name, first.input);
+  const given = identify(withoutDefaults(payload, first?.input));
   // The payload is looked at again only when the given part of it changes, so a computed default stays.
   const payloadId = useMemo(() => identify(payload), [client, name, isAutomatic, given]);
   const sender = useMemo(
     () =>
       new Sender<output<Requests[Name]['output']>>(
         client && ((input) => client.request(name, ...([input] as never))),
-        isAutomatic ? options : undefined,
+        first,
       ),
     [client, name, isAutomatic, payloadId],
   );
-  const result = useSource(sender, isAutomatic ? LOADING : IDLE);
+  const own = useSource(sender, isAutomatic ? LOADING : IDLE);
+  const question = client && { client, name, target: sender };
+  const result = useStandIn(own, own.data === undefined, question, options);
   return useMemo(() => ({ ...result, send: sender.send }), [result, sender]);
 }
 

@@ -1,9 +1,11 @@
 import { useMemo, useState } from 'react';
 import type { Observable, Subscription } from 'rxjs';
-import type { KeyedStream, StateStream } from '../client/stream.js';
+import { findRow } from '../client/list.js';
+import type { ClientSubscription, KeyedStream, ListStream, StateStream } from '../client/stream.js';
 import { subscriptionOf } from '../client/subscriptions.js';
 import { useSteadyStream } from './asked.js';
 import { useSource, type Source } from './use-source.js';
+import { useStandIn, type DataOptions } from './use-stand-in.js';
 import { keepAheadOfAnswers, NO_STREAM, useWatch, type StreamResult } from './watch.js';
 
 type Result<Data> = StreamResult & { readonly data: Data };
@@ -15,6 +17,7 @@ const NO_VALUE: { readonly data: unknown } = { data: undefined };
 /** The latest state of each key of a stream or a topic. The map is empty until it has loaded. */
 export function useStates<State>(
   stream: KeyedStream<State> | undefined,
+  options?: DataOptions<ReadonlyMap<string, NoInfer<State>>>,
 ): StreamResult & { readonly data: ReadonlyMap<string, State> } {
   const watch = useWatch(stream);
   const source = useMemo(
@@ -25,33 +28,48 @@ export function useStates<State>(
       },
     [watch],
   );
-  return useSource(source, NO_STATES) as Result<ReadonlyMap<string, State>>;
+  const result = useSource(source, NO_STATES) as Result<ReadonlyMap<string, State>>;
+  return useStandIn(result, result.data.size === 0, watch?.question(), options);
 }
 
-/** The value of a stream of one state, or `undefined` while there is none. */
+/** The value of a stream of one state or the rows of a list, or `undefined` while there is none. */
 export function useStateOf<State>(
   stream: StateStream<State> | undefined,
+  options?: DataOptions<NoInfer<State>>,
 ): StreamResult & { readonly data: State | undefined };
-/** The latest state of one key, or `undefined`. No other key makes the component render. */
+/** The latest state or row of one key, or `undefined`. No other key makes the component render. */
 export function useStateOf<State>(
-  stream: KeyedStream<State> | undefined,
+  stream: KeyedStream<State> | ListStream<State> | undefined,
   key: string | number,
+  options?: DataOptions<NoInfer<State>>,
 ): StreamResult & { readonly data: State | undefined };
 export function useStateOf(
   stream: StateStream<unknown> | undefined,
-  key: string | number = '',
+  keyOrOptions?: string | number | DataOptions<unknown>,
+  lastOptions?: DataOptions<unknown>,
 ): Result<unknown> {
+  const [key, options] =
+    typeof keyOrOptions === 'object'
+      ? [undefined, keyOrOptions]
+      : [keyOrOptions?.toString(), lastOptions];
   const watch = useWatch(stream);
-  const name = String(key);
-  const source = useMemo(
-    (): Source<Result<unknown>> | undefined =>
-      watch && {
-        read: () => ({ ...watch.result, data: watch.mirror.get(name) }),
-        start: (onChange) => watch.start(onChange, (mirror) => mirror.latestOf(name)),
-      },
-    [watch, name],
-  );
-  return useSource(source, NO_STATE);
+  const source = useMemo((): Source<Result<unknown>> | undefined => {
+    if (!watch) return undefined;
+    const { subscription } = watch;
+    const watchedKey = subscription.stream.row ? '' : (key ?? '');
+    return {
+      read: () => ({ ...watch.result, data: stateOf(subscription, key) }),
+      start: (onChange) => watch.start(onChange, (mirror) => mirror.latestOf(watchedKey)),
+    };
+  }, [watch, key]);
+  const result = useSource(source, NO_STATE);
+  return useStandIn(result, result.data === undefined, watch?.question(source), options);
+}
+
+/** A list is the one state of its mirror, and its keys name rows. */
+function stateOf({ mirror, stream }: ClientSubscription, key: string | undefined): unknown {
+  if (key === undefined) return mirror.get('');
+  return stream.row ? findRow(mirror.get(''), stream.row, key) : mirror.get(key);
 }
 
 /**
@@ -72,7 +90,7 @@ export function useLatest<Message>(
     const topic = 'status$' in steady ? subscription?.view : undefined;
     return {
       read() {
-        if (subscription) return { data: subscription.mirror.get(String(key)) };
+        if (subscription) return { data: stateOf(subscription, String(key)) };
         return heard.key === key ? { data: heard.value } : NO_VALUE;
       },
       start(onChange) {

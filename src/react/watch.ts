@@ -7,6 +7,7 @@ import { failure, type ActorwireError } from '../core/errors.js';
 import type { Cancel } from '../core/sink.js';
 import { useSteadyStream } from './asked.js';
 import { atOnce, runDueTasks } from './frames.js';
+import type { Question } from './use-stand-in.js';
 
 /** The most events that are kept for a hidden component, or of a history for a later chart. */
 export const MAX_KEPT_EVENTS = 10_000;
@@ -49,7 +50,6 @@ export function watchOf(stream: EventStream<unknown> | undefined): Watch | undef
  * came before it, and keeps a component that mounts from asking again for what the server refused.
  */
 export class Watch {
-  readonly #subscription: ClientSubscription;
   /** Emits when the status or the gap has changed. */
   readonly #changes = new Subject<void>();
   readonly #messages = new Subject<unknown>();
@@ -64,14 +64,13 @@ export class Watch {
   version = 0;
   gap: Gap | undefined;
 
-  constructor(subscription: ClientSubscription) {
+  constructor(readonly subscription: ClientSubscription) {
     const { history } = subscription.stream;
-    this.#subscription = subscription;
     this.#keep = history ? Math.min(history.maxMessages ?? Infinity, MAX_KEPT_EVENTS) : 0;
   }
 
   get mirror(): Mirror {
-    return this.#subscription.mirror;
+    return this.subscription.mirror;
   }
 
   /** Every message, without an end. Subscribing here does not start the watch. */
@@ -80,10 +79,15 @@ export class Watch {
   }
 
   get result(): StreamResult {
-    const { status, error } = this.#subscription;
+    const { status, error } = this.subscription;
     // A refusal from before anyone watched is out of date, since the first user asks again.
     if (status === 'failed' && this.#users === 0) return { ...NO_STREAM, retry: this.#retry };
     return { status, error: status === 'failed' ? error : undefined, retry: this.#retry };
+  }
+
+  /** @param target - Stands for the part of the stream that a hook shows, if that is not all of it. */
+  question(target: unknown = this): Question {
+    return { client: this.subscription.owner, name: this.subscription.stream, target };
   }
 
   keepAtLeast(count: number): void {
@@ -122,8 +126,8 @@ export class Watch {
   };
 
   #join(): void {
-    const { status$, gaps$ } = this.#subscription.view;
-    keepAheadOfAnswers(this.#subscription);
+    const { status$, gaps$ } = this.subscription.view;
+    keepAheadOfAnswers(this.subscription);
     this.#listen();
     this.#signals = [
       status$.subscribe((status) => {
@@ -141,7 +145,7 @@ export class Watch {
 
   /** Subscribes to the messages, unless that has been done since the stream last failed. */
   #listen(): void {
-    const { mirror, view } = this.#subscription;
+    const { mirror, view } = this.subscription;
     if (this.#fedBy === mirror) return;
     this.#fedBy = mirror;
     // The error is shown through the status, so it needs no report.

@@ -18,6 +18,9 @@ export const garage = defineChannel({
   key: (car) => car.id,
   streams: {
     cars: defineStream({ params: Tenant, state: Car, key: (car) => car.id }),
+    queue: defineStream({ params: Tenant, list: Car, key: (car) => car.id }),
+    motto: defineStream({ params: Tenant, state: z.string() }),
+    visitors: defineStream({ params: Tenant, event: z.string(), history: { maxMessages: 5 } }),
     level: defineStream({ params: Tenant, state: z.number() }),
     visits: defineStream({ params: Since, state: z.string() }),
     alarms: defineStream({ params: Tenant, event: z.number() }),

@@ -54,6 +54,46 @@ it('renders every stream and request as loading, with its own types', () => {
   expect(renderToString(<Panel />)).toBe(Array(6).fill('loading').join());
 });
 
+it('renders initial on every hook that gives data, with its own types', () => {
+  type Car = { id: string; name: string };
+  const car = { id: '1', name: 'Ant' };
+  function Panel() {
+    const client = useClient('ws://127.0.0.1', garage);
+    const input = { tenant: 'a' };
+    const queue = client?.stream('queue', input);
+    const list = useStateOf(queue, { initial: [car], keepPrevious: true });
+    const row = useStateOf(queue, 1, { initial: car });
+    const cars = useStates(client?.stream('cars', input), { initial: new Map([['1', car]]) });
+    const level = useStateOf(client?.stream('level', input), { initial: 0 });
+    const chart = useLastEvents(client?.stream('speed', input), 5, { initial: [3] });
+    const report = useRequest(client, 'report', { input, initial: 'Well' });
+    const added = useRequest(client, 'add', { initial: 'None' });
+    expectTypeOf(list.data).toEqualTypeOf<readonly Car[] | undefined>();
+    expectTypeOf(useStateOf(queue, { initial: [] }).data).toEqualTypeOf(list.data);
+    expectTypeOf(row.data).toEqualTypeOf<Car | undefined>();
+    expectTypeOf(useLatest(queue, 1)).toEqualTypeOf<Car | undefined>();
+    // @ts-expect-error A list's data is all its rows.
+    useStateOf(queue, { initial: car });
+    // @ts-expect-error The data of one key is a row.
+    useStateOf(queue, 1, { initial: [car] });
+    // @ts-expect-error The answer is text.
+    useRequest(client, 'report', { input, initial: 1 });
+    // @ts-expect-error The input is another request's.
+    useRequest(client, 'rename', { input, keepPrevious: true });
+    const names = [list.data?.[0], row.data, cars.data.get('1')].map((one) => one?.name);
+    return [
+      names,
+      list.status,
+      level.data,
+      chart.data,
+      report.data,
+      added.data,
+      added.status,
+    ].join();
+  }
+  expect(renderToString(<Panel />)).toBe('Ant,Ant,Ant,loading,0,3,Well,None,idle');
+});
+
 it('names what is wrong with the arguments of a hook', () => {
   const rendering = (hook: () => unknown) => () => {
     const Panel = () => void hook();

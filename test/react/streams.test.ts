@@ -1,12 +1,10 @@
-import { join } from 'node:path';
 import { filter, firstValueFrom, Subject } from 'rxjs';
-import { beforeAll, describe, expect, it } from 'vitest';
-import { installInto, scratchFolder, SLOW } from '../package/project.js';
+import { describe, expect, it } from 'vitest';
 import { proxyTo, serve, upTo } from '../support/channel.js';
 import { findChromium } from '../support/chromium.js';
 import { garage } from './contract.js';
 import type { Scene } from './garage-page.js';
-import { pagesOf, until } from './support.js';
+import { aliasOfReact, pagesOf, until } from './support.js';
 
 const chromium = findChromium('The React suite');
 
@@ -23,6 +21,9 @@ async function serveGarage() {
     replay: { maxMessages: 20_000 },
     streams: {
       cars: guard,
+      queue: guard,
+      motto: guard,
+      visitors: guard,
       level: guard,
       alarms: guard,
       speed: guard,
@@ -57,16 +58,7 @@ async function serveGarage() {
 }
 
 describe.skipIf(!chromium).each([19, 18])('React %i in StrictMode', (version) => {
-  const alias: Record<string, string> = {};
-  // React 18 cannot be a development dependency, since its react-dom has a peer that conflicts.
-  beforeAll(async () => {
-    if (version === 19) return undefined;
-    const { path, remove } = await scratchFolder();
-    await installInto(path, 'react-dom@18.3.1');
-    for (const name of ['react', 'react-dom']) alias[name] = join(path, 'node_modules', name);
-    return remove;
-  }, SLOW);
-  const openPage = pagesOf(chromium, 'test/react/garage-page.tsx', alias);
+  const openPage = pagesOf(chromium, 'test/react/garage-page.tsx', aliasOfReact(version));
 
   async function open() {
     const [served, opened] = await Promise.all([serveGarage(), openPage()]);

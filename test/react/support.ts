@@ -1,7 +1,9 @@
 import { createServer } from 'node:http';
 import { build, type BuildOptions } from 'esbuild';
+import { join } from 'node:path';
 import type { Page } from 'playwright-core';
 import { beforeAll, expect, onTestFinished, vi } from 'vitest';
+import { installInto, scratchFolder, SLOW } from '../package/project.js';
 import { launchChromium } from '../support/chromium.js';
 import { listen } from '../support/listen.js';
 
@@ -87,4 +89,18 @@ export function pagesOf(
   let script: string;
   beforeAll(async () => void (script = await bundle({ entryPoints: [entry], alias })));
   return (html?: string) => open(script, html);
+}
+
+/** The alias that makes a suite's pages run this version of React. It is filled before the suite. */
+export function aliasOfReact(version: number) {
+  const alias: Record<string, string> = {};
+  // React 18 cannot be a development dependency, since its react-dom has a peer that conflicts.
+  beforeAll(async () => {
+    if (version === 19) return undefined;
+    const { path, remove } = await scratchFolder();
+    await installInto(path, 'react-dom@18.3.1');
+    for (const name of ['react', 'react-dom']) alias[name] = join(path, 'node_modules', name);
+    return remove;
+  }, SLOW);
+  return alias;
 }
