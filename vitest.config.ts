@@ -25,6 +25,7 @@ export default defineConfig({
           include: [
             'test/channel/{codec*,quick-codec}.test.ts',
             'test/core/{validate,zod}.test.ts',
+            'test/http/json-schemas.test.ts',
           ],
           provide: { zodMinor: 1 },
         },

@@ -49,8 +49,13 @@ const readsNullAsUndefined = /* @__PURE__ */ memoize((schema: $ZodType): boolean
     : accepts(schema, undefined),
 );
 
+/** Whether a sender may write null for undefined, in a list or as a whole message. */
+export function standsAsNull(schema: $ZodType): boolean {
+  return holds(schema, /optional|undefined|void/) && readsNullAsUndefined(schema);
+}
+
 /** The required fields that may be undefined. JSON drops them, and zod wants them to be present. */
-const droppableFields = /* @__PURE__ */ memoize((shape: $ZodShape): string[] =>
+export const droppableFields = /* @__PURE__ */ memoize((shape: $ZodShape): string[] =>
   Object.keys(shape).filter(
     (key) => !mayBeAbsent(shape[key]!) && holds(shape[key]!, /undefined|void|any|unknown/),
   ),

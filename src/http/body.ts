@@ -8,12 +8,16 @@ const JSON_TYPE = /^application\/([\w.-]+\+)?json\s*(;|$)/i;
 export async function readJson(request: Request, maxBytes: number): Promise<unknown> {
   const chunks = await readChunks(request, maxBytes);
   if (chunks.length === 0) return undefined;
-  if (!JSON_TYPE.test(request.headers.get('content-type') ?? '')) {
-    throw new ActorwireError(
-      'INVALID',
-      'Invalid body: send it with content-type: application/json.',
-    );
-  }
+  checkJsonType(request.headers.get('content-type'));
+  return parseBody(chunks);
+}
+
+export function checkJsonType(contentType: string | null | undefined): void {
+  if (JSON_TYPE.test(contentType ?? '')) return;
+  throw new ActorwireError('INVALID', 'Invalid body: send it with content-type: application/json.');
+}
+
+export function parseBody(chunks: readonly Uint8Array[]): unknown {
   try {
     const decoder = new TextDecoder('utf-8', { fatal: true });
     const text = chunks.map((chunk) => decoder.decode(chunk, { stream: true })).join('');
@@ -64,7 +68,7 @@ function declaredSize(request: Request): number {
   return Number(request.headers.get('content-length'));
 }
 
-function checkSize(bytes: number, maxBytes: number): void {
+export function checkSize(bytes: number, maxBytes: number): void {
   if (bytes > maxBytes) throw tooLarge(maxBytes);
 }
 

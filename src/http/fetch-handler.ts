@@ -1,5 +1,5 @@
 import { kindOf } from '../core/answer.js';
-import { ActorwireError, logError } from '../core/errors.js';
+import { logError } from '../core/errors.js';
 import { exposed, type ExposedError } from '../core/exposure.js';
 import { isHostStream } from '../core/host-streams.js';
 import { checkCount, checkTimeout } from '../core/options.js';
@@ -13,7 +13,7 @@ import { LimitedBody } from './body.js';
 import { Exchange } from './exchange.js';
 import { inputReader } from './input.js';
 import type { FetchHandlerOptions, HttpInput } from './options.js';
-import { errorResponse, hungUpResponse } from './responses.js';
+import { errorResponse, hiddenError, hungUpResponse } from './responses.js';
 
 /**
  * Answers a Fetch request, and never rejects. A router passes its path parameters as
@@ -25,14 +25,6 @@ export type FetchHandler = (
 ) => Promise<Response>;
 
 const MEBIBYTE = 1_048_576;
-const HIDDEN: ExposedError = {
-  code: 'FAILED',
-  message: 'The server could not handle the request.',
-};
-const UNAVAILABLE: ExposedError = {
-  code: 'UNAVAILABLE',
-  message: 'The service is unavailable. Try again later.',
-};
 
 /** Serves a function or a service over HTTP, with its input parsed by the schemas in `options`. */
 export function fetchHandler<Options extends FetchHandlerOptions>(
@@ -54,7 +46,7 @@ export function fetchHandler<Options extends FetchHandlerOptions>(
       const visible = exposed(error) ?? exposed(limited?.error);
       if (visible) return visible;
       notify(() => onError(error, request));
-      return error instanceof ActorwireError && error.code === 'UNAVAILABLE' ? UNAVAILABLE : HIDDEN;
+      return hiddenError(error);
     };
     const settings = { stream, maxBufferedBytes, heartbeat, describe };
     try {

@@ -1,3 +1,4 @@
+import { ActorwireError } from '../core/errors.js';
 import { httpStatusOf, type ExposedError } from '../core/exposure.js';
 import { isResponse } from '../core/host-streams.js';
 
@@ -35,6 +36,13 @@ export function valueResponse(value: unknown): Response {
   // A Blob's own type is not used, since that of an upload is the sender's choice.
   if (isBinary(value)) return typedResponse(value as BodyInit, BYTES_TYPE);
   return typedResponse(toJson(value), 'application/json');
+}
+
+/** What a caller is told in place of an error that it may not see. */
+export function hiddenError(error: unknown): ExposedError {
+  return error instanceof ActorwireError && error.code === 'UNAVAILABLE'
+    ? { code: 'UNAVAILABLE', message: 'The service is unavailable. Try again later.' }
+    : { code: 'FAILED', message: 'The server could not handle the request.' };
 }
 
 export function errorResponse(error: ExposedError): Response {

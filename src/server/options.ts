@@ -25,9 +25,9 @@ import type { ListenOptions } from '../transport/listen-options.js';
 
 /** What `authenticate` decides on. */
 export interface AuthContext {
-  /** The upgrade request, with its headers and cookies. */
+  /** The upgrade or the HTTP request, with its headers and cookies. */
   readonly request: IncomingMessage;
-  /** What the client's `token` function gave. A plain peer has none. */
+  /** What the client's `token` function gave, or the bearer token of a call by HTTP. A plain peer has none. */
   readonly token: string | undefined;
   /** Ends access at this time, as `Date.now()` counts it. The client is asked for a new token before. */
   readonly expireAt: (time: number | Date) => void;
@@ -288,6 +288,11 @@ export interface StatusWsOptions<
    * @default every stream is open, and has no source
    */
   readonly streams?: StreamHandlers<Streams, Peer<ToClient, NoInfer<Identity>>> | undefined;
+  /**
+   * Also serves requests and streams by plain HTTP, and clients whose WebSockets are blocked.
+   * @default false
+   */
+  readonly http?: boolean | undefined;
   /**
    * Joins several processes into one channel.
    * @default all is in this process's memory

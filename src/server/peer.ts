@@ -7,8 +7,8 @@ export interface Peer<ToClient extends $ZodType = $ZodType, Identity = unknown> 
   readonly id: string;
   /** What `authenticate` gave. */
   readonly identity: Identity;
-  /** How it speaks. A plain peer cannot resume. */
-  readonly protocol: 'actorwire.v1' | 'plain';
+  /** How it speaks. A plain peer cannot resume. A caller by plain `http` lasts for one call, and `send` cannot reach it. */
+  readonly protocol: 'actorwire.v1' | 'plain' | 'http';
   /** False while it is away, and after it has gone. */
   readonly isConnected: boolean;
   /**

@@ -1,16 +1,19 @@
-import type { Contract } from '../channel/contract.js';
+import { compile, type AnyChannel, type Contract } from '../channel/contract.js';
 import { SUBPROTOCOL } from '../channel/protocol.js';
 import { QuickCodec } from '../channel/quick-codec.js';
 import { now } from '../core/env.js';
 import { ErrorStream } from '../core/error-stream.js';
+import { checkOption } from '../core/options.js';
 import { OrderedSubject } from '../core/ordered-subject.js';
 import { Endpoint } from '../transport/endpoint.js';
+import type { AccessChange } from './backplane.js';
 import { ChannelNode } from './channel-node.js';
 import { shakeHands, type HandshakeServices } from './connection/handshake.js';
 import { Feed } from './feed/feed.js';
 import type { FeedCounters } from './feed/subscription.js';
 import { handlerCaller } from './handler-call.js';
 import { dispatcher } from './handlers.js';
+import { HttpCallers } from './http/callers.js';
 import { Inbox } from './inbox.js';
 import { inputDecoder } from './input.js';
 import { channelLimits, type StatusWsOptions } from './options.js';
@@ -31,10 +34,12 @@ import { StreamRules } from './stream-rules.js';
 export class ServerParts {
   readonly errors = new ErrorStream();
   readonly peerEvents = new OrderedSubject<PeerEvent<Peer>>();
+  readonly contract: Contract;
   readonly node: ChannelNode;
   readonly inbox: Inbox<Received<unknown, Peer>>;
   readonly sources: Sources;
   readonly sessions: Sessions;
+  readonly callers: HttpCallers;
   readonly endpoint: Endpoint;
   readonly #refusals = noRefusals();
   readonly #counters: FeedCounters = { skipped: 0, replayed: 0, gaps: 0 };
@@ -43,10 +48,13 @@ export class ServerParts {
 
   /** Throws `INVALID` for a bad option. Nothing is opened. */
   constructor(
-    readonly contract: Contract,
+    channel: AnyChannel,
     readonly options: StatusWsOptions,
   ) {
+    const contract = (this.contract = compile(channel));
     const { report } = this.errors;
+    const { http = false } = options;
+    checkOption('http', http, typeof http === 'boolean', 'true or false');
     const limits = channelLimits(options);
     const refusals = this.#refusals;
     const decode = inputDecoder(limits.maxDepth, refusals);
@@ -70,8 +78,9 @@ export class ServerParts {
       protocol: SUBPROTOCOL,
       report,
       upgrade: (upgrade) => void shakeHands(upgrade, handshakes),
+      http: http ? { call: (call, route) => void this.callers.take(call, route) } : undefined,
     });
-    const { handshakeTimeout } = this.endpoint.limits;
+    const { handshakeTimeout, heartbeat, maxMessageSize } = this.endpoint.limits;
     const services: SessionServices = {
       commands: { codec: contract.toServer, inbox: this.inbox, refusals, decode },
       requests: {
@@ -114,12 +123,29 @@ export class ServerParts {
       maxTopics: limits.maxTopics,
       countTimeout: () => this.endpoint.refusals.handshakeTimeout++,
     };
+    this.callers = new HttpCallers({
+      ...services,
+      ...handshakes,
+      channel,
+      streams: contract.streams,
+      knowsUsers: options.authenticate !== undefined,
+      maxMessageSize,
+      heartbeat,
+      handshakeTimeout,
+      requestTimeout: limits.requestTimeout,
+      loadTimeout: Math.min(handshakeTimeout, limits.requestTimeout),
+    });
   }
 
   /** A contract with no `toClient` has a codec for it all the same, which only refuses. */
   get hasToClient(): boolean {
     return this.contract.toClient.message instanceof QuickCodec;
   }
+
+  /** Applies a `recheck` or a `revoke` on this node. */
+  readonly changeAccess = async (change: AccessChange): Promise<void> => {
+    await Promise.all([this.sessions.changeAccess(change), this.callers.changeAccess(change)]);
+  };
 
   stats(): ServerStats {
     const time = now();
@@ -140,7 +166,10 @@ export class ServerParts {
       ...this.#counters,
       queues: {
         commands: this.inbox.size,
-        requests: sessions.reduce((sum, { usedRequests }) => sum + (usedRequests?.running ?? 0), 0),
+        requests: sessions.reduce(
+          (sum, { usedRequests }) => sum + (usedRequests?.running ?? 0),
+          this.callers.running,
+        ),
         replyBytes: sessions.reduce((sum, { replyBytes }) => sum + replyBytes, 0),
         replayMessages: journal.log.size + sourceJournal.log.size,
         replayBytes: journal.log.bytes + sourceJournal.log.bytes,

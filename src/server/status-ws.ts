@@ -1,8 +1,8 @@
-import type { IncomingMessage } from 'node:http';
+import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Duplex } from 'node:stream';
 import { Subject, type Observable } from 'rxjs';
 import type { $ZodType, output } from 'zod/v4/core';
-import { compile, type Channel, type RequestSchemas } from '../channel/contract.js';
+import type { Channel, RequestSchemas } from '../channel/contract.js';
 import { CLOSE_GOING_AWAY } from '../channel/protocol.js';
 import type { Sendable } from '../channel/sendable.js';
 import type { StreamArguments, StreamSchema, StreamSchemas } from '../channel/stream.js';
@@ -97,12 +97,10 @@ export class StatusWs<
       GuardedStreams<NoInfer<Streams>> & { readonly [Name in Given]?: unknown },
   ): Promise<StatusWs<Send, Receive, Identity, Streams>>;
   static async listen(channel: Channel, options: StatusWsOptions = {}): Promise<StatusWs> {
-    const parts = new ServerParts(compile(channel), options);
+    const parts = new ServerParts(channel, options);
     const server = new StatusWs(parts);
     try {
-      if (options.backplane) {
-        await parts.node.join(options.backplane, (change) => parts.sessions.changeAccess(change));
-      }
+      if (options.backplane) await parts.node.join(options.backplane, parts.changeAccess);
       await parts.endpoint.listen();
     } catch (error) {
       await server.close();
@@ -196,6 +194,17 @@ export class StatusWs<
     this.#parts.endpoint.handleUpgrade(request, socket, head);
   }
 
+  /**
+   * Answers an HTTP request that the host has routed here, by the end of its path. See the option `http`.
+   * @param body - What the host's parser has made of the body, if it has read that. Express's is found by itself.
+   */
+  handleRequest(request: IncomingMessage, response: ServerResponse, body?: unknown): void {
+    // Express gives a middleware its `next` as the third argument.
+    const isGiven = body !== undefined && typeof body !== 'function';
+    const parsed: unknown = isGiven ? body : Reflect.get(request, 'body');
+    this.#parts.endpoint.handleRequest(request, response, parsed);
+  }
+
   /** Sends what is waiting, says 1001 to every client, and cuts those that are left at `closeTimeout`. */
   close(): Promise<void> {
     return (this.#closing ??= this.#close());
@@ -220,18 +229,18 @@ export class StatusWs<
   }
 
   async #changeAccess(change: AccessChange): Promise<void> {
-    const { options, node, sessions } = this.#parts;
+    const { options, node, changeAccess } = this.#parts;
     const { type, identityKey } = change;
     if (!options.identityKey) throw failure('INVALID', `${type} needs the identityKey option.`);
     checkOption('The identity key', identityKey, typeof identityKey === 'string', 'a string');
     if (node.isClosing) throw failure('CLOSED', 'The server is closed.');
     // This node's own clients are dealt with even if the others cannot be told.
-    const here = sessions.changeAccess(change);
+    const here = changeAccess(change);
     await node.backplane.changeAccess(change).finally(() => here);
   }
 
   async #close(): Promise<void> {
-    const { node, sessions, endpoint, sources, inbox, peerEvents, errors } = this.#parts;
+    const { node, sessions, callers, endpoint, sources, inbox, peerEvents, errors } = this.#parts;
     this.closing$.next();
     node.isClosing = sessions.isClosing = true;
     const flushed = node.backplane.flushed();
@@ -247,6 +256,7 @@ export class StatusWs<
       if (session.connection) session.usedRequests?.abortAll();
       else session.end();
     }
+    callers.close();
     await Promise.all([disconnected, node.backplane.close(endpoint.limits.closeTimeout)]);
     sources.close();
     node.scheduler.close();

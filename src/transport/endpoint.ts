@@ -1,10 +1,13 @@
-import type { IncomingMessage, Server } from 'node:http';
+import type { IncomingMessage, RequestListener, Server, ServerResponse } from 'node:http';
 import type { Duplex } from 'node:stream';
 import { WebSocketServer } from 'ws';
 import { CLOSE_DENIED, CLOSE_GOING_AWAY } from '../channel/protocol.js';
 import { microtask, startTicker, startTimer } from '../core/env.js';
 import { failure, type Report } from '../core/errors.js';
+import type { ExposedError } from '../core/exposure.js';
 import type { Cancel } from '../core/sink.js';
+import { HttpCalls, type HttpService } from './http/calls.js';
+import { isUnder } from './http/route.js';
 import type { Link } from './link.js';
 import { endpointLimits, type EndpointLimits, type ListenOptions } from './listen-options.js';
 import { listenForUpgrades, urlOf } from './http-host.js';
@@ -21,13 +24,15 @@ export interface EndpointService {
   readonly report: Report;
   /** Must call `accept` or `refuse`. The origin and the number of connections were checked before. */
   upgrade(upgrade: Upgrade): void;
+  /** Without this, only upgrades are served. */
+  readonly http?: HttpService | undefined;
 }
 
 export const CLOSING = 'The server is closing.';
 // A full server still takes this many TCP connections, so that it can answer them with 503.
 const SPARE_SOCKETS = 1024;
 
-/** The sockets at one address and path: upgrades, limits, heartbeats and closing. */
+/** The connections at one address and path: upgrades, HTTP calls, limits, heartbeats and closing. */
 export class Endpoint implements UpgradeOwner {
   readonly limits: EndpointLimits;
   readonly report: Report;
@@ -40,6 +45,7 @@ export class Endpoint implements UpgradeOwner {
   readonly #service: EndpointService;
   readonly #upgrades = new Set<Upgrade>();
   readonly #sockets = new Set<Socket>();
+  readonly #calls: HttpCalls;
   #isClosed = false;
   #server: Server | undefined;
   #url: string | undefined;
@@ -57,6 +63,12 @@ export class Endpoint implements UpgradeOwner {
     this.#checkOrigin = originCheck(options.origins);
     this.#options = options;
     this.#service = service;
+    this.#calls = new HttpCalls(service.http, {
+      checkOrigin: this.#checkOrigin,
+      refusals: this.#refusals,
+      noRoom: () => this.#noRoom(),
+      released: () => this.#noteIfEmpty(),
+    });
     this.handshaker = new WebSocketServer({
       noServer: true,
       clientTracking: false,
@@ -90,40 +102,43 @@ export class Endpoint implements UpgradeOwner {
     if (!claim(stream) || isBeingRead(stream)) return this.#refusals.clashed(request);
     // The client may have left while the host was deciding.
     if (!stream.writable) return;
-    if (this.#isClosed) return refuseUpgrade(stream, 503, CLOSING);
-    if (this.#sockets.size + this.#upgrades.size >= this.limits.maxConnections)
-      return refuseUpgrade(stream, 503, this.#refusals.full().message);
+    const noRoom = this.#noRoom();
+    if (noRoom) return refuseUpgrade(stream, 503, noRoom.message);
     const upgrade = new Upgrade(request, stream, head, this, this.#refusals);
     this.#upgrades.add(upgrade);
     // The server's other listeners run first, so that we never answer what one of them has taken.
     microtask(() => this.#admit(upgrade));
   }
 
+  /** Answers one HTTP request, wherever its route is mounted. It never throws. */
+  handleRequest(request: IncomingMessage, response: ServerResponse, body: unknown): void {
+    this.#calls.take(request, response, body);
+  }
+
   /**
-   * Stops accepting, and resolves when every socket has closed, or was cut at `closeTimeout`.
+   * Stops accepting, and resolves when every socket and call has ended, or was cut at `closeTimeout`.
    * @param closeLink - Closes one link, now or soon. The default says 1001 at once.
    */
   async close(
     closeLink = (link: Link): void => link.close(CLOSE_GOING_AWAY, CLOSING),
   ): Promise<void> {
     this.#isClosed = true;
-    const own = this.#options.server ? undefined : this.#server;
-    const stopped = new Promise((resolve) => (own ? own.close(resolve) : resolve(undefined)));
-    own?.closeAllConnections();
-    this.#unroute?.();
+    // Stopping cuts the HTTP connections of a server of its own, so their calls get to end first.
+    const stopped = this.#calls.size === 0 ? this.#stopListening() : undefined;
     this.#heartbeat?.();
     for (const upgrade of this.#upgrades) upgrade.refuse(503, CLOSING);
 
-    const cancelDeadline = startTimer(this.limits.closeTimeout, () =>
-      this.#sockets.forEach((socket) => socket.terminate()),
-    );
+    const cancelDeadline = startTimer(this.limits.closeTimeout, () => {
+      this.#sockets.forEach((socket) => socket.terminate());
+      this.#calls.terminate();
+    });
     await new Promise<void>((resolve) => {
       this.#onEmpty = resolve;
-      if (this.#sockets.size === 0) resolve();
+      this.#noteIfEmpty();
       this.#sockets.forEach((socket) => closeLink(socket));
     });
     cancelDeadline();
-    await stopped;
+    await (stopped ?? this.#stopListening());
   }
 
   decided(upgrade: Upgrade, socket: Socket | undefined): void {
@@ -133,7 +148,27 @@ export class Endpoint implements UpgradeOwner {
 
   release(socket: Socket): void {
     this.#sockets.delete(socket);
-    if (this.#sockets.size === 0) this.#onEmpty?.();
+    this.#noteIfEmpty();
+  }
+
+  #noteIfEmpty(): void {
+    if (this.#sockets.size + this.#calls.size === 0) this.#onEmpty?.();
+  }
+
+  #noRoom(): ExposedError | undefined {
+    if (this.#isClosed) return { code: 'UNAVAILABLE', message: CLOSING };
+    const count = this.#sockets.size + this.#upgrades.size + this.#calls.size;
+    if (count < this.limits.maxConnections) return undefined;
+    const { code, message } = this.#refusals.full();
+    return { code, message };
+  }
+
+  #stopListening(): Promise<unknown> {
+    const own = this.#options.server ? undefined : this.#server;
+    const stopped = new Promise((resolve) => (own ? own.close(resolve) : resolve(undefined)));
+    own?.closeAllConnections();
+    this.#unroute?.();
+    return stopped;
   }
 
   async #attach(): Promise<void> {
@@ -143,7 +178,11 @@ export class Endpoint implements UpgradeOwner {
       host = '127.0.0.1',
       path = borrowed && '/',
     } = this.#options;
-    const server = borrowed ?? (await listenForUpgrades(port, host, this.report));
+    const { http } = this.#service;
+    const onRequest: RequestListener = (request, response) =>
+      this.#calls.take(request, response, undefined, isUnder(path, request));
+    const server =
+      borrowed ?? (await listenForUpgrades(port, host, this.report, http && onRequest));
     if (!borrowed) server.maxConnections = this.limits.maxConnections + SPARE_SOCKETS;
     this.#server = server;
     this.#url = urlOf(server, this.#options.path);
@@ -152,6 +191,11 @@ export class Endpoint implements UpgradeOwner {
       protocol: this.#service.protocol,
       refusals: this.#refusals,
       handleUpgrade: (request, stream, head) => this.handleUpgrade(request, stream, head),
+      takeRequest: (request, response) => {
+        const isOurs = http !== undefined && isUnder(path, request);
+        if (isOurs) onRequest(request, response);
+        return isOurs;
+      },
     });
   }
 

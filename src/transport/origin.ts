@@ -18,7 +18,11 @@ export function originCheck(origins: ListenOptions['origins']): OriginCheck {
   return ({ headers }) => {
     const origin = headers.origin ?? headers['sec-websocket-origin']?.toString();
     // Only browsers send an origin, and only they need to be kept from other sites' sockets.
-    if (origin === undefined) return undefined;
+    if (origin === undefined) {
+      // A browser leaves it out of a plain GET, as for an image or a link, and still sends cookies.
+      if (headers['sec-fetch-site'] !== 'cross-site') return undefined;
+      return failure('UNAUTHORIZED', 'A request from another site must name an allowed origin.');
+    }
     let cause;
     try {
       if (allows(origin, headers.host)) return undefined;

@@ -2,6 +2,7 @@ import { SpanKind } from '@opentelemetry/api';
 import { ActorwireError } from 'actorwire';
 import { expect, test } from 'vitest';
 import { runningProbe } from '../actor/probe.js';
+import { caller } from '../server/http/support.js';
 import { join, serve } from '../support/channel.js';
 import { findChromium } from '../support/chromium.js';
 import { greeting } from './fixtures/contract.js';
@@ -23,6 +24,19 @@ test('a failed request is measured at both ends, with its code', async () => {
     'rpc.server.call.duration': measured,
   });
   expect(JSON.stringify(await metrics())).not.toContain('secret');
+});
+
+test('a request by plain HTTP goes on in the trace of its traceparent', async () => {
+  const { server } = await serve(greeting, { http: true, requests: { greet: () => {} } });
+  const { spans, metrics } = testTelemetry();
+  const [traceId, spanId] = ['ab'.repeat(16), 'cd'.repeat(8)];
+  await caller(server.url).post('greet', 'Ann', { traceparent: `00-${traceId}-${spanId}-01` });
+  expect(spans()).toMatchObject([
+    { name: 'greet', kind: SpanKind.SERVER, parentSpanContext: { traceId, spanId } },
+  ]);
+  expect(await metrics()).toMatchObject({
+    'rpc.server.call.duration': [{ attributes: { 'rpc.method': 'greet' } }],
+  });
 });
 
 test.skipIf(!chromium)(

@@ -13,6 +13,8 @@ export interface CallOwner {
   readonly queries: Pick<SourceWatches, 'catchUp'> | undefined;
   /** Throws if a stream has ignored `pause`, which its last value was given, for too long. */
   checkPace(call: RequestCall, pause: Promise<void> | undefined): void;
+  /** The answer is a stream, which may stay silent. */
+  streaming(): void;
   sendValue(call: RequestCall, json: string): void;
   sendEnd(call: RequestCall): void;
   sendError(call: RequestCall, error: unknown): void;
@@ -58,6 +60,10 @@ export class RequestCall implements Sink<unknown> {
     }
     // The handler itself may have led to the cancellation, before there was a way to stop it.
     if (this.#isCancelled) this.#stop?.();
+  }
+
+  streaming(): void {
+    this.owner.streaming();
   }
 
   next(value: unknown): Promise<void> | undefined {

@@ -2,7 +2,7 @@ import type { RequestFrame } from '../../channel/client-frames.js';
 import type { RequestContract } from '../../channel/contract.js';
 import { now } from '../../core/env.js';
 import { ActorwireError, failure } from '../../core/errors.js';
-import { exposed } from '../../core/exposure.js';
+import { exposed, type ExposedError } from '../../core/exposure.js';
 import { quote, reasonOf } from '../../core/text.js';
 import type { Activity } from '../activity.js';
 import type { Dispatch } from '../handlers.js';
@@ -26,11 +26,18 @@ export interface RequestServices {
   stateChanges(): number;
 }
 
-/** A session, as its requests see it. */
+/** A session or a caller by HTTP, as its requests see it. */
 export interface RequestOwner {
   readonly peer: Peer;
-  readonly token: { readonly nonce: string };
   readonly queries: CallOwner['queries'];
+  /** How many requests that run elsewhere count against the same `maxRequests`. */
+  readonly otherRequests?: number;
+  /** @param isRepeatable - The client may send the request to another session, where it must get the same. */
+  requestIdOf(id: number, isRepeatable: boolean): string;
+  /** What the client is told in place of an error that it may not see. */
+  describeHidden(error: unknown): ExposedError;
+  /** An answer is a stream, which may stay silent. */
+  streaming?(): void;
   /** There is something to send. */
   wake(): void;
   report(error: ActorwireError, request?: string): void;
@@ -41,11 +48,6 @@ export interface RequestOwner {
 // A control would snap back if an answer overtook the state that its request has set. So that answer
 // waits this long for a slow client to catch up.
 const MAX_STATE_WAIT = 5000;
-
-const HIDDEN = JSON.stringify({
-  code: 'REMOTE',
-  message: 'The server failed to answer. Its errors$ has the cause.',
-});
 
 // The library may end a handler with one of these and no data, though the request lists the code with some.
 const LIBRARY_CODES = [
@@ -87,7 +89,7 @@ export class Requests implements CallOwner {
   start({ id, name, d, idempotent, trace }: RequestFrame): void {
     if (id <= this.#lastId) return;
     this.#lastId = id;
-    const { peer, token } = this.#session;
+    const { peer } = this.#session;
     const span = this.#services.activity.startSpan(this.#knownName(name), trace);
     let contract, input;
     try {
@@ -97,9 +99,8 @@ export class Requests implements CallOwner {
       span?.end(error);
       return this.refuse(id, error as ActorwireError, name);
     }
-    // A peer's id is derived from its identity and its secret, so no one can name another's request.
     const isRepeatable = idempotent === true && contract.idempotent;
-    const requestId = isRepeatable ? `${peer.id}.${id}` : `${peer.id}.${token.nonce}.${id}`;
+    const requestId = this.#session.requestIdOf(id, isRepeatable);
     const stateChanges = this.#services.stateChanges();
     const call = new RequestCall(id, contract, isRepeatable, stateChanges, span, this);
     this.#running.set(id, call);
@@ -146,6 +147,10 @@ export class Requests implements CallOwner {
     throw error;
   }
 
+  streaming(): void {
+    this.#session.streaming?.();
+  }
+
   sendValue(call: RequestCall, json: string): void {
     this.replies.value(call.id, json, this.#holdFor(call));
     this.#session.wake();
@@ -164,7 +169,8 @@ export class Requests implements CallOwner {
     } catch (invalidData) {
       error = invalidData;
     }
-    this.replies.error(id, json ?? HIDDEN, this.#holdFor(call));
+    const told = json ?? JSON.stringify(this.#session.describeHidden(error));
+    this.replies.error(id, told, this.#holdFor(call));
     this.#session.wake();
     if ((error as ActorwireError | undefined)?.code === 'OVERLOADED') {
       this.#services.refusals.overloaded++;
@@ -186,7 +192,7 @@ export class Requests implements CallOwner {
       refusals.invalid++;
       throw new ActorwireError('INVALID', `The channel has no request ${quote(name)}.`);
     }
-    if (this.#running.size >= limits.maxRequests) {
+    if (this.#running.size + (this.#session.otherRequests ?? 0) >= limits.maxRequests) {
       refusals.maxRequests++;
       const message = "Too many requests are in flight for the server's maxRequests.";
       throw new ActorwireError('OVERLOADED', message);

@@ -3,6 +3,7 @@ import type { Hello } from '../../channel/client-frames.js';
 import { CLOSE_DISMISSED, CLOSE_TRY_LATER } from '../../channel/protocol.js';
 import type { ServerFrame } from '../../channel/server-frames.js';
 import { ActorwireError, type Report } from '../../core/errors.js';
+import type { ExposedError } from '../../core/exposure.js';
 import { checkOption } from '../../core/options.js';
 import type { Recipients } from '../feed/entry.js';
 import type { Feed } from '../feed/feed.js';
@@ -254,10 +255,17 @@ export class Session implements RequestOwner, WatchOwner, Detached {
     this.#services.changePresence({ stream, topic, id, identity, isPresent, isRenewal });
   }
 
-  report({ code, message, cause, issues }: ActorwireError, request?: string): void {
-    const details = { expose: false, ...(cause !== undefined && { cause }), issues };
-    const error = new ActorwireError(code, message, details);
-    this.#services.report(Object.assign(error, { peerId: this.peer.id }, request && { request }));
+  /** A peer's id is derived from its identity and its secret, so no one can name another's request. */
+  requestIdOf(id: number, isRepeatable: boolean): string {
+    return isRepeatable ? `${this.peer.id}.${id}` : `${this.peer.id}.${this.token.nonce}.${id}`;
+  }
+
+  describeHidden(): ExposedError {
+    return { code: 'REMOTE', message: 'The server failed to answer. Its errors$ has the cause.' };
+  }
+
+  report(error: ActorwireError, request?: string): void {
+    this.#services.report(errorOfPeer(error, this.peer.id, request));
   }
 
   #endForGood(code: number, reason: string): void {
@@ -278,6 +286,17 @@ export class Session implements RequestOwner, WatchOwner, Detached {
   #emit(type: PeerEvent<Peer>['type']): void {
     if (this.#wasConnected) this.#services.emit({ type, peer: this.peer });
   }
+}
+
+/** A copy of an error for `errors$`, which names the peer and the request that it concerns. */
+export function errorOfPeer(
+  { code, message, cause, issues }: ActorwireError,
+  peerId: string,
+  request: string | undefined,
+): ActorwireError {
+  const details = { expose: false, ...(cause !== undefined && { cause }), issues };
+  const error = new ActorwireError(code, message, details);
+  return Object.assign(error, { peerId }, request && { request });
 }
 
 /** The face of a session that applications see. */

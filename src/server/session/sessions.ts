@@ -10,7 +10,7 @@ import { Session, type Resume, type SessionOwner, type SessionServices } from '.
 
 // This many dismissals are remembered, and as many revocations.
 const MAX_REMEMBERED = 20_000;
-const REVOKED: Rejection = { code: CLOSE_DENIED, reason: 'Access was revoked.' };
+export const REVOKED: Rejection = { code: CLOSE_DENIED, reason: 'Access was revoked.' };
 
 /** The session for a client that has said hello. */
 export interface Admission {

@@ -1,4 +1,4 @@
-import type { IncomingMessage, Server } from 'node:http';
+import type { IncomingMessage, Server, ServerResponse } from 'node:http';
 import type { Duplex } from 'node:stream';
 import { startTimer } from '../../core/env.js';
 import { failure } from '../../core/errors.js';
@@ -15,6 +15,8 @@ export interface Route {
   readonly protocol: string | undefined;
   readonly refusals: Refusals;
   handleUpgrade(request: IncomingMessage, stream: Duplex, head: Buffer): void;
+  /** Is offered the requests of a server that has no other listener for them. Gives whether it took one. */
+  takeRequest(request: IncomingMessage, response: ServerResponse): boolean;
 }
 
 // How long other listeners get to take an upgrade before its path counts as a mistake.
@@ -80,8 +82,11 @@ class Router {
     if (asksForWebSocket(request)) reportWrongPath([...this.#routes.values()], request);
   };
 
-  /** A proxy that drops `Upgrade` turns a handshake into a request that still has its other headers. */
-  readonly #onRequest = (request: IncomingMessage): void => {
+  readonly #onRequest = (request: IncomingMessage, response: ServerResponse): void => {
+    if (this.server.listenerCount('request') === 1) {
+      for (const route of this.#routes.values()) if (route.takeRequest(request, response)) return;
+    }
+    // A proxy that drops `Upgrade` turns a handshake into a request that still has its other headers.
     if (!asksForWebSocket(request)) return;
     const route = this.#routeAt(request);
     for (const { refusals } of route ? [route] : this.#routesSpeakingTo(request))

@@ -1,0 +1,94 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { microtask } from '../../core/env.js';
+import type { ExposedError } from '../../core/exposure.js';
+import type { OriginCheck } from '../origin.js';
+import type { Refusals } from '../refusals.js';
+import { HttpCall } from './call.js';
+import { METHODS, routeOf, type HttpRoute } from './route.js';
+
+/** What is served by HTTP at an endpoint. */
+export interface HttpService {
+  /** Must answer. The method, the origin and the number of connections were checked before. */
+  call(call: HttpCall, route: HttpRoute): void;
+}
+
+/** An endpoint, as its calls see it. */
+export interface CallHost {
+  readonly checkOrigin: OriginCheck;
+  readonly refusals: Refusals;
+  /** Why one more connection cannot be let in, if it cannot. */
+  noRoom(): ExposedError | undefined;
+  /** One of the calls has ended. */
+  released(): void;
+}
+
+const TURNED_OFF = 'This server takes no HTTP requests. Give it the option http: true.';
+const NO_ROUTE =
+  "There is no such route. Under the server's path are POST requests/NAME, GET streams/NAME and GET openapi.json.";
+// A browser may keep a preflight this many seconds. The origin of each request is checked all the same.
+const PREFLIGHT_AGE = '600';
+
+/** The HTTP requests at one endpoint: routes, origins and CORS. */
+export class HttpCalls {
+  readonly #calls = new Set<HttpCall>();
+
+  constructor(
+    private readonly service: HttpService | undefined,
+    private readonly host: CallHost,
+  ) {}
+
+  /** How many calls were let in, and have not ended. */
+  get size(): number {
+    return this.#calls.size;
+  }
+
+  /** Answers one request. Without `isServed`, that is 404 whatever its route. */
+  take(request: IncomingMessage, response: ServerResponse, body: unknown, isServed = true): void {
+    // The caller may have left while the host was deciding.
+    if (response.destroyed || response.headersSent) return;
+    // A pipelined request is told nothing if its caller hangs up, until the answers before it have ended.
+    if (response.socket === null) {
+      response.once('socket', () => microtask(() => this.take(request, response, body, isServed)));
+      return;
+    }
+    const call = new HttpCall(request, response, body, this.#release);
+    const route = isServed ? routeOf(request) : undefined;
+    const { service, host } = this;
+    const foreign = host.checkOrigin(request);
+    if (!foreign) call.allowOrigin(request.headers.origin);
+    if (!service || !route) {
+      return call.fail({ code: 'INVALID', message: service ? NO_ROUTE : TURNED_OFF }, 404);
+    }
+    if (foreign) {
+      call.fail({ code: foreign.code, message: foreign.message }, 403);
+      return host.refusals.forbiddenOrigin(foreign);
+    }
+    const method = METHODS[route.kind];
+    if (request.method === 'OPTIONS') return answerPreflight(call, method);
+    if (request.method !== method) {
+      const error = { code: 'INVALID', message: `This route takes only ${method}.` };
+      return call.answer(405, JSON.stringify(error), { allow: `${method}, OPTIONS` });
+    }
+    const noRoom = host.noRoom();
+    if (noRoom) return call.fail(noRoom);
+    this.#calls.add(call);
+    service.call(call, route);
+  }
+
+  terminate(): void {
+    for (const call of this.#calls) call.terminate();
+  }
+
+  readonly #release = (call: HttpCall): void => {
+    if (this.#calls.delete(call)) this.host.released();
+  };
+}
+
+/** `authenticate` may read any header, so an allowed page may send any. */
+function answerPreflight(call: HttpCall, method: string): void {
+  call.answer(204, undefined, {
+    'access-control-allow-methods': method,
+    'access-control-allow-headers': call.header('access-control-request-headers') ?? '',
+    'access-control-max-age': PREFLIGHT_AGE,
+  });
+}
