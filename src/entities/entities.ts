@@ -119,6 +119,11 @@ export class Entities<A, Indexes = Record<string, IndexValue>> {
     return this.#unpark('discard', messageId);
   }
 
+  /** @internal The inspector reads this. */
+  get host(): Host {
+    return this.#host;
+  }
+
   /** @internal One entity's saved messages and timers, for the inspector. */
   async waiting(id: string, limit: number): Promise<WaitingMessage[]> {
     return (await this.#courier()?.waiting(id, limit)) ?? [];

@@ -18,6 +18,12 @@ import { StoreClient } from './stores/client.js';
 // An outage fails many calls at once, and one report is enough for all of them.
 const OUTAGE_REPORT_PERIOD = 10_000;
 
+/** The names that a placement has for this node, and for the owner of one entity. */
+export interface Owners {
+  readonly self: string;
+  readonly owner: string | undefined;
+}
+
 /** Decides which node a call goes to. */
 export interface Router {
   send(call: EntityCall): void;
@@ -28,6 +34,8 @@ export interface Router {
    * @param hasLostStore - True if it stopped because this node could not reach the store.
    */
   stopped(id: string, calls: readonly EntityCall[], hasLostStore: boolean): void;
+  /** Asks the placement, if there is one, and claims nothing. */
+  owners?(id: string): Promise<Owners>;
   /** One promise for each entity whose calls wait for an owner, until they do so no more. */
   whenPlaced(): Promise<void>[];
   /** Resolves when no entity runs here any more. */
@@ -80,6 +88,10 @@ export class Host implements ActivationHost {
     }
     this.#idle.remove(activation);
     activation.deliver(call);
+  }
+
+  get runningCount(): number {
+    return this.#live.size;
   }
 
   isRunning(id: string): boolean {

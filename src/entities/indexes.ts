@@ -40,6 +40,10 @@ export class Indexes {
     this.keys = this.#all.map(({ key }) => key);
   }
 
+  get names(): string[] {
+    return this.#all.map(({ name }) => name);
+  }
+
   /** Throws `INVALID` if an index throws for this state, or gives a value that it cannot hold. */
   check(state: EncodedState): void {
     for (const index of this.#all) this.#valueIn(index, state.value);

@@ -83,6 +83,46 @@ const ActorRow = z.object({
   restarts: z.int(),
 });
 
+/** The entities of one name. `saved` is their number, or why that is not known. */
+const KindRow = z.object({
+  name: z.string(),
+  indexes: z.array(z.string()),
+  running: z.int(),
+  saved: z.union([z.int(), z.string()]),
+});
+
+const Address = z.object({ name: z.string(), id: z.string() });
+const EntityRow = z.extend(Address, { preview: z.string() });
+
+/** With no `index`, it finds all entities of the name. */
+const Search = z.object({
+  name: z.string(),
+  index: z.optional(z.string()),
+  value: z.optional(z.string()),
+  after: z.optional(z.string()),
+});
+
+/** If there is a `problem` with reading the state, that is shown as it is stored. */
+const EntityDetails = z.object({
+  state: z.optional(z.string()),
+  problem: z.optional(z.string()),
+  owner: z.string(),
+  alarm: z.optional(z.number()),
+});
+
+const MessageKey = z.object({ name: z.string(), messageId: z.string() });
+
+/** A saved message or a timer. It is parked if it is not `due`. */
+const MessageRow = z.extend(MessageKey, {
+  id: z.string(),
+  call: z.string(),
+  from: z.optional(z.string()),
+  timer: z.optional(z.string()),
+  due: z.optional(z.number()),
+  attempts: z.int(),
+  error: z.optional(z.string()),
+});
+
 export const inspection = /* @__PURE__ */ defineChannel({
   streams: {
     overview: defineStream({ state: Overview }),
@@ -100,6 +140,26 @@ export const inspection = /* @__PURE__ */ defineChannel({
       list: ActorRow,
       key: ({ id }) => id,
     }),
+    kinds: defineStream({ list: KindRow, key: ({ name }) => name }),
+    withId: defineStream({ params: z.string(), list: EntityRow, key: ({ name }) => name }),
+    search: defineStream({ params: Search, list: EntityRow, key: ({ id }) => id }),
+    details: defineStream({ params: Address, state: EntityDetails }),
+    waiting: defineStream({
+      params: z.extend(Page, Address.shape),
+      list: MessageRow,
+      key: ({ messageId }) => messageId,
+    }),
+    parked: defineStream({
+      params: z.object({ after: z.optional(MessageKey) }),
+      list: MessageRow,
+      key: ({ messageId }) => messageId,
+    }),
+  },
+  requests: {
+    unpark: {
+      input: z.extend(MessageKey, { how: z.enum(['retry', 'discard']) }),
+      output: z.boolean(),
+    },
   },
 });
 
@@ -112,6 +172,11 @@ export type RequestRow = z.output<typeof RequestRow>;
 export type PeerRow = z.output<typeof PeerRow>;
 export type ErrorRow = z.output<typeof ErrorRow>;
 export type ActorRow = z.output<typeof ActorRow>;
+export type KindRow = z.output<typeof KindRow>;
+export type EntityRow = z.output<typeof EntityRow>;
+export type Search = z.output<typeof Search>;
+export type EntityDetails = z.output<typeof EntityDetails>;
+export type MessageRow = z.output<typeof MessageRow>;
 
 export function pageOf<Row>(rows: readonly Row[], offset: number): Row[] {
   return rows.slice(offset, offset + PAGE_SIZE + 1);

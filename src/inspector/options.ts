@@ -4,6 +4,7 @@ import type { Runtime } from '../actor/system/runtime.js';
 import { failure } from '../core/errors.js';
 import { checkOption } from '../core/options.js';
 import { quote } from '../core/text.js';
+import type { Entities } from '../entities/entities.js';
 import type { AuthContext } from '../server/options.js';
 import type { ServerParts } from '../server/server-parts.js';
 import type { StatusWs } from '../server/status-ws.js';
@@ -20,6 +21,11 @@ export interface InspectorOptions {
    * @default none
    */
   readonly system?: Pick<ActorSystem, 'inspect'> | undefined;
+  /**
+   * What `spawnEntities` gave, for the entities that can be found and whose parked messages are shown.
+   * @default none
+   */
+  readonly entities?: readonly Pick<Entities<unknown>, 'parked'>[] | undefined;
   /**
    * The port of the page.
    * @default 0, which picks a free one
@@ -42,6 +48,7 @@ export interface InspectorOptions {
 export interface Subjects {
   readonly server: ServerParts | undefined;
   readonly system: Pick<ActorSystem, 'inspect'> | undefined;
+  readonly entities: readonly Entities<unknown>[];
   readonly runtime: Runtime | undefined;
 }
 
@@ -52,13 +59,17 @@ export function subjectsOf(options: InspectorOptions): Subjects {
   const runtime = (system as ActorSystem | undefined)?.runtime;
   checkOption('server', server, !server || !!parts, 'what StatusWs.listen resolves to');
   checkOption('system', system, !system || !!runtime, 'an ActorSystem');
+  const entities = (options.entities ?? []) as readonly Entities<unknown>[];
+  const areEntities =
+    Array.isArray(entities) && entities.every((one: Entities<unknown>) => one?.host);
+  checkOption('entities', entities, areEntities, 'a list of what spawnEntities gives');
   const isFunction = authenticate === undefined || typeof authenticate === 'function';
   checkOption('authenticate', authenticate, isFunction, 'a function');
   if (host !== undefined && !authenticate && !isLoopback(host)) {
     const message = `The inspector needs "authenticate" to listen on ${quote(host)}, since other machines may reach that address.`;
     throw failure('INVALID', message);
   }
-  return { server: parts, system, runtime };
+  return { server: parts, system, entities, runtime };
 }
 
 function isLoopback(host: string): boolean {

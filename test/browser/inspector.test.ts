@@ -1,5 +1,5 @@
 import type { Browser, BrowserContextOptions, Page } from 'playwright-core';
-import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { eventually, MARKUP, Printer, startShop, TOKEN } from '../inspector/support.js';
 import { findChromium, launchChromium } from '../support/chromium.js';
 import { overflowing, tabThrough } from '../support/pages.js';
@@ -151,15 +151,16 @@ describe.skipIf(!chromium)('the inspector', { timeout: 90_000 }, () => {
     for (let n = 0; n < 8; n++) printers[41]!.tell('print', done);
     const page = await open(`${inspector.url}#actors`);
     const shown = async () => (await rows(page)).map(({ Actor }) => Actor);
-    const range = (from: number, to: number) => printers.slice(from, to).map(({ name }) => name);
+    const names = ['parcel', 'depot', ...printers.map(({ name }) => name)];
+    const range = (from: number, to: number) => names.slice(from, to);
 
     await eventually(shown).toEqual(range(0, 25));
     await page.getByRole('button', { name: 'Next' }).press('Enter');
     await eventually(shown).toEqual(range(25, 50));
     await page.keyboard.press('Enter');
-    await eventually(shown).toEqual(range(50, 60));
+    await eventually(shown).toEqual(range(50, 62));
     expect(await page.locator(':focus').getAttribute('aria-disabled')).toBe('true');
-    expect(await page.locator('footer span').textContent()).toBe('Rows 51 to 60');
+    expect(await page.locator('footer span').textContent()).toBe('Rows 51 to 62');
     await page.getByRole('button', { name: 'Previous' }).press('Enter');
     await eventually(shown).toEqual(range(25, 50));
 
@@ -170,16 +171,133 @@ describe.skipIf(!chromium)('the inspector', { timeout: 90_000 }, () => {
     });
   });
 
+  test('finds an entity by id and by index, and shows its state, owner and timers', async () => {
+    const { inspector, parcels } = await startShop();
+    const ids = Array.from({ length: 30 }, (_, n) => `p${n + 10}`);
+    await Promise.all(
+      ids.map((id) => parcels.get(id).ask('set', { step: 'sent', weight: 2, note: '' })),
+    );
+    await parcels.get(MARKUP).ask('set', { step: '7', weight: 7, note: 'a <b>bold</b> note' });
+    await parcels.get(MARKUP).ask('remind', Date.UTC(2099, 0, 2, 12));
+    const page = await open(`${inspector.url}#entities`, { timezoneId: 'UTC' });
+    await eventually(() => rows(page)).toMatchObject([
+      { Name: 'parcel', Saved: '31', 'Running here': '31', Indexes: 'step, weight' },
+      { Name: 'depot', Saved: '0' },
+    ]);
+    async function find(by: string, value: string) {
+      await page.getByLabel('Find by').selectOption(by);
+      await page.getByLabel('Value').fill(value);
+      await page.keyboard.press('Enter');
+    }
+    const found = async () =>
+      (await rows(page)).map(({ Entity }) => Entity?.slice('parcel/'.length));
+
+    await find('parcel: step', 'sent');
+    await eventually(found).toEqual(ids.slice(0, 25));
+    await page.getByRole('button', { name: 'Next' }).press('Enter');
+    await eventually(found).toEqual(ids.slice(25));
+    // The same text is a number in one index, and text in the other.
+    for (const index of ['weight', 'step']) {
+      await find(`parcel: ${index}`, 'nothing');
+      await page.getByText('No entity has this value.').waitFor();
+      await find(`parcel: ${index}`, '7');
+      await eventually(found).toEqual([MARKUP]);
+    }
+    await find('id', 'nobody');
+    await page.getByText('No entity has this id.').waitFor();
+    expect(parcels.host.isRunning('nobody')).toBe(false);
+    await find('id', 'x'.repeat(3000));
+    await page.getByRole('alert').getByText('Params are over 2048 characters.').waitFor();
+
+    await find('id', MARKUP);
+    await eventually(() => page.locator('.facts dd').allTextContents()).toEqual([
+      'This node',
+      '2 Jan 2099, 12:00:00',
+      "{ step: '7', weight: 7, note: 'a <b>bold</b> note' }",
+    ]);
+    await eventually(() => rows(page)).toMatchObject([
+      { Message: "post('east')", From: 'The timer reminder', Due: '2 Jan 2099, 12:00:00' },
+    ]);
+    expect(await page.locator('main :is(img, b)').count()).toBe(0);
+  });
+
+  test('shows parked messages with no search, and retries and discards them', async () => {
+    const { inspector, system, parcels, depots, store, world } = await startShop();
+    await parcels.get('p1').ask('post', 'east', 'first', 'behind');
+    await parcels.get('p2').ask('post', 'west', MARKUP);
+    await system.settled();
+    const page = await open(inspector.url);
+    await eventually(() => page.locator('#overview').textContent()).toContain('Parked2');
+    await go(page, 'Parked');
+    const row = (name: string) => page.getByRole('row', { name });
+    expect(await row('depot/west').textContent()).toContain(`Shut for ${MARKUP}`);
+
+    await row('depot/east').getByRole('link').press('Enter');
+    await eventually(() => rows(page)).toMatchObject([
+      { Message: "receive('first')", From: 'parcel/p1', Due: 'parked', Attempts: '1' },
+      { Message: "receive('behind')", Due: 'now', Attempts: '0', Actions: '' },
+    ]);
+    await page.goBack();
+
+    world.isDepotShut = false;
+    const retry = row('depot/east').getByRole('button', { name: 'Retry' });
+    vi.spyOn(store.messages!, 'retry').mockRejectedValueOnce(new Error('disk I/O error'));
+    await retry.press('Enter');
+    await eventually(() => row('depot/east').getByRole('alert').textContent()).toContain(
+      'disk I/O',
+    );
+    await retry.press('Enter');
+    await eventually(() => world.received).toEqual(['first', 'behind']);
+    await eventually(() => rows(page)).toMatchObject([{ To: 'depot/west' }]);
+    expect(await page.locator(':focus').textContent()).toBe('Parked');
+
+    page.once('dialog', (dialog) => void dialog.dismiss());
+    await page.getByRole('button', { name: 'Discard' }).press('Enter');
+    expect(await depots.parked()).toHaveLength(1);
+    page.once('dialog', (dialog) => void dialog.accept());
+    await page.getByRole('button', { name: 'Discard' }).press('Enter');
+    await page.getByText('No message is parked.').waitFor();
+    await page.getByRole('status').getByText('Discarded receive(').waitFor();
+    expect(await depots.parked()).toEqual([]);
+    expect(world.received).toEqual(['first', 'behind']);
+  });
+
+  test('says why a store cannot be read, and recovers with it', async () => {
+    const { inspector, store } = await startShop();
+    const parked = vi.spyOn(store.messages!, 'parked').mockRejectedValue(new Error('is locked'));
+    const page = await open(`${inspector.url}#parked`);
+    const problem = () => page.locator('.card > .problem').textContent();
+    await eventually(problem).toBe('"parcel": The store failed: is locked');
+    parked.mockRestore();
+    await page.getByText('No message is parked.').waitFor();
+    expect(await problem()).toBe('');
+  });
+
   test.each([320, 768, 1024])('fits %i pixels, and reaches every control by Tab', async (width) => {
-    const { inspector, system, customer, broken } = await startShop();
+    const { inspector, system, parcels, customer, broken } = await startShop();
     const long = 'long'.repeat(60);
     broken.set(long, long);
     customer().stream('orders', long).subscribe();
     system.spawn(() => new Printer(), { name: long });
+    await parcels.get(long).ask('set', { step: long, weight: 1, note: long });
+    await parcels.get(long).ask('post', long, long, long);
     const page = await open(inspector.url, { viewport: { width, height: 640 } });
     const sections = await page.getByRole('navigation').getByRole('link').allTextContents();
-    expect(sections).toEqual(['Streams', 'Requests', 'Peers', 'Errors', 'Actors']);
-    for (const hash of [...sections.map((name) => name.toLowerCase()), 'streams?name=orders']) {
+    expect(sections).toEqual([
+      'Streams',
+      'Requests',
+      'Peers',
+      'Errors',
+      'Entities',
+      'Parked',
+      'Actors',
+    ]);
+    const details = [
+      'streams?name=orders',
+      'entities?name=parcel',
+      `entities?name=depot&id=${long}`,
+    ];
+    for (const hash of [...sections.map((name) => name.toLowerCase()), ...details]) {
       await page.goto('about:blank');
       await page.goto(`${inspector.url}#${hash}`);
       await page.locator('tbody tr').first().waitFor();

@@ -33,6 +33,7 @@ function lapsingPlacement(checks = Infinity, { firstCanClaim = true } = {}) {
         firstCanClaim || node !== 'first'
           ? ids.map(() => ({ node, token, isInherited: false }))
           : [],
+      ownerOf: async () => node,
       release: async () => {},
       abandon: async () => {},
       send: async () => false,

@@ -67,15 +67,17 @@ test('a port that is taken and a server that was not awaited are named', async (
 });
 
 test('it measures only while a page is open', async () => {
-  const { server, system, viewer } = await startShop();
+  const { server, system, depots, viewer } = await startShop();
+  const parked = vi.spyOn(depots, 'parked');
   const { publications, requests } = server.parts.node.activity;
   const stats = vi.spyOn(server.parts, 'stats');
   system.spawn(() => new Printer());
-  const [printer] = system.runtime.roots;
+  const printer = [...system.runtime.roots].at(-1);
   const metersOfMail = vi.spyOn(printer!.mailbox, 'arrivals$', 'get');
   const isMeasuring = () => [publications.observed, requests.observed];
   expect(isMeasuring()).toEqual([false, false]);
   expect(stats).not.toHaveBeenCalled();
+  expect(parked).not.toHaveBeenCalled();
 
   const page = viewer();
   await page.stream('overview').snapshot();

@@ -1,5 +1,6 @@
 import { Actor, ActorSystem, ActorwireError, connect } from 'actorwire';
 import { defineChannel, defineStream } from 'actorwire';
+import { Entity, memoryStore, spawnEntities, type EntityOptions } from 'actorwire/entities';
 import { startInspector, type InspectorOptions } from 'actorwire/inspector';
 import { StatusWs } from 'actorwire/node';
 import { Subject } from 'rxjs';
@@ -35,6 +36,48 @@ export class Printer extends Actor<Printer> {
   }
 }
 
+const Parcel = z.object({ step: z.string(), weight: z.number(), note: z.string() });
+type Parcel = z.output<typeof Parcel>;
+
+/** Parcels that send their notes to a depot, which parks them for as long as `isDepotShut`. */
+export function spawnParcels(
+  system: ActorSystem,
+  options: Pick<EntityOptions<unknown>, 'store' | 'placement'> = { store: memoryStore() },
+) {
+  const world = { isDepotShut: true, received: [] as string[] };
+  class Depot extends Entity<Depot, number> {
+    receive(note: string) {
+      if (world.isDepotShut) throw new Error(`Shut for ${note}`);
+      world.received.push(note);
+    }
+  }
+  class Sender extends Entity<Sender, Parcel> {
+    set(parcel: Parcel) {
+      this.setState(parcel);
+    }
+    post(depot: string, ...notes: string[]) {
+      for (const note of notes) this.ctx.send(depots.get(depot), 'receive', note);
+    }
+    remind(time: number) {
+      this.ctx.schedule('reminder', time, 'post', 'east');
+      this.setAlarm(time);
+    }
+  }
+  const parcels = spawnEntities(system, 'parcel', () => new Sender(), {
+    ...options,
+    state: Parcel,
+    initial: () => ({ step: 'new', weight: 0, note: '' }),
+    indexes: { step: ({ step }) => step, weight: ({ weight }) => weight },
+  });
+  const depots = spawnEntities(system, 'depot', () => new Depot(), {
+    ...options,
+    state: z.int(),
+    initial: () => 0,
+    delivery: { maxAttempts: 1 },
+  });
+  return { parcels, depots, world };
+}
+
 /** A small application with an inspector. Its identities and its refusals both hold the token. */
 export async function startShop(options: InspectorOptions = {}) {
   const system = new ActorSystem();
@@ -64,8 +107,11 @@ export async function startShop(options: InspectorOptions = {}) {
       },
     },
   });
-  const quiet = [server.errors$, system.errors$].map((errors$) => errors$.subscribe());
-  const inspector = await startInspector({ server, system, ...options });
+  for (const { errors$ } of [server, system]) errors$.subscribe();
+  const store = memoryStore();
+  const { parcels, depots, world } = spawnParcels(system, { store });
+  const entities = [parcels, depots];
+  const inspector = await startInspector({ server, system, entities, ...options });
   onTestFinished(async () => {
     await Promise.all([inspector.close(), server.close(), system.shutdown()]);
   });
@@ -85,5 +131,17 @@ export async function startShop(options: InspectorOptions = {}) {
     return client;
   }
 
-  return { system, server, inspector, changed, broken, quiet, customer, viewer };
+  return {
+    system,
+    server,
+    inspector,
+    changed,
+    broken,
+    store,
+    parcels,
+    depots,
+    world,
+    customer,
+    viewer,
+  };
 }

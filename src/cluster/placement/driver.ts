@@ -57,6 +57,8 @@ export interface PlacementConnection {
   leave(): Promise<void>;
   /** It is refused once the lease has run out. */
   claim(ids: readonly string[], token: string): Promise<Owner[]>;
+  /** The entity's owner, if it has a live one. It changes nothing. */
+  ownerOf(id: string): Promise<string | undefined>;
   release(ids: readonly string[], heir?: string): Promise<void>;
   abandon(ids: readonly string[]): Promise<void>;
   /**

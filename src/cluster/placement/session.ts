@@ -81,6 +81,11 @@ export class LeaseSession implements PlacementSession {
     return this.#watch(this.#connection.claim(ids, token));
   }
 
+  /** It is only a look, so its failure does not end the session. */
+  ownerOf(id: string): Promise<string | undefined> {
+    return this.#connection.ownerOf(id);
+  }
+
   release(ids: readonly string[], heir?: string): Promise<void> {
     return this.#watch(this.#connection.release(ids, heir));
   }

@@ -10,7 +10,7 @@ import type { Cancel } from '../../core/sink.js';
 import { quote, reasonOf } from '../../core/text.js';
 import { EntityCall } from '../call.js';
 import { closed } from '../errors.js';
-import type { Host, Router } from '../host.js';
+import type { Host, Owners, Router } from '../host.js';
 import type { StateCodec } from '../state-codec.js';
 import { parseTagged } from '../tagged-json.js';
 import type { Batch } from './link.js';
@@ -201,6 +201,12 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
   }
 
   // Closing
+
+  async owners(id: string): Promise<Owners> {
+    const session = this.#session;
+    if (!session) throw failure('UNAVAILABLE', 'This node has not joined its placement.');
+    return { self: session.node, owner: await session.ownerOf(id) };
+  }
 
   whenPlaced(): Promise<void>[] {
     return [...this.#routes.values()].flatMap((route) => route.whenPlaced() ?? []);

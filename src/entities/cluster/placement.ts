@@ -54,6 +54,8 @@ export interface PlacementSession {
   checkLease(): void;
   /** Gives each entity's owner. This node becomes that of those that have no live one. */
   claim(ids: readonly string[], token: string): Promise<Owner[]>;
+  /** The entity's owner, if it has a live one. It claims nothing. */
+  ownerOf(id: string): Promise<string | undefined>;
   /**
    * Gives up entities to which no write is on its way, from this node or from an earlier owner.
    * @param heir - If this node is live, it becomes their owner with the token `OFFERED`, until it claims them.

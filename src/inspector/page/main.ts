@@ -1,11 +1,12 @@
 import { distinctUntilChanged, fromEvent, map, startWith, Subscription, switchMap } from 'rxjs';
 import type { Overview } from '../contract.js';
 import { byId, h, setChildren, setText } from './dom.js';
+import { entities, parked, showParkedCount } from './entity-views.js';
 import { showHeader } from './header.js';
 import { actors, errors, peers, requests, streams } from './node-views.js';
 import { client, type View } from './view.js';
 
-const VIEWS: Record<string, View> = { streams, requests, peers, errors, actors };
+const VIEWS: Record<string, View> = { streams, requests, peers, errors, entities, parked, actors };
 
 const OFFLINE: Record<string, string> = {
   reconnecting:
@@ -51,6 +52,7 @@ function showSection(sections: readonly string[]): void {
   const nav = document.querySelector('nav') as HTMLElement;
   if (nav.children.length === 0) {
     nav.append(...sections.map((name) => h('a', { href: `#${name}` }, titleOf(name))));
+    if (sections.includes('parked')) showParkedCount();
   }
   for (const link of nav.querySelectorAll('a')) {
     link.ariaCurrent = link.hash === `#${current}` ? 'page' : null;

@@ -4,12 +4,9 @@ import type { Status, StreamRow, WatchedRow } from '../contract.js';
 import { h, timeOf } from './dom.js';
 import { sparkline } from './sparkline.js';
 import { table, type Column } from './table.js';
-import { client, figure, link, note, state, type View } from './view.js';
+import { bad, client, figure, link, note, state, type View } from './view.js';
 
 const TONES = { idle: 'grey', loading: 'orange', live: 'green', stale: 'red' } as const;
-
-const bad = (text: string | undefined): Node | string =>
-  text ? h('span', { className: 'bad' }, text) : '';
 
 const WATCHERS: Column<{ status: Status; watchers: number }>[] = [
   { title: 'Status', cell: ({ status }) => state(status, TONES[status]) },

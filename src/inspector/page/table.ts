@@ -1,4 +1,4 @@
-import { BehaviorSubject, ignoreElements, merge, retry, switchMap, tap } from 'rxjs';
+import { BehaviorSubject, defer, ignoreElements, merge, retry, switchMap, tap } from 'rxjs';
 import type { Observable, Subscription } from 'rxjs';
 import type { StateStream } from '../../client/index.js';
 import { PAGE_SIZE } from '../contract.js';
@@ -26,31 +26,39 @@ export interface TableOptions<Row> {
   readonly columns: readonly Column<Row>[];
   readonly key: (row: Row) => string | number;
   readonly open: (page: Page<Row>) => StateStream<readonly Row[]>;
+  /** The list is short, and comes in one page. */
+  readonly isWhole?: boolean;
+  readonly onRows?: (rows: readonly Row[]) => void;
 }
 
-/** Shows a stream's values while it is subscribed. A refusal is said in `problem`, and asked again. */
+/**
+ * A stream's values, with its status noted on `box`. A refusal is said in `problem`, and asked again.
+ * @param open - Throws if what a user typed does not fit the params.
+ */
 export function follow<T>(
-  stream: StateStream<T>,
+  open: () => StateStream<T>,
   box: HTMLElement,
-  problem: HTMLElement,
+  problem: HTMLElement = h('p'),
 ): Observable<T> {
-  const status$ = stream.status$.pipe(
+  const status$ = defer(() => open().status$).pipe(
     tap((status) => (box.dataset.status = status)),
     ignoreElements(),
   );
-  const values$ = stream.pipe(
+  return merge(defer(open), status$).pipe(
     tap({
       next: () => setText(problem, ''),
-      error: ({ message }: Error) => setText(problem, message),
+      error({ message }: Error) {
+        box.dataset.status = 'failed';
+        setText(problem, message);
+      },
     }),
     retry({ delay: RETRY_DELAY }),
   );
-  return merge(status$, values$);
 }
 
 /** A live table, one page at a time. */
 export function table<Row>(scope: Subscription, options: TableOptions<Row>): HTMLElement {
-  const { label, empty, columns, open } = options;
+  const { label, empty, columns, open, isWhole, onRows } = options;
   // A phone shows rows as blocks, and a browser may then forget the roles that it is not given.
   const titles = columns.map(({ title, kind = '' }) =>
     h('th', { scope: 'col', className: kind }, title),
@@ -79,10 +87,11 @@ export function table<Row>(scope: Subscription, options: TableOptions<Row>): HTM
 
   const drawRows = rowsDrawer(body, options);
   function draw(list: readonly Row[], offset: number): void {
-    const rows = list.slice(0, PAGE_SIZE);
+    const rows = isWhole ? list : list.slice(0, PAGE_SIZE);
     const end = offset + rows.length;
-    following = list.length > PAGE_SIZE ? { offset: end, after: rows.at(-1) } : undefined;
+    following = list.length > rows.length ? { offset: end, after: rows.at(-1) } : undefined;
     drawRows(rows);
+    onRows?.(rows);
     grid.hidden = rows.length === 0;
     previous.hidden = next.hidden = offset === 0 && !following;
     // `disabled` would take the keyboard's focus away.
@@ -96,19 +105,20 @@ export function table<Row>(scope: Subscription, options: TableOptions<Row>): HTM
     switchMap((pages) => {
       const page = pages.at(-1) as Page<Row>;
       following = undefined;
-      return follow(open(page), box, problem).pipe(tap((list) => draw(list, page.offset)));
+      return follow(() => open(page), box, problem).pipe(tap((list) => draw(list, page.offset)));
     }),
   );
   scope.add(shown$.subscribe());
   return box;
 }
 
-/** A row keeps its element for as long as it is shown, and its cells for as long as they are the same. */
+/** A row keeps its element while it is shown, and a cell while the row's data is the same. */
 function rowsDrawer<Row>(
   body: HTMLElement,
   { columns, key }: TableOptions<Row>,
 ): (rows: readonly Row[]) => void {
   let elements = new Map<string | number, HTMLElement>();
+  const drawn = new WeakMap<HTMLElement, Row>();
   return (rows) => {
     const before = elements;
     elements = new Map(
@@ -118,10 +128,9 @@ function rowsDrawer<Row>(
     for (const [id, element] of before) if (!elements.has(id)) element.remove();
     rows.forEach((row, index) => {
       const element = elements.get(key(row)) as HTMLElement;
-      setChildren(
-        element,
-        columns.map((column, place) => cellOf(row, column, place === 0)),
-      );
+      const cells = (): Node[] => columns.map((column, place) => cellOf(row, column, place === 0));
+      if (drawn.get(element) !== row) setChildren(element, cells());
+      drawn.set(element, row);
       if (body.children[index] !== element)
         body.insertBefore(element, body.children[index] ?? null);
     });

@@ -9,12 +9,20 @@ export type View = (scope: Subscription, params: URLSearchParams) => Node[];
 const address = new URL('live', location.href.replace(/^http/, 'ws'));
 export const client = connect(address, inspection, { backoff: { max: 2000 } });
 
+export function hashOf(section: string, params: Record<string, string>): string {
+  return `#${section}?${new URLSearchParams(params)}`;
+}
+
 export function link(section: string, params: Record<string, string>, text: string): HTMLElement {
-  return h('a', { href: `#${section}?${new URLSearchParams(params)}` }, text);
+  return h('a', { href: hashOf(section, params) }, text);
 }
 
 export function note(text: string): HTMLElement {
   return h('p', { className: 'note' }, text);
+}
+
+export function bad(text: string | undefined): Node | string {
+  return text ? h('span', { className: 'bad' }, text) : '';
 }
 
 /** A word with a coloured dot. */

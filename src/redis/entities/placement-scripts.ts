@@ -95,6 +95,12 @@ end
 return found
 `;
 
+/** Takes an id. Gives its owner, or an empty text if it has no live one. */
+const ownerOf = `${PRELUDE}
+local node = nodeOf(redis.call('HGET', owners, ARGV[3]) or '')
+return isLive(node) and node or ''
+`;
+
 /** Takes the heir or an empty text, and ids. */
 const release = `${PRELUDE}
 local offer = isLive(ARGV[3]) and ARGV[3] .. ' ${OFFERED}'
@@ -141,4 +147,4 @@ redis.call('PUBLISH', ARGV[1], ARGV[2])
 return 1
 `;
 
-export const SCRIPTS = { join, renew, claim, release, abandon, sweep, send };
+export const SCRIPTS = { join, renew, claim, ownerOf, release, abandon, sweep, send };

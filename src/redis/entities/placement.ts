@@ -101,6 +101,10 @@ class RedisPlacementConnection implements PlacementConnection {
     });
   }
 
+  async ownerOf(id: string): Promise<string | undefined> {
+    return (await this.#run<string>(SCRIPTS.ownerOf, [escapeText(id)])) || undefined;
+  }
+
   release(ids: readonly string[], heir = ''): Promise<void> {
     return this.#run(SCRIPTS.release, [heir, ...ids.map(escapeText)]);
   }

@@ -113,6 +113,7 @@ async function connect(
     renew: () => run(() => server.renew(client)),
     leave: () => run(() => server.leave(client)),
     claim: (ids, token) => run(() => server.claim(client, ids, token)),
+    ownerOf: (id) => run(() => server.ownerOf(client, id)),
     release: (ids, heir) => run(() => server.release(client, ids, heir)),
     abandon: (ids) => run(() => server.abandon(client, ids)),
     sweep: () => run(() => server.sweep(client)),

@@ -147,6 +147,12 @@ export class PlacementServer {
     });
   }
 
+  ownerOf(client: PlacementClient, id: string) {
+    const directory = this.#directoryOf(client);
+    const { node } = Object(directory.owners.get(id)) as Partial<Owner>;
+    return this.#live(directory).find((live) => live === node);
+  }
+
   release(client: PlacementClient, ids: readonly string[], heir = '') {
     const directory = this.#directoryOf(client);
     const hasHeir = this.#live(directory).includes(heir);
