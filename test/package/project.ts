@@ -30,10 +30,10 @@ export async function scratchFolder() {
   return { path, remove: () => rm(path, { recursive: true, force: true }) };
 }
 
-/** Makes `folder` a project that depends on `source` and nothing else. */
-export async function installInto(folder: string, source: string) {
+/** Makes `folder` a project that depends on `sources` and nothing else. */
+export async function installInto(folder: string, ...sources: string[]) {
   await writeFile(join(folder, 'package.json'), '{ "private": true, "type": "module" }');
-  await run(folder, 'npm', 'install', '--prefer-offline', '--no-audit', '--no-fund', source);
+  await run(folder, 'npm', 'install', '--prefer-offline', '--no-audit', '--no-fund', ...sources);
 }
 
 /** Runs the README's first example in `folder`, and gives what it printed. */

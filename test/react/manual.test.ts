@@ -1,22 +1,20 @@
-import { readFileSync } from 'node:fs';
 import type { Loader, Plugin } from 'esbuild';
 import { compile } from 'svelte/compiler';
 import { describe, expect, it } from 'vitest';
 import { compileScript, parse } from 'vue/compiler-sfc';
-import * as z from 'zod';
-import { defineChannel, defineStream } from 'actorwire';
 import { serve } from '../support/channel.js';
 import { findChromium } from '../support/chromium.js';
+import { samplesOf } from '../support/samples.js';
+import { job, north, plant } from './plant.js';
 import { bundle, inChromium, until } from './support.js';
 
 const chromium = findChromium('The samples of docs/frameworks.md');
-const manual = readFileSync('docs/frameworks.md', 'utf8');
-const blocks = [...manual.matchAll(/^```(\w+)\n([^]*?)^```/gm)];
+const blocks = samplesOf('docs/frameworks.md');
 
 /** A sample by the file name in its first line, or by its language. */
 function sample(name: string): { contents: string; loader: Loader } {
-  const [, , code = ''] = blocks.find(
-    ([, language, code]) => language === name || code!.startsWith(`// ${name}.`),
+  const { code } = blocks.find(
+    ({ language, file }) => language === name || file?.startsWith(`${name}.`),
   )!;
   if (name === 'svelte') return { contents: compile(code, {}).js.code, loader: 'js' };
   if (name !== 'vue') return { contents: code, loader: 'tsx' };
@@ -45,28 +43,22 @@ function bundleWithSamples(entry: string, url: string) {
   return bundle({ stdin, jsx: 'automatic', plugins: [samples] });
 }
 
-const Site = z.object({ site: z.string() });
-const Name = z.object({ id: z.string(), name: z.string() });
-const Boiler = Name.extend({ celsius: z.number() });
-const plant = defineChannel({
-  streams: {
-    boilers: defineStream({ params: Site, state: Boiler, key: (boiler) => boiler.id }),
-    pressure: defineStream({ params: Site, event: z.number(), history: { maxMessages: 300 } }),
-    alarms: defineStream({ params: Site, event: z.string() }),
-  },
-  requests: {
-    report: { input: Site, output: z.string() },
-    rename: { input: Name, output: z.void(), errors: { RESERVED: z.object({ word: z.string() }) } },
-  },
-});
-const north = { site: 'north' };
-
 describe.skipIf(!chromium)('the samples of docs/frameworks.md in Chromium', () => {
   const openPage = inChromium(chromium);
 
   async function open(entry: string) {
     const answers: (() => void)[] = [];
+    const isOpen = { allow: () => true };
+    const rights = { mayWatch: true };
     const { server } = await serve(plant, {
+      authenticate: () => 'ada',
+      identityKey: (user) => user,
+      streams: {
+        jobs: { allow: () => rights.mayWatch },
+        boilers: isOpen,
+        pressure: isOpen,
+        alarms: isOpen,
+      },
       requests: {
         report: ({ site }) => `All is well in the ${site}`,
         async rename({ id, name }, { error }): Promise<void> {
@@ -79,7 +71,12 @@ describe.skipIf(!chromium)('the samples of docs/frameworks.md in Chromium', () =
     server.stream('boilers', north).broadcast({ id: 'b1', name: 'Ant', celsius: 80 });
     server.stream('boilers', { site: 'south' }).broadcast({ id: 'b2', name: 'Bee', celsius: 60 });
     const script = `const target = document.querySelector('main'); ${entry}`;
-    return { server, answers, ...(await openPage(await bundleWithSamples(script, server.url))) };
+    return {
+      server,
+      answers,
+      rights,
+      ...(await openPage(await bundleWithSamples(script, server.url))),
+    };
   }
 
   it.each([
@@ -131,6 +128,30 @@ describe.skipIf(!chromium)('the samples of docs/frameworks.md in Chromium', () =
     }
     await shows('2 alarms;1 boilers, live;80 °C;All is well in the north');
     expect([await page.getAttribute('polyline', 'points'), problems]).toEqual(['0,3 1,4', []]);
+  });
+
+  it('TanStack Query holds an answer and a live list, and drops a list that is refused', async () => {
+    const { server, rights, page, shows, problems } = await open(`
+      import { QueryClient, QueryClientProvider } from '@tanstack/react-query';
+      import { StrictMode } from 'react';
+      import { createRoot } from 'react-dom/client';
+      import { useJobs, useReport } from './cached.js';
+      const cache = new QueryClient();
+      window.cached = () => cache.getQueryData(['jobs', 'north']);
+      const Site = () => useReport('north').data + ': ' + useJobs('north').data?.map((job) => job.title);
+      createRoot(target).render(
+        <StrictMode><QueryClientProvider client={cache}><Site /></QueryClientProvider></StrictMode>,
+      );`);
+    server.stream('jobs', north).broadcast([job(1, 'Descale')]);
+    await shows('All is well in the north: Descale');
+    await page.evaluate('window.first = cached()[0]');
+    server.stream('jobs', north).broadcast([job(2, 'Bleed'), job(1, 'Descale')]);
+    await shows('All is well in the north: Bleed,Descale');
+    expect(await page.evaluate('cached()[1] === first')).toBe(true);
+    rights.mayWatch = false;
+    await server.recheck('ada');
+    await shows('All is well in the north: undefined');
+    expect(problems).toEqual([]);
   });
 
   it('React shows a name before it is saved, without a flicker, and takes back a refused one', async () => {
