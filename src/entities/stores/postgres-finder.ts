@@ -12,7 +12,7 @@ import {
   type ReviewedPage,
 } from './finder.js';
 import {
-  hashOf,
+  IN_INDEX_ORDER,
   inAnyEncoding,
   integer,
   startOfBytes,
@@ -20,13 +20,8 @@ import {
   startOfName,
   type PostgresTables,
 } from './postgres-tables.js';
-import { foundOf } from './sql-rows.js';
+import { foundOf, hashOf } from './sql-rows.js';
 import { hasState, MAX_LOAD_SIZE, type EntityWrite } from './store.js';
-
-// With no statistics, or stale ones, the planner would read and sort all that match to give one page.
-// Compiling the plan would take longer than running it.
-const IN_INDEX_ORDER = `SET LOCAL enable_sort = off; SET LOCAL enable_bitmapscan = off;
-  SET LOCAL enable_hashjoin = off; SET LOCAL enable_mergejoin = off; SET LOCAL jit = off;`;
 
 /** No write is made while an index is built, so the store builds one only on a table of up to this size. */
 const MAX_BYTES_TO_INDEX = 32 * 2 ** 20;
@@ -43,8 +38,8 @@ export function postgresFinder(tables: PostgresTables): EntityFinder {
     find: ({ name, term }, after, limit) =>
       term === undefined
         ? onAll((session) =>
-            inAnyEncoding(session, (escape = String) =>
-              find(session, tables, pageOfAll(tables, name, after && escape(after)), limit),
+            inAnyEncoding(session, (encoding) =>
+              find(session, tables, pageOfAll(tables, name, after && encoding.text(after)), limit),
             ),
           )
         : tables.run(['index'], (session) =>

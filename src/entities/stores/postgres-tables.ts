@@ -1,5 +1,4 @@
 /* The tables of `postgresStore`. Each part of them is created when it is first needed. */
-import { createHash } from 'node:crypto';
 import { now } from '../../core/env.js';
 import type { ActorwireError } from '../../core/errors.js';
 import { reasonOf } from '../../core/text.js';
@@ -13,8 +12,8 @@ import {
   type PostgresSession,
   type Row,
 } from '../../database/postgres-pool.js';
+import { NAME_DIGITS } from './sql-messages.js';
 import { missingTable, refused, TABLE_OF, type Part } from './sql-rows.js';
-import type { EntityKey } from './store.js';
 
 const NO_RIGHT = '42501';
 const UNTRANSLATABLE_CHARACTER = '22P05';
@@ -26,16 +25,23 @@ export const startOfName = (name: string): string => `left(${name}, 100)`;
 export const startOfId = (id: string): string => `(left(${id}, 400) COLLATE "C")`;
 export const startOfBytes = (id: string): string => `substr(${id}, 1, 1600)`;
 
-/** For the same reason, an entity's `key` is a hash. */
-export function hashOf({ name, id }: EntityKey): string {
-  return createHash('sha256').update(`${name}\n${id}`).digest('hex');
-}
+// With no statistics, or stale ones, the planner would read and sort all that match to give the first few.
+// Compiling the plan would take longer than running it.
+export const IN_INDEX_ORDER = `SET LOCAL enable_sort = off; SET LOCAL enable_bitmapscan = off;
+  SET LOCAL enable_hashjoin = off; SET LOCAL enable_mergejoin = off; SET LOCAL jit = off;`;
+
+/** The two parts of a timer's `lane`. */
+export const NAME_OF_LANE = `left(lane, ${NAME_DIGITS})`;
+export const RECEIVER_OF_LANE = `substr(lane, ${NAME_DIGITS + 1})`;
 
 export class PostgresTables {
   /** The names of the tables, as they stand in SQL. */
   readonly entities: string;
   readonly once: string;
   readonly index: string;
+  readonly messages: string;
+  /** Whether the table of messages is known to exist, and this role may read it. */
+  canReadMessages = false;
   readonly #prefix: string;
   readonly #existing = new Set<Part>();
   readonly #denials = new Map<Part, { readonly error: ActorwireError; readonly until: number }>();
@@ -48,6 +54,7 @@ export class PostgresTables {
     this.entities = `${this.#prefix}actorwire_entities`;
     this.once = `${this.#prefix}actorwire_once`;
     this.index = `${this.#prefix}actorwire_index`;
+    this.messages = `${this.#prefix}actorwire_messages`;
   }
 
   get sql(): string {
@@ -84,17 +91,18 @@ export class PostgresTables {
     } catch (error) {
       if (isRefusal(error)) throw refused('Postgres', error);
       this.#existing.clear();
+      this.canReadMessages = false;
       if (sqlStateOf(error) !== NO_RIGHT) throw error;
       const part = creating ?? parts.find((each) => reasonOf(error).includes(TABLE_OF[each]));
       throw part ? this.#deny(part, error) : error;
     }
   }
 
-  /** Says whether the part exists, and creates nothing. */
-  async has(session: PostgresSession, part: Part): Promise<boolean> {
-    if (this.#existing.has(part)) return true;
-    if (isAmong(await session.run(this.#findExisting(part)), 'tables')) this.#existing.add(part);
-    return this.#existing.has(part);
+  /** A query that gives one row if there is a table of messages that this role may read. */
+  get findMessages(): string {
+    return `SELECT true AS has_messages FROM pg_class WHERE relname = '${TABLE_OF.messages}'
+      AND relnamespace = (SELECT relnamespace FROM pg_class WHERE oid = to_regclass(${textLiteral(this.entities)}))
+      AND has_table_privilege(oid, 'SELECT')`;
   }
 
   /** Lets once-records be deleted from a published table that was created without a replica identity. */
@@ -119,7 +127,9 @@ export class PostgresTables {
 
   /** Creates only what is missing, so that a role that may use the tables need not be allowed more. */
   async #create(session: PostgresSession, part: Part): Promise<void> {
-    if (this.#existing.has(part) || (await this.has(session, part))) return;
+    if (this.#existing.has(part)) return;
+    if (isAmong(await session.run(this.#findExisting(part)), 'tables'))
+      return void this.#existing.add(part);
     // The advisory lock keeps nodes that start together from creating the same table twice.
     const lock = "SELECT pg_advisory_xact_lock(hashtext('actorwire_entities'))";
     const found = await session.begin(`${lock}; ${this.#findExisting(part)}`);
@@ -148,7 +158,7 @@ export class PostgresTables {
   }
 
   get #definitions(): Record<Part, string> {
-    const { entities, once, index } = this;
+    const { entities, once, index, messages } = this;
     return {
       entities: `
   CREATE TABLE IF NOT EXISTS ${entities} (
@@ -169,6 +179,19 @@ export class PostgresTables {
     version text NOT NULL, term text COLLATE "C", id bytea NOT NULL, PRIMARY KEY (key, index_key));
   CREATE INDEX IF NOT EXISTS actorwire_index_term
     ON ${index} (term, ${startOfBytes('id')}) WHERE term IS NOT NULL`,
+      messages: `
+  CREATE TABLE IF NOT EXISTS ${messages} (
+    seq bigint GENERATED BY DEFAULT AS IDENTITY, message_id text COLLATE "C" PRIMARY KEY,
+    lane text COLLATE "C" NOT NULL, name text NOT NULL, id text NOT NULL, sender text, timer text,
+    time bigint NOT NULL, due bigint, attempts integer NOT NULL DEFAULT 0, error text, data text NOT NULL);
+  CREATE INDEX IF NOT EXISTS actorwire_messages_lane
+    ON ${messages} (lane, seq) WHERE timer IS NULL;
+  CREATE INDEX IF NOT EXISTS actorwire_messages_timers
+    ON ${messages} (${RECEIVER_OF_LANE}, due) WHERE timer IS NOT NULL;
+  CREATE INDEX IF NOT EXISTS actorwire_messages_due
+    ON ${messages} (${NAME_OF_LANE}, due) WHERE timer IS NOT NULL;
+  CREATE INDEX IF NOT EXISTS actorwire_messages_parked
+    ON ${messages} (${NAME_OF_LANE}, message_id) WHERE due IS NULL`,
     };
   }
 }
@@ -184,14 +207,29 @@ function isAmong(rows: readonly Row[], part: string): boolean {
  */
 export function inAnyEncoding<T>(
   session: PostgresSession,
-  work: (escape: ((text: string) => string) | undefined) => Promise<T>,
+  work: (encoding: Encoding) => Promise<T>,
 ): Promise<T> {
-  return work(undefined).catch(async (error: unknown) => {
+  return work(AS_IT_IS).catch(async (error: unknown) => {
     if (sqlStateOf(error) !== UNTRANSLATABLE_CHARACTER) throw error;
     await session.query('ROLLBACK');
-    return work(toAscii);
+    return work(IN_ASCII);
   });
 }
+
+export interface Encoding {
+  text(text: string): string;
+  /** Gives JSON. A name stays as it is, since alarms are found by it. */
+  rows(rows: readonly object[]): string;
+}
+
+const AS_IT_IS: Encoding = { text: (text) => text, rows: (rows) => JSON.stringify(rows) };
+const IN_ASCII: Encoding = {
+  text: toAscii,
+  rows: (rows) =>
+    JSON.stringify(rows, (field, value: unknown) =>
+      typeof value === 'string' && field !== 'name' ? toAscii(value) : value,
+    ),
+};
 
 function toAscii(text: string): string {
   const escape = (unit: string): string => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`;

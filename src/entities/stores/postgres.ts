@@ -7,11 +7,15 @@ import {
   type PostgresSession,
   type Row,
 } from '../../database/postgres-pool.js';
+import { ROW_SIZE } from './message-store.js';
 import { postgresFinder, writeEntries } from './postgres-finder.js';
-import { hashOf, inAnyEncoding, integer, PostgresTables } from './postgres-tables.js';
+import { lockMessages, postgresMessages, timersOf, writeMessages } from './postgres-messages.js';
+import { inAnyEncoding, integer, PostgresTables, type Encoding } from './postgres-tables.js';
+import { timerOf } from './sql-messages.js';
 import {
   alarmOf,
   entityOf,
+  hashOf,
   partsOf,
   PRUNE_BATCH,
   recordOf,
@@ -50,10 +54,11 @@ export function postgresStore(
   return {
     sql: tables.sql,
     finder: postgresFinder(tables),
+    messages: postgresMessages(tables),
     load: (keys) => tables.run([], (session) => load(session, tables, keys)),
     save: (writes) =>
       tables.run(partsOf(writes), (session) =>
-        inAnyEncoding(session, (escape) => save(session, tables, writes, escape)),
+        inAnyEncoding(session, (encoding) => save(session, tables, writes, encoding)),
       ),
     alarms: (name, until, limit) =>
       tables.run([], async (session) => {
@@ -77,12 +82,14 @@ export function postgresStore(
   };
 }
 
-/** One statement reads entities and records, so both are of one moment. */
+/** One statement reads entities, records and timers, so all are of one moment. */
 async function load(
   session: PostgresSession,
-  { entities, once }: PostgresTables,
+  tables: PostgresTables,
   keys: readonly EntityKey[],
 ): Promise<Loaded[]> {
+  const { entities, once, messages, canReadMessages } = tables;
+  const ifTimers = (sql: string): string => (canReadMessages ? sql : '');
   // Postgres finds a place in bytes at once, but must walk an array of texts from its start.
   const hashes = `decode('${keys.map(hashOf).join('')}', 'hex')`;
   // `taken` walks the keys until they hold enough, and `octet_length` does not fetch a long value.
@@ -94,24 +101,35 @@ async function load(
       SELECT n + 1, next.key, size
         + coalesce((SELECT octet_length(data) FROM ${entities} WHERE key = next.key), 0)
         + coalesce((SELECT sum(octet_length(data)) FROM ${once} WHERE key = next.key), 0)
+        ${ifTimers(`+ coalesce((SELECT sum(octet_length(timer) + ${ROW_SIZE}) FROM ${timersOf(messages, 'next.key')}), 0)`)}
       FROM taken, encode(substr(${hashes}, 32 * n + 1, 32), 'hex') AS next(key)
       WHERE n < ${keys.length} AND size < ${MAX_LOAD_SIZE}
     )
     SELECT n, found.* FROM taken LEFT JOIN LATERAL (
-      SELECT version, data, alarm, expires_at FROM ${entities} WHERE key = taken.key
-      UNION ALL SELECT NULL, data, NULL, expires_at FROM ${once} WHERE key = taken.key
+      SELECT 'entity' AS kind, version, data, alarm, expires_at FROM ${entities} WHERE key = taken.key
+      UNION ALL SELECT 'record', NULL, data, NULL, expires_at FROM ${once} WHERE key = taken.key
+      ${ifTimers(`UNION ALL SELECT 'timer', message_id, timer, time, NULL FROM ${timersOf(messages, 'taken.key')}`)}
       OFFSET 0
-    ) AS found ON true WHERE n > 0`);
-  const found: { entity?: Row; records: Row[] }[] = [];
-  for (const row of rows) {
-    const parts = (found[Number(row.n) - 1] ??= { records: [] });
-    if (row.version !== null) parts.entity = row;
-    else if (row.data !== null) parts.records.push(row);
+    ) AS found ON true WHERE n > 0
+    ${canReadMessages ? '' : `; ${tables.findMessages}`}`);
+  if (rows.at(-1)?.has_messages) {
+    // Another node may have made the table only just now, and set a timer.
+    tables.canReadMessages = true;
+    return load(session, tables, keys);
   }
-  return found.map(({ entity, records }) => ({
-    entity: entityOf(entity),
-    records: entity ? records.map(recordOf) : [],
-  }));
+  const found: Row[][] = [];
+  for (const row of rows) (found[Number(row.n) - 1] ??= []).push(row);
+  return found.map(loadedOf);
+}
+
+function loadedOf(rows: readonly Row[]): Loaded {
+  const ofKind = (wanted: string): Row[] => rows.filter(({ kind }) => kind === wanted);
+  const entity = entityOf(ofKind('entity')[0]);
+  const records = entity ? ofKind('record').map(recordOf) : [];
+  const timers = ofKind('timer').map(({ version, data, alarm }) =>
+    timerOf({ message_id: version, timer: data, time: alarm }),
+  );
+  return timers.length > 0 ? { entity, records, timers } : { entity, records };
 }
 
 /**
@@ -123,18 +141,23 @@ async function save(
   session: PostgresSession,
   tables: PostgresTables,
   writes: readonly EntityWrite[],
-  escape: ((text: string) => string) | undefined,
+  encoding: Encoding,
 ): Promise<boolean[]> {
   const keyed = writes.map((write) => ({ key: hashOf(write), write }));
   // Hashes are in hex, so they need no quoting.
   const keys = `{${keyed.map(({ key }) => key).join()}}`;
   // Every transaction locks and inserts in the order of the keys, so that two do not deadlock.
+  const taken = writes.flatMap(({ messages }) => messages?.taken ?? []);
   const locked = await session.begin(`SELECT key, version FROM ${tables.entities}
-    WHERE key = ANY('${keys}') ORDER BY key FOR UPDATE`);
+    WHERE key = ANY('${keys}') ORDER BY key FOR UPDATE;
+    ${taken.length > 0 ? lockMessages(tables.messages, taken) : ''}`);
   const versions = new Map(locked.map(({ key, version }) => [key, version]));
+  const present = new Set(locked.map(({ message_id }) => message_id));
   const accepted = new Map<string, EntityWrite>();
   for (const { key, write } of keyed) {
-    if (versions.get(key) === write.expected && !accepted.has(key)) accepted.set(key, write);
+    const canTake = write.messages?.taken.every((messageId) => present.has(messageId)) ?? true;
+    if (canTake && versions.get(key) === write.expected && !accepted.has(key))
+      accepted.set(key, write);
   }
   const rows = Array.from(accepted, ([key, { name, id, expected, entity }]) => ({
     ...{ key, name, id, expected },
@@ -143,19 +166,12 @@ async function save(
   const records = [...accepted].flatMap(([key, write]) =>
     write.records.map((record) => ({ key, ...record })),
   );
-  // A name stays as it is, since alarms are found by it.
-  const escapeField =
-    escape &&
-    ((field: string, value: unknown): unknown =>
-      field === 'data' || field === 'id' ? escape(String(value)) : value);
-  const stringify = (value: object): string => JSON.stringify(value, escapeField);
-  const result = await session.query(writeTo(tables), [stringify(rows), stringify(records), keys]);
-  const made = new Set(result.map(({ key }) => key));
-  await writeEntries(
-    session,
-    tables,
-    [...accepted].filter(([key]) => made.has(key)),
-  );
+  const values = [encoding.rows(rows), encoding.rows(records), keys];
+  const made = new Set((await session.query(writeTo(tables), values)).map(({ key }) => key));
+  const written = [...accepted].filter(([key]) => made.has(key));
+  await writeEntries(session, tables, written);
+  const changes = written.flatMap(([, { messages }]) => messages ?? []);
+  await writeMessages(session, tables, changes, encoding);
   await session.commit();
   return keyed.map(({ key, write }) => made.has(key) && accepted.get(key) === write);
 }

@@ -1,18 +1,27 @@
 /* The rows of the two SQL stores. A driver gives an integer as a number, a bigint or text. */
+import { createHash } from 'node:crypto';
 import { failure, type ActorwireError } from '../../core/errors.js';
 import { reasonOf } from '../../core/text.js';
 import type { Found } from './finder.js';
-import type { Alarm, EntityStore, EntityWrite, OnceRecord, StoredEntity } from './store.js';
+import type {
+  Alarm,
+  EntityKey,
+  EntityStore,
+  EntityWrite,
+  OnceRecord,
+  StoredEntity,
+} from './store.js';
 
-type Row = Readonly<Record<string, unknown>>;
+export type Row = Readonly<Record<string, unknown>>;
 
 /** The tables come in parts, so that entities need only those of what they use. */
-export type Part = 'entities' | 'index';
+export type Part = 'entities' | 'index' | 'messages';
 
 /** The table by which a part is known to exist. */
 export const TABLE_OF: Record<Part, string> = {
   entities: 'actorwire_once',
   index: 'actorwire_index',
+  messages: 'actorwire_messages',
 };
 
 /** A store in a SQL database. */
@@ -23,7 +32,10 @@ export interface SqlEntityStore extends EntityStore {
 
 /** The parts that these writes need beside the entities. */
 export function partsOf(writes: readonly EntityWrite[]): Part[] {
-  return writes.some(({ entries }) => entries) ? ['index'] : [];
+  const parts: Part[] = [];
+  if (writes.some(({ entries }) => entries)) parts.push('index');
+  if (writes.some(({ messages }) => messages)) parts.push('messages');
+  return parts;
 }
 
 export function missingTable(part: Part, cause: unknown): ActorwireError {
@@ -34,6 +46,11 @@ export function missingTable(part: Part, cause: unknown): ActorwireError {
 
 /** Expired rows are deleted this many at a time, so that other work gets in between. */
 export const PRUNE_BATCH = 2000;
+
+/** An index of Postgres takes no long text, so it knows an entity by this. */
+export function hashOf({ name, id }: EntityKey): string {
+  return createHash('sha256').update(`${name}\n${id}`).digest('hex');
+}
 
 export function entityOf(row: unknown): StoredEntity | undefined {
   if (!row) return undefined;

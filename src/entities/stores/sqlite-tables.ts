@@ -27,6 +27,19 @@ const DEFINITIONS: Record<Part, string> = {
     version TEXT NOT NULL, term TEXT, PRIMARY KEY (name, id, index_key)) WITHOUT ROWID;
   CREATE INDEX IF NOT EXISTS actorwire_index_term
     ON actorwire_index (term, id) WHERE term IS NOT NULL;`,
+  messages: `
+  CREATE TABLE IF NOT EXISTS actorwire_messages (
+    seq INTEGER PRIMARY KEY, message_id TEXT NOT NULL UNIQUE, lane TEXT NOT NULL,
+    name TEXT NOT NULL, id TEXT NOT NULL, sender TEXT, timer TEXT, time INTEGER NOT NULL,
+    due INTEGER, attempts INTEGER NOT NULL DEFAULT 0, error TEXT, data TEXT NOT NULL);
+  CREATE INDEX IF NOT EXISTS actorwire_messages_lane
+    ON actorwire_messages (lane) WHERE timer IS NULL;
+  CREATE INDEX IF NOT EXISTS actorwire_messages_timers
+    ON actorwire_messages (lane, due) WHERE timer IS NOT NULL;
+  CREATE INDEX IF NOT EXISTS actorwire_messages_due
+    ON actorwire_messages (name, due) WHERE timer IS NOT NULL;
+  CREATE INDEX IF NOT EXISTS actorwire_messages_parked
+    ON actorwire_messages (name, message_id) WHERE due IS NULL;`,
 };
 
 export const SQL = Object.values(DEFINITIONS).join('');

@@ -9,6 +9,7 @@ import {
   type SqlEntityStore,
 } from './sql-rows.js';
 import { sqliteFinder, writeEntries } from './sqlite-finder.js';
+import { canTake, loadTimers, sqliteMessages, writeMessages } from './sqlite-messages.js';
 import { SQL, SqliteTables } from './sqlite-tables.js';
 import { loadFirst, type EntityKey, type EntityWrite, type Loaded } from './store.js';
 
@@ -48,8 +49,12 @@ export function sqliteStore(database: SqliteDatabase): SqlEntityStore {
   return {
     sql: SQL,
     finder: sqliteFinder(tables),
+    messages: sqliteMessages(tables),
     load: (keys) =>
-      tables.run('read', [], (prepare) => loadFirst(keys, (key) => load(prepare, key))),
+      tables.run('read', [], (prepare) => {
+        const mayHaveTimers = tables.has(prepare, 'messages');
+        return loadFirst(keys, (key) => load(prepare, key, mayHaveTimers));
+      }),
     save: (writes) =>
       tables.run('write', partsOf(writes), (prepare) =>
         writes.map((change) => write(prepare, change)),
@@ -69,13 +74,18 @@ export function sqliteStore(database: SqliteDatabase): SqlEntityStore {
   };
 }
 
-function load(prepare: Prepare, { name, id }: EntityKey): Loaded {
+function load(prepare: Prepare, key: EntityKey, mayHaveTimers: boolean): Loaded {
+  const { name, id } = key;
   const entity = entityOf(prepare(SELECT_ENTITY).all(name, id)[0]);
-  return { entity, records: entity ? prepare(SELECT_RECORDS).all(name, id).map(recordOf) : [] };
+  const records = entity ? prepare(SELECT_RECORDS).all(name, id).map(recordOf) : [];
+  const timers = mayHaveTimers ? loadTimers(prepare, key) : [];
+  return timers.length > 0 ? { entity, records, timers } : { entity, records };
 }
 
 function write(prepare: Prepare, change: EntityWrite): boolean {
-  if (!writeEntity(prepare, change)) return false;
+  const { messages } = change;
+  if ((messages && !canTake(prepare, messages)) || !writeEntity(prepare, change)) return false;
+  if (messages) writeMessages(prepare, messages);
   for (const { data, expiresAt } of change.records) {
     prepare(INSERT_RECORD).run(change.name, change.id, data, expiresAt);
   }

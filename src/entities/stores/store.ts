@@ -1,6 +1,11 @@
 import type { Alarm, EntityKey } from './entity-key.js';
 import type { EntityFinder, IndexEntries } from './finder.js';
-import type { MessageChanges, MessageStore, StoredTimer } from './message-store.js';
+import {
+  ROW_SIZE,
+  type MessageChanges,
+  type MessageStore,
+  type StoredTimer,
+} from './message-store.js';
 
 export type { Alarm, EntityKey };
 
@@ -102,6 +107,7 @@ export function loadFirst<Key>(keys: readonly Key[], read: (key: Key) => Loaded)
     results.push(loaded);
     size += loaded.entity?.data.length ?? 0;
     for (const { data } of loaded.records) size += data.length;
+    for (const { key } of loaded.timers ?? []) size += key.length + ROW_SIZE;
     if (size >= MAX_LOAD_SIZE) break;
   }
   return results;

@@ -14,7 +14,7 @@ export function keyOfEntity(hashTag: string, kind: string, { name, id }: EntityK
  * the first key that it is given, so they are on the same server.
  */
 export const KEYS_IN_LUA = `
-local hashTag = string.match(KEYS[1], '^.-}')
+local hashTag = string.match(KEYS[1] or '', '^.-}')
 local function keyOf(kind, name, id)
   return hashTag .. ':' .. kind .. ':"' .. name .. (id and '":"' .. id or '') .. '"'
 end

@@ -9,9 +9,14 @@ import { Retrier } from '../../core/retrier.js';
 import { isMigrating, isRefusal, type RedisConnection } from '../connection.js';
 import { dial } from '../dialer.js';
 import type { ConnectionSettings } from '../options.js';
+import type { Script } from '../script.js';
 
 /** No attempt is repeated with less than this part of the timeout left, since it might end in doubt. */
 const PART_FOR_LAST_ATTEMPT = 0.25;
+
+/** The errors that Redis gives in place of running a script. Any other may come from a proxy. */
+const NOT_RUN =
+  /^(ASK|BUSY|CLUSTERDOWN|CROSSSLOT|LOADING|MASTERDOWN|MISCONF|MOVED|NOAUTH|NOPERM|NOREPLICAS|OOM|READONLY|TRYAGAIN|ERR unknown command)\b/;
 
 /** Runs commands. `timeLeft` gives how long the next one may take. */
 export type Operation<T> = (connection: RedisConnection, timeLeft: () => number) => Promise<T>;
@@ -76,6 +81,28 @@ export class OnDemand {
   #forget(opening: Promise<RedisConnection>): void {
     if (this.#connection === opening) this.#connection = undefined;
   }
+}
+
+/** Rejects with `OUTCOME_UNKNOWN` unless it is known that Redis did not run the script. */
+export async function runWrite<Reply>(
+  connection: RedisConnection,
+  script: Script,
+  keys: readonly string[],
+  args: readonly string[],
+  timeout: number,
+): Promise<Reply> {
+  const wasOpen = connection.isOpen;
+  try {
+    return await connection.run<Reply>(script, keys, args, timeout);
+  } catch (cause) {
+    if (!wasOpen || (isRefusal(cause) && NOT_RUN.test((cause as Error).message))) throw cause;
+    const error = connection.address.explain(cause);
+    throw failure('OUTCOME_UNKNOWN', error.message, error.cause);
+  }
+}
+
+export function withScores(reply: readonly string[]): [member: string, score: number][] {
+  return reply.flatMap((member, index) => (index % 2 ? [] : [[member, Number(reply[index + 1])]]));
 }
 
 /** Says whether Redis refused the data, lacked the room, or cannot serve at all. */

@@ -1,20 +1,17 @@
 import { now, wallTime } from '../../core/env.js';
 import { failure } from '../../core/errors.js';
 import type { EntityKey, EntityStore, EntityWrite, Loaded } from '../../entities/stores/store.js';
-import { isRefusal, type RedisConnection } from '../connection.js';
+import type { RedisConnection } from '../connection.js';
 import { absentKey } from '../dialer.js';
 import { connectionSettingsOf, type RedisConnectionOptions } from '../options.js';
 import { redisFinder } from './finder.js';
 import { keyOfEntity, keyOfName } from './keys.js';
-import { OnDemand } from './on-demand.js';
+import { redisMessages, toArgument } from './messages.js';
+import { OnDemand, runWrite, withScores } from './on-demand.js';
 import { LOAD, SAVE, type LoadReply, type SaveReply } from './store-scripts.js';
 
 /** The lowest value that `proto-max-bulk-len` can have. */
 const ALWAYS_ALLOWED_BYTES = 2 ** 20;
-
-/** The errors that Redis gives in place of running a script. Any other may come from a proxy. */
-const NOT_RUN =
-  /^(ASK|BUSY|CLUSTERDOWN|CROSSSLOT|LOADING|MASTERDOWN|MISCONF|MOVED|NOAUTH|NOPERM|NOREPLICAS|OOM|READONLY|TRYAGAIN|ERR unknown command)\b/;
 
 /** Saves entities in Redis. They are as durable as that Redis is set to be. */
 export function redisStore(options: Omit<RedisConnectionOptions, 'backoff'>): EntityStore {
@@ -29,9 +26,15 @@ export function redisStore(options: Omit<RedisConnectionOptions, 'backoff'>): En
 
   return {
     finder: redisFinder(redis, hashTag),
+    messages: redisMessages(redis, hashTag, absentKey(settings)),
     async load(keys) {
       const replies = await redis.use((connection, timeLeft) =>
-        connection.run<LoadReply>(LOAD, keys.flatMap(keysOf), [], timeLeft()),
+        connection.run<LoadReply>(
+          LOAD,
+          keys.flatMap(keysOf),
+          keys.flatMap(({ name, id }) => [name, id]),
+          timeLeft(),
+        ),
       );
       return replies.map(toLoaded);
     },
@@ -47,7 +50,13 @@ export function redisStore(options: Omit<RedisConnectionOptions, 'backoff'>): En
           const timeout = timeLeft();
           const deadline = Math.max(Math.floor(now() + clockOffset + timeout), 0);
           const times = [wallTime(), deadline].map(String);
-          const reply = await runSave(connection, keys, [...times, ...args], timeout);
+          const reply = await runWrite<SaveReply>(
+            connection,
+            SAVE,
+            keys,
+            [...times, ...args],
+            timeout,
+          );
           clockOffset = reply[0] - now();
           if (reply[1] === 'saved') return reply[2].map(Boolean);
           if (reply[1] === 'refused') throw new Error(reply[2]);
@@ -68,23 +77,6 @@ export function redisStore(options: Omit<RedisConnectionOptions, 'backoff'>): En
     prune: async () => {},
     close: async () => redis.close(),
   };
-}
-
-/** Rejects with `OUTCOME_UNKNOWN` unless it is known that Redis did not run the script. */
-async function runSave(
-  connection: RedisConnection,
-  keys: readonly string[],
-  args: readonly string[],
-  timeout: number,
-): Promise<SaveReply> {
-  const wasOpen = connection.isOpen;
-  try {
-    return await connection.run<SaveReply>(SAVE, keys, args, timeout);
-  } catch (cause) {
-    if (!wasOpen || (isRefusal(cause) && NOT_RUN.test((cause as Error).message))) throw cause;
-    const error = connection.address.explain(cause);
-    throw failure('OUTCOME_UNKNOWN', error.message, error.cause);
-  }
 }
 
 /**
@@ -112,15 +104,16 @@ async function checkSizes(
 }
 
 function argumentsOf(write: EntityWrite): string[] {
-  const { name, id, expected = '', entity, records, entries } = write;
+  const { name, id, expected = '', entity, records, entries, messages } = write;
   const { version = '', data = '', alarm = '', expiresAt = '' } = entity ?? {};
   const indexed = entries ? `${entries.schemaVersion} ${JSON.stringify(entries.terms)}` : '';
   const pairs = records.flatMap((record) => [record.expiresAt, record.data]);
   const fields = [name, id, expected, version, data, alarm, expiresAt, indexed];
-  return [...fields, records.length, ...pairs].map(String);
+  return [...fields, messages ? toArgument(messages) : '', records.length, ...pairs].map(String);
 }
 
-function toLoaded([[version, data, alarm, expiresAt], records]: LoadReply[number]): Loaded {
+function toLoaded([fields, records, timers]: LoadReply[number]): Loaded {
+  const [version, data, alarm, expiresAt] = fields;
   const timeOf = (text: string | null | undefined): number | undefined =>
     text ? Number(text) : undefined;
   return {
@@ -128,9 +121,8 @@ function toLoaded([[version, data, alarm, expiresAt], records]: LoadReply[number
       ? { version, data: data ?? '', alarm: timeOf(alarm), expiresAt: timeOf(expiresAt) }
       : undefined,
     records: withScores(records).map(([data, expiresAt]) => ({ data, expiresAt })),
+    ...(timers.length > 0 && {
+      timers: timers.map(([key, time, messageId]) => ({ key, messageId, time: Number(time) })),
+    }),
   };
-}
-
-function withScores(reply: readonly string[]): [member: string, score: number][] {
-  return reply.flatMap((member, index) => (index % 2 ? [] : [[member, Number(reply[index + 1])]]));
 }

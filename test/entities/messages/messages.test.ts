@@ -16,18 +16,10 @@ import {
   upTo,
   useFakeClock,
 } from '../support.js';
-import { testMessages } from './suite.js';
 import { openPads, PAD, Pad } from './support.js';
 
 const EXACT = { maxAttempts: 4, backoff: { initial: 1000, max: 3000, random: () => 1 } };
 const textsOf = (attempts: { text: string }[]) => attempts.map(({ text }) => text);
-
-describe('memoryStore', () => {
-  testMessages(() => {
-    const store = memoryStore();
-    return () => store;
-  });
-});
 
 describe('sending', () => {
   test('the receiver is woken once the turn is saved, with no timer', async () => {

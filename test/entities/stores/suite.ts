@@ -4,6 +4,7 @@ import { expect, test } from 'vitest';
 import { collect, eventually, openAccounts, outcomes, upTo } from '../support.js';
 import type { Database } from './database.js';
 import { findingSuite } from './finding.js';
+import { messageSuite } from './messages.js';
 import { versionSuite } from './versions.js';
 
 const NASTY = [
@@ -181,6 +182,7 @@ export function storeSuite(create: () => Database | Promise<Database>, hasOutage
   });
 
   versionSuite(create);
+  messageSuite(create);
   findingSuite(create, NASTY);
 
   if (!hasOutages) return;
