@@ -1,4 +1,5 @@
 import { within } from '../core/clock.js';
+import type { Cancel } from '../core/sink.js';
 import type { AccessChange, BackplaneLink, BackplaneNode } from '../server/backplane.js';
 import type { Publication } from '../server/feed/entry.js';
 import type { PresenceChange } from '../server/presence.js';
@@ -6,6 +7,7 @@ import { AccessReceiver } from './access/receiver.js';
 import { AccessRequests } from './access/requests.js';
 import type { ChannelDriver, ChannelStore } from './driver.js';
 import { Decoder } from './log/decoder.js';
+import type { Position } from './log/lineage.js';
 import { LogReader } from './log/reader.js';
 import type { QueueLimits } from './log/write-queue.js';
 import { LogWriter } from './log/writer.js';
@@ -85,6 +87,10 @@ export class ClusterLink implements BackplaneLink {
   async flushed(): Promise<void> {
     await this.#writer.settled();
     await this.#reader.passed(this.#writer.position);
+  }
+
+  whenRead(position: Position, resolve: () => void): Cancel | undefined {
+    return this.#reader.whenRead(position, resolve);
   }
 
   async close(timeout: number): Promise<void> {

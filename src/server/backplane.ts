@@ -1,4 +1,5 @@
 import type { Report } from '../core/errors.js';
+import type { WhenRead } from './feed/cursor.js';
 import type { Entry, Publication } from './feed/entry.js';
 import type { History } from './feed/journal.js';
 import type { ReplayLimits } from './feed/replay-log.js';
@@ -59,6 +60,7 @@ export interface BackplaneLink {
   changeAccess(change: AccessChange): Promise<void>;
   /** Resolves when all that was published so far has come back through `append`, or never will. */
   flushed(): Promise<void>;
+  readonly whenRead: WhenRead;
   presenceChanged(change: PresenceChange): void;
   /** Gives what waits up to `timeout` to be published and to come back, and reports what did not. */
   close(timeout: number): Promise<void>;

@@ -216,6 +216,7 @@ export function localLink(append: (entry: Entry) => void): BackplaneLink {
     unflushed: 0,
     changeAccess: () => Promise.resolve(),
     flushed: () => Promise.resolve(),
+    whenRead: () => undefined,
     presenceChanged: () => {},
     close: () => Promise.resolve(),
   };

@@ -9,6 +9,7 @@ import { Endpoint } from '../transport/endpoint.js';
 import type { AccessChange } from './backplane.js';
 import { ChannelNode } from './channel-node.js';
 import { shakeHands, type HandshakeServices } from './connection/handshake.js';
+import type { WhenRead } from './feed/cursor.js';
 import { Feed } from './feed/feed.js';
 import type { FeedCounters } from './feed/subscription.js';
 import { handlerCaller } from './handler-call.js';
@@ -81,6 +82,7 @@ export class ServerParts {
       http: http ? { call: (call, route) => void this.callers.take(call, route) } : undefined,
     });
     const { handshakeTimeout, heartbeat, maxMessageSize } = this.endpoint.limits;
+    const whenRead: WhenRead = (position, resolve) => node.backplane.whenRead(position, resolve);
     const services: SessionServices = {
       commands: { codec: contract.toServer, inbox: this.inbox, refusals, decode },
       requests: {
@@ -101,7 +103,8 @@ export class ServerParts {
         refusals,
       },
       report,
-      openFeed: (id) => new Feed(node.journal, id, !!contract.toClient.keyOf, this.#counters),
+      openFeed: (id) =>
+        new Feed(node.journal, id, !!contract.toClient.keyOf, this.#counters, whenRead),
       sendTo: (to, message, isGone) => {
         const publication = messageOf(contract.toClient, message, { to });
         // A peer can leave at any moment, and must not be able to make its server throw by that.

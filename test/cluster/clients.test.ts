@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import { watch } from '../redis/support.js';
-import { events, join, numbers, proxyTo, states, until, upTo } from '../support/channel.js';
+import { events, join, numbers, proxyTo, rawV1, states, until, upTo } from '../support/channel.js';
 import { memoryCluster, pass, passUntil } from './support.js';
 
 const event = (n: number) => ({ json: JSON.stringify({ n }) });
@@ -94,6 +94,38 @@ describe('when Redis has lost its data', () => {
     b.goOnline();
     await passUntil(() => messages.at(-1)?.n === 1);
     expect(numbers(messages)).toEqual([0, 1]);
+  });
+});
+
+describe('a client that moves to a node that is behind it', () => {
+  it.each(['in its epoch', 'by an epoch'])('%s keeps its newer states', async (how) => {
+    const { server, listen } = memoryCluster();
+    const [a, b] = [await listen(states), await listen(states)];
+    a.server.broadcast({ name: 'x', n: 1 });
+    await pass();
+    b.goOffline();
+    if (how === 'by an epoch') server.flush();
+    a.server.broadcast({ name: 'x', n: 2 });
+    await pass();
+    const { welcome, parsed } = await rawV1(a.server.url);
+    await until(() => parsed().some(({ t }) => t === 'synced'));
+
+    const { session, epoch, seq } = welcome;
+    const resume = { session, epoch, seq, synced: false, replies: 0, requests: [] };
+    const { frames } = await rawV1(b.server.url, { resume });
+    await pass();
+    b.goOnline();
+    await passUntil(() => frames('synced').length);
+    expect(frames('msg').map(({ d }) => d.n)).toEqual([2]);
+  });
+
+  it('gets its snapshot although no node ever has its position', async () => {
+    const node = await memoryCluster().listen(states);
+    const { session, epoch } = (await rawV1(node.server.url)).welcome;
+    const resume = { session, epoch, seq: 1000, synced: false, replies: 0, requests: [] };
+    const { frames } = await rawV1(node.server.url, { resume });
+    await passUntil(() => frames('synced').length);
+    expect(frames('snapshot')).toHaveLength(1);
   });
 });
 

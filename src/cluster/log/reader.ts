@@ -1,5 +1,6 @@
 import { now } from '../../core/env.js';
 import { failure } from '../../core/errors.js';
+import type { Cancel } from '../../core/sink.js';
 import type { BackplaneNode } from '../../server/backplane.js';
 import type { AccessReceiver } from '../access/receiver.js';
 import type { AccessRequests } from '../access/requests.js';
@@ -36,10 +37,17 @@ export interface Followers {
   readonly accessRequests: AccessRequests;
 }
 
+interface Waiter {
+  readonly target: Position;
+  /** It also ends once the node has all that Redis had at a heartbeat after this time. */
+  readonly since: number;
+  readonly resolve: () => void;
+}
+
 /** Follows the log, presence and changes of access for one node, and checks that it misses nothing. */
 export class LogReader {
   #cursor = '0-0';
-  #waiters: { readonly target: Position; readonly resolve: () => void }[] = [];
+  readonly #waiters = new Set<Waiter>();
   #isClosed = false;
   /** With `position`, all that the node's states know of. */
   #lineage = new Lineage();
@@ -57,12 +65,20 @@ export class LogReader {
   /** Resolves once the node has `target`, or never will. */
   passed(target: Position): Promise<void> {
     if (this.#isClosed || hasPassed(this.position, target)) return Promise.resolve();
-    return new Promise((resolve) => this.#waiters.push({ target, resolve }));
+    return new Promise((resolve) => this.#waiters.add({ target, since: Infinity, resolve }));
+  }
+
+  /** As `BackplaneLink.whenRead`. A client may name a position that Redis has lost, or never had. */
+  whenRead(target: Position, resolve: () => void): Cancel | undefined {
+    if (this.#isClosed || hasPassed(this.position, target)) return undefined;
+    const waiter = { target, since: now(), resolve };
+    this.#waiters.add(waiter);
+    return () => void this.#waiters.delete(waiter);
   }
 
   close(): void {
     this.#isClosed = true;
-    for (const { resolve } of this.#waiters.splice(0)) resolve();
+    this.#release(() => true);
   }
 
   async run(store: ChannelStore, working: () => void): Promise<never> {
@@ -136,6 +152,7 @@ export class LogReader {
           this.#lineage = this.#lineage.union(Lineage.parse(heartbeat.lineage));
           hasLineage = true;
           this.node.caughtUp();
+          this.#release(({ since }) => since < beatAt);
         }
         const cursors = { log: this.#cursor, presence: peers.cursor, access: access.cursor };
         const records = await store.read(cursors, READ_COUNT, wait);
@@ -198,11 +215,12 @@ export class LogReader {
 
   #advance(position: Position): void {
     this.position = position;
-    if (this.#waiters.length === 0) return;
-    this.#waiters = this.#waiters.filter(({ target, resolve }) => {
-      if (!hasPassed(position, target)) return true;
-      resolve();
-      return false;
-    });
+    if (this.#waiters.size > 0) this.#release(({ target }) => hasPassed(position, target));
+  }
+
+  #release(isDue: (waiter: Waiter) => boolean): void {
+    for (const waiter of this.#waiters) {
+      if (isDue(waiter) && this.#waiters.delete(waiter)) waiter.resolve();
+    }
   }
 }

@@ -1,3 +1,4 @@
+import type { Cancel } from '../../core/sink.js';
 import type { Journal } from './journal.js';
 
 /** How far a client has read. */
@@ -5,6 +6,12 @@ export interface Position {
   readonly epoch: string;
   readonly seq: number;
 }
+
+/**
+ * Calls `resolve` once this node has read as far as a client did on another, or knows that it never
+ * will. If that is so already, it gives `undefined` and never calls it.
+ */
+export type WhenRead = (position: Position, resolve: () => void) => Cancel | undefined;
 
 /** Where one client stands in a journal, across its connections and the journal's epochs. */
 export class Cursor {

@@ -11,7 +11,7 @@
  */
 import type { Address } from '../../channel/server-frames.js';
 import { startTimer } from '../../core/env.js';
-import { Cursor, type Position } from './cursor.js';
+import { Cursor, type Position, type WhenRead } from './cursor.js';
 import { contentOf, type Batch, type Entry } from './entry.js';
 import type { Journal } from './journal.js';
 import { positionsFor, type Positions } from './positions.js';
@@ -49,6 +49,7 @@ export class Feed implements SubscriptionOwner {
     /** Whether `toClient` holds states. */
     readonly isKeyed: boolean,
     readonly counters: FeedCounters,
+    private readonly whenRead?: WhenRead,
   ) {
     this.#journal = journal;
     this.#cursor = new Cursor(journal);
@@ -115,6 +116,7 @@ export class Feed implements SubscriptionOwner {
     const { main } = this.#subscriptions;
     this.#cursor.moveTo(position);
     main.resumeAt((main.isKeyed ? mainSeq : undefined) ?? position.seq, synced);
+    this.#awaitNode(main, { ...position, seq: main.handledUpTo });
   }
 
   /** As `rewind`, for a client that had another feed. Gives its gap, if it has one. */
@@ -126,6 +128,7 @@ export class Feed implements SubscriptionOwner {
     const { main } = this.#subscriptions;
     if (position.epoch !== this.position.epoch) {
       this.#cursor.arriveFrom(position);
+      this.#awaitNode(main, position);
       return 'restart';
     }
     this.rewind(position, mainSeq, synced);
@@ -165,10 +168,13 @@ export class Feed implements SubscriptionOwner {
   /** Moves a paused subscription to where its client says that it is. */
   reposition(subscription: Subscription, { epoch, seq }: Position, synced: boolean): void {
     const { journal, isKeyed } = subscription;
-    if (epoch === journal.epoch) return subscription.resumeAt(seq, synced);
-    if (journal === this.#journal) subscription.startAt(this.#cursor.seq);
+    const isSameEpoch = epoch === journal.epoch;
+    if (isSameEpoch) subscription.resumeAt(seq, synced);
+    else if (journal === this.#journal) subscription.startAt(this.#cursor.seq);
     // The client has had a source's events from another node, so this node's history would repeat them.
     else subscription.resumeAt(journal.head, false);
+    if (journal === this.#journal) this.#awaitNode(subscription, { epoch, seq });
+    if (isSameEpoch) return;
     subscription.owesGap =
       !isKeyed && (journal !== this.#journal || epoch !== this.#cursor.endedEpoch);
   }
@@ -420,8 +426,18 @@ export class Feed implements SubscriptionOwner {
     return 0;
   }
 
+  /** A snapshot from a node that is behind its client would take that client's states back. */
+  #awaitNode(subscription: Subscription, position: Position): void {
+    if (!subscription.isKeyed || subscription.synced) return;
+    subscription.cancelWaitForNode ??= this.whenRead?.(position, () => {
+      subscription.cancelWaitForNode = undefined;
+      this.#enqueue(subscription);
+    });
+  }
+
   #enqueue(subscription: Subscription): void {
-    const isLoading = subscription.isKeyed && subscription.audience.status === 'loading';
+    const { isKeyed, audience, cancelWaitForNode } = subscription;
+    const isLoading = isKeyed && (audience.status === 'loading' || !!cancelWaitForNode);
     this.#advance(subscription, isLoading ? 'await' : 'owe');
     if (subscription.state === 'catchingUp') this.#output?.wake();
   }

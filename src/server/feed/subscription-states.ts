@@ -5,7 +5,7 @@ export type SubscriptionState =
   | 'paused'
   /** It has a position of its own, and nothing to send now. */
   | 'held'
-  /** It is owed a snapshot, and its source has not loaded yet. */
+  /** It is owed a snapshot, and its source has not loaded yet, or this node is behind its client. */
   | 'loading'
   /** It takes turns with the feed's other catch-ups to reach the head. */
   | 'catchingUp'
@@ -22,7 +22,7 @@ export type SubscriptionEvent =
   | 'hold'
   /** There may be something to send. */
   | 'owe'
-  /** There would be something to send, if its source had loaded. */
+  /** There would be something to send, if the snapshot were ready. */
   | 'await'
   | 'finish'
   | 'throttle'

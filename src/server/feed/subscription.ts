@@ -100,6 +100,8 @@ export abstract class Subscription implements Member {
   #state: SubscriptionState = 'paused';
   /** Stops the timer that ends the state `throttled`. */
   cancelThrottle: Cancel | undefined;
+  /** Set while its snapshot waits for this node to read as far as the client has. */
+  cancelWaitForNode: Cancel | undefined;
 
   constructor(feed: SubscriptionOwner, options: SubscriptionOptions) {
     this.feed = feed;
@@ -190,6 +192,7 @@ export abstract class Subscription implements Member {
     if (from === 'throttled') this.cancelThrottle?.();
     if (from === 'catchingUp') this.abandonCatchUp();
     if (to !== 'closed') return;
+    this.cancelWaitForNode?.();
     for (const audience of [this.audience, this.direct]) {
       if (audience?.members.delete(this)) this.journal.release(audience);
     }
