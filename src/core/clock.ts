@@ -35,9 +35,9 @@ export function clockFollower(onChange: () => void): () => void {
  * As `startTimer`, for giving up on an answer from outside the process. If it was this process that
  * stalled, the answer is waiting already, so `giveUp` runs one macrotask late to let it be read.
  */
-export function startDeadline(delay: number, giveUp: () => void): Cancel {
+export function startDeadline(delay: number, giveUp: () => void, isBackground = false): Cancel {
   let isPending = true;
-  const cancel = startTimer(delay, () => macrotask(() => isPending && giveUp()));
+  const cancel = startTimer(delay, () => macrotask(() => isPending && giveUp()), isBackground);
   return () => {
     isPending = false;
     cancel();

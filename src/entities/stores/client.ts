@@ -25,7 +25,7 @@ export class StoreClient {
       ({ id }) => id.length,
     );
     this.saves = new Batcher(
-      (writes) => attempt(async () => atLeast(writes.length, await store.save(writes)), true),
+      (writes) => attempt(async () => atLeast(writes.length, await store.save(writes)), 'write'),
       bytesOf,
     );
   }
@@ -54,7 +54,7 @@ export class StoreClient {
     return attempt(async () => {
       const alarms = await this.#store.alarms(escapeText(name), until, limit);
       return alarms.map(({ id, time }) => ({ id: unescapeText(id), time }));
-    });
+    }, 'chore');
   }
 
   async prune(now: number, signal: AbortSignal): Promise<void> {

@@ -17,7 +17,7 @@ export class MessageClient {
       ({ id }) => id.length,
     );
     this.#failures = new Batcher(
-      (all) => attempt(async () => atLeast(all.length, await store.recordFailures(all))),
+      (all) => attempt(async () => atLeast(all.length, await store.recordFailures(all)), 'chore'),
       ({ id, error }) => id.length + error.length,
     );
   }
@@ -36,7 +36,7 @@ export class MessageClient {
     return attempt(async () => {
       const due = await this.store.due(escapeText(name), until, limit);
       return due.map(({ id, time }) => ({ id: unescapeText(id), time }));
-    });
+    }, 'chore');
   }
 
   parked(name: string, after: string, limit: number): Promise<StoredMessage[]> {
@@ -52,6 +52,6 @@ export class MessageClient {
     return attempt(async () => {
       const id = await this.store[how](escapeText(name), escapeText(messageId));
       return id === undefined ? id : unescapeText(id);
-    }, true);
+    }, 'write');
   }
 }

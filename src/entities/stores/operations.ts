@@ -28,15 +28,23 @@ export function atLeast<T>(count: number, results: readonly T[]): T[] {
   throw failure('OUTCOME_UNKNOWN', 'The store gave fewer results than it was asked for.');
 }
 
-/** Rejects with `UNAVAILABLE`, a refusal, or for a write that may be made `OUTCOME_UNKNOWN`. */
-export function attempt<T>(operation: () => Promise<T>, isWrite = false): Promise<T> {
+/**
+ * Rejects with `UNAVAILABLE`, a refusal, or for a write that may be made `OUTCOME_UNKNOWN`.
+ * @param kind - A close does not wait long for a `chore`, so its deadline keeps no process alive.
+ */
+export function attempt<T>(
+  operation: () => Promise<T>,
+  kind: 'read' | 'write' | 'chore' = 'read',
+): Promise<T> {
   return new Promise((resolve, reject) => {
     const fail = (cause: unknown, mayBeMade: boolean): void => {
       if (isRefusal(cause)) reject(refusal(cause));
-      else reject(isWrite && mayBeMade ? outcomeUnknown(cause) : unavailable(cause));
+      else reject(kind === 'write' && mayBeMade ? outcomeUnknown(cause) : unavailable(cause));
     };
-    const cancelDeadline = startDeadline(TIMEOUT, () =>
-      fail(new Error(`The store did not answer within ${TIMEOUT} ms.`), true),
+    const cancelDeadline = startDeadline(
+      TIMEOUT,
+      () => fail(new Error(`The store did not answer within ${TIMEOUT} ms.`), true),
+      kind === 'chore',
     );
     void operation()
       .then(resolve, (cause: unknown) =>
