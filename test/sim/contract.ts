@@ -70,6 +70,9 @@ const parts = {
 export const channel = defineChannel(parts);
 export const keyedChannel = defineChannel({ ...parts, key });
 
+/** The streams that a source or a query fills. */
+export const SOURCED = ['ticks', 'rows', 'page', 'found', 'first', 'ledger'];
+
 export type Streams = typeof parts.streams;
 export type Requests = typeof parts.requests;
 

@@ -14,6 +14,7 @@ import { queries } from './workloads/queries.js';
 import { requests } from './workloads/requests.js';
 import { sources } from './workloads/sources.js';
 import { states } from './workloads/states.js';
+import { transfers } from './workloads/transfers.js';
 import { World, type RunOptions } from './world.js';
 
 const WORKLOADS: ((world: World) => Workload)[] = [
@@ -28,6 +29,7 @@ const WORKLOADS: ((world: World) => Workload)[] = [
   commands,
   requests,
   entities,
+  transfers,
 ];
 
 /** How many seconds of work and faults a run has, over all its rounds. */

@@ -1,5 +1,7 @@
 /* A database with the faults of a real one: it is slow, it is down, and its commits fail, hang or land late. */
 import { memoryStore, type EntityStore, type EntityWrite } from 'actorwire/entities';
+import type { EntityFinder } from '../../src/entities/stores/finder.js';
+import type { MessageStore } from '../../src/entities/stores/message-store.js';
 
 /** What becomes of one operation. Only a commit can be `unconfirmed` or `late`, and others are then `refused`. */
 export type Fate =
@@ -17,9 +19,11 @@ export type Fate =
   /** It is never answered, and takes effect. */
   | 'silent';
 
+type Operation = keyof EntityStore | keyof MessageStore | keyof EntityFinder;
+
 /** How one process reaches the database. */
 export interface StoreLink {
-  fate(operation: keyof EntityStore): Fate;
+  fate(operation: Operation): Fate;
   /** Runs `task` at the database, after the usual delay or after a long one. */
   send(task: () => void, isLate: boolean): void;
   /** Runs `task` in the process. */
@@ -36,7 +40,7 @@ export class Database {
 
   connect(link: StoreLink): EntityStore {
     const data = this.#data;
-    const perform = <T>(operation: keyof EntityStore, work: () => Promise<T>): Promise<T> =>
+    const perform = <T>(operation: Operation, work: () => Promise<T>): Promise<T> =>
       new Promise((resolve, reject) => {
         const fate = link.fate(operation);
         const isInDoubt = operation === 'save' && fate !== 'refused';
@@ -53,11 +57,28 @@ export class Database {
           if (fate === 'unconfirmed') fail();
         }, fate === 'late');
       });
+    const [messages, finder] = [data.messages!, data.finder!];
     return {
       load: (keys) => perform('load', () => data.load(keys)),
       save: (writes) => perform('save', () => this.#save(writes)),
       alarms: (...query) => perform('alarms', () => data.alarms(...query)),
       prune: (now) => perform('prune', () => data.prune(now)),
+      finder: {
+        find: (...given) => perform('find', () => finder.find(...given)),
+        count: (...given) => perform('count', () => finder.count(...given)),
+        review: (...given) => perform('review', () => finder.review(...given)),
+        reindex: (...given) => perform('reindex', () => finder.reindex(...given)),
+      },
+      messages: {
+        due: (...given) => perform('due', () => messages.due(...given)),
+        pages: (...given) => perform('pages', () => messages.pages(...given)),
+        recordFailures: (...given) =>
+          perform('recordFailures', () => messages.recordFailures(...given)),
+        parked: (...given) => perform('parked', () => messages.parked(...given)),
+        waiting: (...given) => perform('waiting', () => messages.waiting(...given)),
+        retry: (...given) => perform('retry', () => messages.retry(...given)),
+        discard: (...given) => perform('discard', () => messages.discard(...given)),
+      },
     };
   }
 

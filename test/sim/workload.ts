@@ -20,6 +20,8 @@ export interface Workload {
   delivered?(watch: Watch, id: number): void;
   /** Whether this workload has given a watch cause to fail so. */
   explains?(watch: Watch, error: ActorwireError): boolean;
+  /** Whether a limit keeps a watch from becoming `live`, although the faults have ended. */
+  excuses?(watch: Watch): boolean;
   /** Called every virtual second. */
   poll?(): void;
   /** The faults and the work have stopped. */

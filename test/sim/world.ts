@@ -22,16 +22,6 @@ export interface RunOptions {
   readonly wire?: boolean;
 }
 
-/** Features under which the library is known to break a promise. A run has them only if it is told to. */
-const UNMENDED = [
-  'odd-outages',
-  'settled-doubts',
-  'slow-load',
-  'shared-rows',
-  'maxTopics',
-  'strict-expiry',
-];
-
 export interface Failure {
   /** The promise that was broken. */
   readonly check: string;
@@ -101,8 +91,7 @@ export class World {
     let isOn = this.features.get(feature);
     if (isOn === undefined) {
       const { with: forced = [], without = [] } = this.options;
-      const isDrawn = this.random.fork(feature).chance(probability) && !UNMENDED.includes(feature);
-      const isChosen = isDrawn || forced.includes(feature);
+      const isChosen = this.random.fork(feature).chance(probability) || forced.includes(feature);
       this.features.set(feature, (isOn = isChosen && !without.includes(feature)));
     }
     return isOn;

@@ -26,6 +26,8 @@ interface Job {
 interface Timer {
   readonly delay: number;
   readonly repeats: boolean;
+  /** It does not keep the process alive. */
+  readonly isBackground: boolean;
   readonly task: () => void;
   cancel?: Cancel;
 }
@@ -68,7 +70,7 @@ export class Host {
       },
       wallTime: () => this.date,
       clock: () => this,
-      startTimer: (delay, task) => this.#startTimer(delay, task, false),
+      startTimer: (delay, task, isBackground) => this.#startTimer(delay, task, false, isBackground),
       startTicker: (period, task) => this.#startTimer(period, task, true),
       microtask: (task) => void Promise.resolve().then(task),
       macrotask: (task) => void this.after(turnTime, task),
@@ -135,11 +137,12 @@ export class Host {
     job.task();
   }
 
-  #startTimer(delay: number, task: () => void, repeats: boolean): Cancel {
+  #startTimer(delay: number, task: () => void, repeats: boolean, isBackground = false): Cancel {
     // Node counts whole milliseconds, and makes 1 of any delay that it cannot hold.
     const timer: Timer = {
       delay: delay >= 1 && delay < 2 ** 31 ? Math.trunc(delay) : 1,
       repeats,
+      isBackground,
       task,
     };
     this.#arm(timer);

@@ -131,7 +131,6 @@ export function access(world: World): Workload {
     delivered(watch, id) {
       const ban = banOn(watch);
       if (ban && id > ban.confirmedAt) watch.fail('nothing after revoke', `got #${id}`);
-      if (!world.has('strict-expiry', 1)) return;
       if (world.timeOf(id) > (expiries.get(watch.tab) ?? Infinity) + MAX_SKEW + 50)
         watch.fail('nothing after a token expires', `got #${id}`);
     },

@@ -4,14 +4,14 @@ import { Ledger } from '../contract.js';
 import { library } from '../engine/library.js';
 import type { Random } from '../engine/random.js';
 import type { ServerNode } from '../node.js';
-import { Database, type Fate, type StoreLink } from '../store.js';
+import { StoreFaults } from '../store-faults.js';
+import { Database } from '../store.js';
 import { ROOMS, type Checker, type Watch } from '../watch.js';
 import type { Workload } from '../workload.js';
 import type { World } from '../world.js';
 
 /** The first two are watched. */
 const LEDGERS = [...ROOMS, 'c', 'd'];
-const FAULTS: Fate[] = ['refused', 'unconfirmed', 'lost', 'late', 'hung', 'silent'];
 
 /** One change to a ledger, which puts its id among the entries. */
 interface Change {
@@ -54,6 +54,23 @@ function defineLedger(world: World, { host }: ServerNode) {
 
 type Ledgers = Entities<InstanceType<ReturnType<typeof defineLedger>>>;
 
+function leaseTimeoutOf(world: World): number {
+  return world.limit('leaseTimeout', 1500, 6000, 0.4) ?? 6000;
+}
+
+/** The options that say where entities run, and for how long. */
+export function placementOptions(world: World, { host }: ServerNode) {
+  const { redis } = world;
+  const leaseTimeout = leaseTimeoutOf(world);
+  return {
+    placement:
+      redis && library.memoryPlacement(redis.placement, redis.dialFrom(host), { leaseTimeout }),
+    rebalance: world.has('rebalance', 0.3),
+    idleTimeout: world.limit('idleTimeout', 10, 5000, 0.6),
+    maxLive: world.limit('maxLive', 3, 3),
+  };
+}
+
 export function entities(world: World): Workload {
   if (!world.has('entities', 0.6)) return { configure: () => ({ requests: { enter: () => 0 } }) };
   const saved = new Map<string, Ledger>(LEDGERS.map((id) => [id, { entries: [] }]));
@@ -64,10 +81,8 @@ export function entities(world: World): Workload {
   const inDoubt = new Set<number>();
   const pending = new Set<{ text: string; host: { isAlive: boolean } }>();
   const running = new Map<ServerNode, { ledgers: Ledgers; shutdown(): Promise<unknown> }>();
-  const outages = new Map<ServerNode, Fate>();
-  const faults = FAULTS.filter((fate) => world.has(`store-${fate}`, 0.4));
-  const leaseTimeout = world.limit('leaseTimeout', 1500, 6000, 0.4) ?? 6000;
-  let lateWrites = 0;
+  const faults = new StoreFaults(world, 'store');
+  const leaseTimeout = leaseTimeoutOf(world);
   const fail = (check: string, ledger: string, detail: string): void =>
     world.fail(check, `ledger/${ledger} ${detail}`, `ledger/${ledger}`, 'store');
 
@@ -94,38 +109,6 @@ export function entities(world: World): Workload {
   function ruleOut(id: number, why: string): void {
     changes.get(id)!.ruledOutBy = why;
     checkRuledOut(id);
-  }
-
-  function linkOf(node: ServerNode): StoreLink {
-    const { host } = node;
-    const random = host.random.fork('store');
-    const usual = world.random.fork('store latency').scale(1, 100);
-    const delay = (): number =>
-      world.isBusy && world.has('store-slow') && random.chance(0.05)
-        ? random.scale(100, 4000)
-        : usual * random.next();
-    return {
-      fate(operation) {
-        const isFault =
-          world.isBusy && faults.length > 0 && random.chance(operation === 'save' ? 0.1 : 0.02);
-        const fate = outages.get(node) ?? (isFault ? random.pick(faults) : 'done');
-        if (fate !== 'done' && operation !== 'alarms')
-          world.log(`${node.name} store ${operation} is ${fate}`);
-        if (operation === 'save') world.count(`commit ${fate}`);
-        return fate;
-      },
-      send(task, isLate) {
-        if (isLate) lateWrites++;
-        world.director.after(isLate ? random.scale(10, 15_000) : delay(), () => {
-          if (isLate) lateWrites--;
-          // With no placement, a process cannot learn of what another writes after it has read.
-          if (world.isCluster || !node.hasEnded) task();
-        });
-      },
-      answer: (task) => void host.after(delay(), task),
-      outcomeUnknown: () =>
-        new library.ActorwireError('OUTCOME_UNKNOWN', 'No commit was confirmed.'),
-    };
   }
 
   /** Follows one call to its end. */
@@ -187,8 +170,7 @@ export function entities(world: World): Workload {
         confirmed.set(ledger, Math.max(confirmed.get(ledger)!, entries.length));
         for (const id of doubts) {
           inDoubt.delete(id);
-          if (!entries.includes(id) && world.has('settled-doubts', 1))
-            ruleOut(id, 'a read that lacked it');
+          if (!entries.includes(id)) ruleOut(id, 'a read that lacked it');
         }
       });
     }
@@ -255,14 +237,8 @@ export function entities(world: World): Workload {
       const ledgers = spawnEntities(system, 'ledger', () => new LedgerEntity(), {
         state: Ledger,
         initial: () => ({ entries: [] }),
-        store: database.connect(linkOf(node)),
-        placement:
-          world.redis &&
-          library.memoryPlacement(world.redis.placement, world.redis.dialFrom(node.host), {
-            leaseTimeout,
-          }),
-        idleTimeout: world.limit('idleTimeout', 10, 5000, 0.6),
-        maxLive: world.limit('maxLive', 3, 3),
+        store: database.connect(faults.linkOf(node)),
+        ...placementOptions(world, node),
       });
       system.errors$.subscribe((error) => world.report(`${node.name} system`, error));
       running.set(node, { ledgers, shutdown: () => system.shutdown() });
@@ -281,14 +257,7 @@ export function entities(world: World): Workload {
         for (let left = random.chance(0.2) ? random.int(2, 6) : 1; left > 0; left--)
           call(node, random);
       });
-      if (world.has('store-outages', 0.4))
-        node.repeat('store outages', 20_000, (random) => {
-          outages.set(node, random.pick(['refused', 'hung']));
-          world.log(`! ${node.name} loses its store`);
-          world.director.after(random.scale(100, 15_000), () => {
-            if (outages.delete(node)) world.log(`! ${node.name} has its store again`);
-          });
-        });
+      faults.strike(node);
     },
 
     close: (node) => running.get(node)?.shutdown().then(),
@@ -307,10 +276,10 @@ export function entities(world: World): Workload {
       });
     },
 
-    rest: () => outages.clear(),
+    rest: () => faults.heal(),
 
     *unsettled() {
-      if (lateWrites > 0) yield ['all recovers', 'a write has yet to land'];
+      if (faults.lateWrites > 0) yield ['all recovers', 'a write has yet to land'];
       for (const { text, host } of pending)
         if (host.isAlive) yield ['every request settles', text, text, 'store'];
       for (const [ledger, { reminder }] of saved) {

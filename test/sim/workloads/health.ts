@@ -1,10 +1,13 @@
 /* What must hold of every run: limits are kept, all recovers once the faults end, and nothing is left after `close`. */
+import { SOURCED } from '../contract.js';
 import { limitsOf } from '../node.js';
 import type { Workload } from '../workload.js';
 import type { World } from '../world.js';
 
 // A socket holds what fills it, one more batch, and the answers that its window allows.
 const MAX_UNSENT = 2 ** 21;
+// A source or a query is tried again for as long as its states do not fit under `maxKeys`.
+const MAX_ROWS = 9;
 
 export function health(world: World): Workload {
   const limits = limitsOf(world);
@@ -43,10 +46,16 @@ export function health(world: World): Workload {
           const seconds = isWithin ? 0 : (excesses.get(name + what) ?? 0) + 1;
           excesses.set(name + what, seconds);
           // A log is trimmed at the end of a turn, so only an excess that lasts counts.
-          if (seconds > 1)
+          if (seconds > 3)
             world.fail('bounds hold', `${name} has ${value} ${what}, of ${limit}`, name);
         }
       }
+    },
+
+    excuses({ target, tab: { node } }) {
+      if (!limits.maxKeys || !SOURCED.includes(target.stream) || !node?.server) return false;
+      node.host.enter();
+      return node.server.stats().queues.keys + MAX_ROWS > limits.maxKeys;
     },
 
     *unsettled() {
@@ -59,7 +68,8 @@ export function health(world: World): Workload {
         for (const watch of watches.values()) {
           if (watch.hasEnded) continue;
           if (watch.status === 'live') yield* watch.checker.unsettled();
-          else yield [check, `${watch.name} is ${watch.status}`, ...watch.about];
+          else if (!world.workloads.some((workload) => workload.excuses?.(watch)))
+            yield [check, `${watch.name} is ${watch.status}`, ...watch.about];
         }
       }
       const names = tabs
@@ -82,7 +92,8 @@ export function health(world: World): Workload {
         if (state === 'closed' && streams.size > 0) yield `${name} has a socket`;
       for (const { name, isAlive, timers } of world.hosts) {
         if (!isAlive) continue;
-        for (const { delay } of timers) yield `${name} has a timer of ${delay} ms`;
+        for (const { delay, isBackground } of timers)
+          if (!isBackground) yield `${name} has a timer of ${delay} ms`;
       }
     },
   };

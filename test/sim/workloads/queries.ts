@@ -175,11 +175,7 @@ export function queries(world: World): Workload {
       tab.repeat('writes', period, (random) => writes.has(tab) || write(tab, random));
     },
 
-    explains({ subject, target }, { code }) {
-      if (code === 'NOT_FOUND') return refused.has(subject);
-      const isQuery = STREAMS.includes(target.stream as Stream);
-      return code === 'OVERLOADED' && isQuery && !!limitsOf(world).maxSources;
-    },
+    explains: ({ subject }, { code }) => code === 'NOT_FOUND' && refused.has(subject),
 
     rest: () => tables.outages.clear(),
 

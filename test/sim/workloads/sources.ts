@@ -3,15 +3,15 @@
  * to broadcasts, or follows the table itself. Both are slow, fail and refuse now and then.
  */
 import { Observable, type Subscriber } from 'rxjs';
-import type { Message } from '../contract.js';
+import { SOURCED, type Message } from '../contract.js';
 import { library } from '../engine/library.js';
 import type { Random } from '../engine/random.js';
 import { limitsOf, type ServerNode } from '../node.js';
-import { ROOMS } from '../watch.js';
+import { ROOMS, type Watch } from '../watch.js';
 import type { Workload } from '../workload.js';
 import type { World } from '../world.js';
 import { EventChecker, EventLog } from './event-log.js';
-import { StateChecker, StateTable } from './state-table.js';
+import { StateChecker, StateTable, type SourceRules } from './state-table.js';
 
 /** One call of a source, until it is cancelled or fails. */
 interface Run {
@@ -35,6 +35,17 @@ export function sources(world: World): Workload {
   const refusedAt = new Map<string, number>();
   const runsOn = (node: ServerNode): Run[] => [...runs].filter((run) => run.node === node);
 
+  /** The node that broadcast each version of room `b`, and when each node last loaded that room. */
+  const publishers = new Map<number, ServerNode>();
+  const loadedAt = new Map<ServerNode | undefined, number>();
+  const rulesFor = ({ tab }: Watch, room: string): SourceRules => ({
+    // Each node runs a source of its own, and one may be behind another.
+    eraOf: () => tab.node,
+    // A node cannot tell that another's broadcast was under way while a load read something newer.
+    mayBeOvertaken: (id) =>
+      !isFollowed(room) && id < (loadedAt.get(tab.node) ?? 0) && publishers.get(id) !== tab.node,
+  });
+
   for (const room of ROOMS) {
     if (hasTicks)
       world.targets.push({
@@ -46,8 +57,7 @@ export function sources(world: World): Workload {
       world.targets.push({
         stream: 'rows',
         room,
-        // Each node runs a source of its own, and one may be behind another.
-        check: (watch) => new StateChecker(world, watch, tables.get(room)!, () => watch.tab.node),
+        check: (watch) => new StateChecker(world, watch, tables.get(room)!, rulesFor(watch, room)),
       });
   }
 
@@ -94,6 +104,7 @@ export function sources(world: World): Workload {
     const { host } = run.node;
     const table = tables.get(room)!;
     const rowsAtStart = table.current();
+    if (!isFollowed(room)) loadedAt.set(run.node, world.stamp());
     const load = (): void => {
       if (run.subscriber.closed) return;
       const rows = isFollowed(room) ? table.current() : rowsAtStart;
@@ -116,7 +127,7 @@ export function sources(world: World): Workload {
       tables.get(room)!.add(key, { id, message, mayBeLost: () => mayBeLost(id) });
       world.log(`table > rows/${room} "${key}" #${id}${message ? '' : ' retired'}`);
     };
-    return { message, commit };
+    return { id, message, commit };
   }
 
   if (hasRows) {
@@ -141,12 +152,13 @@ export function sources(world: World): Workload {
     serve(node, server) {
       if (hasTicks)
         node.repeat('ticks', 400, (random) => runsOn(node).forEach((run) => run.tick?.(random)));
-      if (hasRows && (!world.isCluster || world.has('shared-rows', 1)))
+      if (hasRows)
         node.repeat('rows', 1000, (random) => {
           const key = `k${random.int(0, 2) * world.nodeCount + node.index}`;
-          const { message, commit } = change('b', key, random, (id) =>
+          const { id, message, commit } = change('b', key, random, (id) =>
             world.losses.mayBeMissing(node, id),
           );
+          publishers.set(id, node);
           const rows = server.stream('rows', 'b');
           if (node.tryTo(() => (message ? rows.broadcast(message) : rows.retire(key)))) commit();
         });
@@ -168,7 +180,7 @@ export function sources(world: World): Workload {
 
     explains({ subject, target }, { code }) {
       if (code === 'NOT_FOUND') return refusedAt.has(subject);
-      const hasSource = ['ticks', 'rows', 'ledger'].includes(target.stream);
+      const hasSource = SOURCED.includes(target.stream);
       return code === 'OVERLOADED' && hasSource && !!limitsOf(world).maxSources;
     },
 

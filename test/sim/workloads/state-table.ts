@@ -35,6 +35,14 @@ export class StateTable {
   }
 }
 
+/** What the manual allows of a stream with a source, beyond what it allows of broadcasts. */
+export interface SourceRules {
+  /** States may go back when its result changes. */
+  eraOf(): unknown;
+  /** Whether this version may be followed by an older one. */
+  mayBeOvertaken(id: number): boolean;
+}
+
 export class StateChecker implements Checker {
   /** For each key, the id of the newest version that has been shown. */
   readonly #floors = new Map<string, number>();
@@ -44,14 +52,13 @@ export class StateChecker implements Checker {
   #shown: ReadonlyMap<string, Message> = new Map();
   #era: unknown;
 
-  /** @param eraOf - States may go back when its result changes. */
   constructor(
     private readonly world: World,
     private readonly watch: Watch,
     private readonly table: StateTable,
-    private readonly eraOf: () => unknown = () => 0,
+    private readonly rules?: SourceRules,
   ) {
-    this.#era = eraOf();
+    this.#era = rules?.eraOf();
   }
 
   message(message: Message): void {
@@ -100,11 +107,12 @@ export class StateChecker implements Checker {
 
   #mayGoBack(key: string, id: number): boolean {
     const { losses, isCluster } = this.world;
+    if (isCluster && this.rules?.mayBeOvertaken(id)) return true;
     return isCluster && losses.mayGoBack(id, this.#shownOn.get(key) !== this.watch.tab.connections);
   }
 
   #followEra(): void {
-    const era = this.eraOf();
+    const era = this.rules?.eraOf();
     if (era !== this.#era) this.#floors.clear();
     this.#era = era;
   }
