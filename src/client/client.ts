@@ -118,7 +118,10 @@ export class Client<
     this.messages$ = mirror.messages$ as typeof this.messages$;
     this.latest$ = mirror.latest$ as typeof this.latest$;
     this.gaps$ = guarded(subscriptions.gaps, report);
-    this.#v1 = isPlain ? undefined : new V1Dialect(connection, outbox, subscriptions, token);
+    const hasLists = [...contract.streams.values()].some(({ row }) => row);
+    this.#v1 = isPlain
+      ? undefined
+      : new V1Dialect(connection, outbox, subscriptions, token, hasLists);
     connection.start(this.#v1 ?? new PlainDialect(connection, outbox, subscriptions));
   }
 

@@ -60,6 +60,7 @@ export class V1Dialect implements Dialect {
     private readonly outbox: ClientOutbox,
     private readonly subscriptions: Subscriptions,
     private readonly token: ConnectOptions['token'],
+    private readonly hasLists: boolean,
   ) {}
 
   get hint(): string {
@@ -160,7 +161,8 @@ export class V1Dialect implements Dialect {
         t: 'hello',
         token,
         msgs: true,
-        ...(hasStreams && { streams: true, changes: true, splices: true, deflate: canInflate() }),
+        ...(hasStreams && { streams: true, changes: true, deflate: canInflate() }),
+        splices: this.hasLists || undefined,
         topics: wanted,
         resume: session && {
           session,

@@ -1,6 +1,6 @@
 import { vi } from 'vitest';
 import type * as z from 'zod';
-import type { ActorwireError, Channel, RequestSchemas } from 'actorwire';
+import type { ActorwireError, Channel, RequestSchemas, StreamSchemas } from 'actorwire';
 import type { StatusWsOptions } from 'actorwire/node';
 import { LogWriter } from '../../src/cluster/log/writer.js';
 import type { BackplaneNode } from '../../src/server/backplane.js';
@@ -44,9 +44,16 @@ export function memoryCluster() {
   }
 
   /** A `StatusWs`, for clients on real sockets. */
-  async function listen<S extends z.core.$ZodType, R extends z.core.$ZodType>(
-    channel: Channel<S, R, RequestSchemas>,
-    options: Pick<StatusWsOptions, 'replay'> = {},
+  async function listen<
+    S extends z.core.$ZodType,
+    R extends z.core.$ZodType,
+    T extends StreamSchemas = Record<never, never>,
+  >(
+    channel: Channel<S, R, RequestSchemas, T>,
+    options: Pick<
+      StatusWsOptions<NoInfer<S>, RequestSchemas, undefined, NoInfer<T>>,
+      'replay' | 'streams' | 'maxKeys'
+    > = {},
   ) {
     const way = directWay();
     const backplane = memoryBackplane(server, way.dial, { backoff });

@@ -78,3 +78,26 @@ test('a state may be a number, or null', () => {
     return [totals.get('a').watch(), orders.get('a').watch()] as const;
   }).returns.toEqualTypeOf<readonly [Observable<number>, Observable<{ item: string } | null>]>();
 });
+
+test('saved messages and timers are typed as tells are', () => {
+  const vehicles = {} as Entities<VehicleActor>;
+  class Depot extends Entity<Depot, number> {
+    dispatch(stop: string) {
+      this.ctx.send(vehicles.get('v'), 'go', stop);
+      this.ctx.schedule('again', new Date(), 'dispatch', stop);
+      // @ts-expect-error A vehicle has no such message.
+      this.ctx.send(vehicles.get('v'), 'fly');
+      // @ts-expect-error A stop is a string.
+      this.ctx.send(vehicles.get('v'), 'go', 1);
+      // @ts-expect-error A timer is a message to the entity itself.
+      this.ctx.schedule('again', 0, 'go', stop);
+      // @ts-expect-error The address of one run cannot be saved.
+      this.ctx.send(this.ctx.self, 'dispatch', stop);
+      return { key: this.ctx.messageId, time: this.ctx.scheduled.get('again') };
+    }
+  }
+  expectTypeOf<ReturnType<Depot['dispatch']>>().toEqualTypeOf<{
+    key: string;
+    time: number | undefined;
+  }>();
+});

@@ -145,6 +145,26 @@ describe('a token that expires', () => {
     expect(seen).toEqual(['connecting', 'open']);
   });
 
+  it('shows its new identity in presence', async () => {
+    fakeClock();
+    const { server } = await listen();
+    await join(server.url, events, { token: () => issue() });
+    const present = record(server.presence());
+    vi.advanceTimersByTime(2000);
+    await until(() => server.peers[0]?.identity.expiry === Date.now() + 4000);
+    await until(() => present.at(-1)?.[0]?.identity.expiry === Date.now() + 4000);
+    expect(present.at(-1)).toHaveLength(1);
+  });
+
+  it('stops delivery at its date, though the timer has not fired, as after sleep', async () => {
+    fakeClock();
+    const { server } = await listen();
+    const raw = await rawV1(server.url, { token: issue() });
+    vi.setSystemTime(Date.now() + 5000);
+    server.broadcast({ n: 1 });
+    expect([(await raw.closed).code, raw.frames('msg')]).toEqual([4440, []]);
+  });
+
   it('stops delivery when it is not renewed, in either dialect', async () => {
     fakeClock();
     const { server } = await listen();

@@ -251,3 +251,19 @@ it('a large invalid command is given up at its first issue, and a small one list
   await until(() => errors.length === 2);
   expect(errors.map(({ issues }) => issues?.length)).toEqual([1, 4]);
 });
+
+it('a hello may stand alone in an array, and is told so if it has company', async () => {
+  const { server } = await serve(events);
+  const open = async (...frames: object[]) => {
+    const bare = await bareSocket(server.url, ['actorwire.v1']);
+    bare.socket.send(JSON.stringify(frames));
+    return bare;
+  };
+  const alone = await open({ t: 'hello' });
+  await until(() => alone.parsed().some(({ t }) => t === 'welcome'));
+  const { closed } = await open({ t: 'hello' }, { t: 'pong' });
+  expect(await closed).toEqual({
+    code: 4400,
+    reason: expect.stringContaining('one frame in each'),
+  });
+});

@@ -43,6 +43,7 @@ interface Claim {
 const ignore = (): void => {};
 
 export class ClusterRouter implements Router, RouteOwner, SessionListener {
+  readonly name: string;
   readonly codec: StateCodec;
   refusal: (() => ActorwireError) | undefined;
   readonly #host: Host;
@@ -72,6 +73,7 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
 
   constructor(host: Host, placement: EntityPlacement) {
     this.#host = host;
+    this.name = host.settings.name;
     this.codec = host.settings.codec;
     this.#ownerTimeout = placement.leaseTimeout + GRACE;
     this.#cancelJoin = detachedContext().runInAsyncScope(() => {
@@ -393,7 +395,7 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
   #nodeOf(session: PlacementSession, name: string): RemoteNode {
     let node = this.#nodes.get(name);
     if (!node) {
-      node = new RemoteNode(session, name, (call, token) => this.#accept(call, token));
+      node = new RemoteNode(session, name, this.name, (call, token) => this.#accept(call, token));
       this.#nodes.set(name, node);
     }
     return node;

@@ -65,6 +65,7 @@ export class RemoteNode implements Peer {
   constructor(
     session: PlacementSession,
     readonly name: string,
+    private readonly entities: string,
     accept: (call: EntityCall, token: string) => void,
   ) {
     this.link = new Link(session, name, () => this.#returnCalls(false));
@@ -129,7 +130,7 @@ export class RemoteNode implements Peer {
   #serve(frame: CallRequest & { readonly id: number }): void {
     const { id, entity, call: kind, message, args, key, token, carrier } = frame;
     const tracer = kind === 'alarm' && message === INBOX ? undefined : tracing.tracer;
-    const span = tracer?.start('remote call', message, carrier);
+    const span = tracer?.start('remote call', message, carrier, this.entities);
     const incoming = new IncomingCall(this.#port, id, () => {
       this.#incoming.delete(id);
       span?.end();

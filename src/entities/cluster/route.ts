@@ -13,6 +13,8 @@ import { asReturned, fromWatched, type Caller, type RemoteNode } from './remote-
 
 /** What a route needs of its router. */
 export interface RouteOwner {
+  /** The name of the entities. */
+  readonly name: string;
   readonly codec: StateCodec;
   /** The route has calls to send, and no owner to send them to. */
   findOwner(route: Route): void;
@@ -161,7 +163,9 @@ class RoutedCall implements Caller {
     const { call } = this;
     const { tracer } = tracing;
     if (tracer && !call.wakesInbox)
-      this.#span = call.context.runInAsyncScope(() => tracer.start('remote call', call.message));
+      this.#span = call.context.runInAsyncScope(() =>
+        tracer.start('remote call', call.message, undefined, this.#route.router.name),
+      );
     try {
       this.#cancel = node.send(call, token, this.#span?.carrier, this);
     } catch (error) {

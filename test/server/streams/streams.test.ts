@@ -397,3 +397,15 @@ describe('throttle', () => {
     expect(numbers(values)).toEqual([1]);
   });
 });
+
+it('leaving streams makes room for as many others in the same turn', async () => {
+  const { server } = await serve(fleet, { maxTopics: 10 });
+  const { client } = await join(server.url, fleet);
+  const open = (from: number) => upTo(10, from).map((n) => watch(client.stream('vehicle', `${n}`)));
+  const first = open(0);
+  await Promise.all(first.map(({ is }) => is('live')));
+  for (const { stop } of first) stop();
+  const second = open(10);
+  await until(() => second.every(({ statuses }) => statuses.length > 1));
+  expect(second.map(({ statuses }) => statuses[1])).toEqual(upTo(10).map(() => 'live'));
+});
