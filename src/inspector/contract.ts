@@ -6,9 +6,6 @@ import { defineStream } from '../channel/stream.js';
 /** A table shows this many rows. Its list has one more, if another page follows. */
 export const PAGE_SIZE = 25;
 
-/** Charts have one point for each of this many seconds. */
-export const CHART_SECONDS = 60;
-
 const Page = z.object({ offset: z.int().check(z.minimum(0)) });
 const Chart = z.array(z.number());
 const Status = z.enum(['idle', 'loading', 'live', 'stale']);

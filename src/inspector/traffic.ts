@@ -4,7 +4,8 @@ import { ActorwireError } from '../core/errors.js';
 import { oneLine } from '../core/text.js';
 import type { Activity, EndedRequest } from '../server/activity.js';
 import type { Publication } from '../server/feed/entry.js';
-import { CHART_SECONDS } from './contract.js';
+
+const CHART_SECONDS = 60;
 
 /** What one stream or one request did in about a second. */
 interface Tally {

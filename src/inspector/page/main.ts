@@ -60,13 +60,14 @@ function showSection(sections: readonly string[]): void {
 
   const view = byId('view');
   const hadFocus = view.contains(document.activeElement);
+  const wasSearching = document.activeElement?.closest('form');
   const title = h('h2', { id: 'title', tabIndex: -1 }, titleOf(current));
   shown.unsubscribe();
   shown = new Subscription();
   const parts = VIEWS[current]?.(shown, new URLSearchParams(query));
   view.replaceChildren(title, ...(parts ?? []));
   document.title = `${titleOf(current)} · actorwire inspector`;
-  if (hadFocus) title.focus();
+  if (hadFocus) ((wasSearching && view.querySelector('input')) || title).focus();
   scrollTo(0, 0);
 }
 

@@ -1,8 +1,9 @@
-import { CHART_SECONDS } from '../contract.js';
 import { h } from './dom.js';
 import { figure } from './view.js';
 
 const HEIGHT = 20;
+// A chart that has just begun is stretched, but not further than this many points would be.
+const MIN_POINTS = 10;
 
 function svg(tag: string, attributes: Record<string, string>, ...children: Node[]): Element {
   const element = document.createElementNS('http://www.w3.org/2000/svg', tag);
@@ -14,7 +15,8 @@ function svg(tag: string, attributes: Record<string, string>, ...children: Node[
 /** A figure beside a small chart of its last minute, from zero. The figure is by default the last point. */
 export function sparkline(points: readonly number[], tone: string, value = points.at(-1)): Node {
   const peak = Math.max(0, ...points);
-  const start = CHART_SECONDS - points.length;
+  const width = Math.max(points.length, MIN_POINTS);
+  const start = width - points.length;
   const line = points.map((point, index) => {
     const y = HEIGHT - 1 - (peak > 0 ? (point / peak) * (HEIGHT - 2) : 0);
     return `${start + index},${y.toFixed(1)}`;
@@ -22,7 +24,7 @@ export function sparkline(points: readonly number[], tone: string, value = point
   const chart = svg(
     'svg',
     {
-      viewBox: `0 0 ${CHART_SECONDS - 1} ${HEIGHT}`,
+      viewBox: `0 0 ${width - 1} ${HEIGHT}`,
       preserveAspectRatio: 'none',
       role: 'img',
       'aria-label': `At most ${figure(peak)} in the last minute`,
