@@ -1,8 +1,9 @@
 import { execFile } from 'node:child_process';
-import { mkdtemp, readFile, realpath, rm, writeFile } from 'node:fs/promises';
+import { mkdir, mkdtemp, readFile, realpath, rm, symlink, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { transform } from 'esbuild';
 
 export const CHECKOUT = fileURLToPath(new URL('../..', import.meta.url));
 
@@ -39,14 +40,15 @@ export async function installInto(folder: string, ...sources: string[]) {
 /** Runs the README's first example in `folder`, and gives what it printed. */
 export async function runReadmeExample(folder: string, how: 'import' | 'require') {
   const readme = await readFile(join(CHECKOUT, 'README.md'), 'utf8');
-  const example = /^```ts\n([^]*?)^```/m.exec(readme)![1]!;
-  const required = example.replace(
-    /^import (?:\* as )?(.+) from (.+);/gm,
-    'const $1 = require($2);',
-  );
+  const { code } = await transform(/^```ts\n([^]*?)^```/m.exec(readme)![1]!, { loader: 'ts' });
+  const required = code.replace(/^import (?:\* as )?(.+) from (.+);/gm, 'const $1 = require($2);');
+  // The example's driver is kept in a folder below, so that the project still has only the package.
+  const below = await mkdtemp(join(folder, 'example-'));
+  await mkdir(join(below, 'node_modules'));
+  await symlink(join(CHECKOUT, 'node_modules/libsql'), join(below, 'node_modules/libsql'));
   const file = how === 'import' ? 'example.mjs' : 'example.cjs';
-  await writeFile(join(folder, file), how === 'import' ? example : required);
-  return node(folder, file);
+  await writeFile(join(below, file), how === 'import' ? code : `(async () => {${required}})();`);
+  return node(below, file);
 }
 
-export const README_OUTPUT = '{ total: 42 }';
+export const README_OUTPUT = "[]\n[ { id: 1, item: 'valve' } ]\n70";
