@@ -23,6 +23,10 @@ export const Vehicle = z.object({
 export const fleet = defineChannel({
   streams: {
     vehicles: defineStream({ state: Vehicle, key: (vehicle) => vehicle.id }),
+    places: defineStream({
+      state: Vehicle.pick({ id: true, lat: true, lon: true, speed: true }),
+      key: (place) => place.id,
+    }),
     room: defineStream({ params: z.int(), event: Status }),
   },
 });

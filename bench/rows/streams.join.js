@@ -10,18 +10,26 @@ import { checkVehicle, vehicle } from '../lib/vehicle.js';
 // One vehicle in this many moves before each crowd, so that no crowd gets the last one's snapshot.
 const MOVING = 20;
 
-// `serve()` gives `{ url, set(state) }`, and `read(url)` joins, gives the list of states and leaves.
+const STATES = {
+  vehicles: vehicle,
+  places(index, tick) {
+    const { id, lat, lon, speed } = vehicle(index, tick);
+    return { id, lat, lon, speed };
+  },
+};
+
+// `serve(stream)` gives `{ url, set(state) }`, and `read(url, stream)` joins, gives the list of states and leaves.
 const CONTENDERS = {
   actorwire: {
-    async serve() {
+    async serve(stream) {
       const server = await ours.listen(fleet, { requests: {} });
-      return { url: server.url, set: (state) => server.stream('vehicles').broadcast(state) };
+      return { url: server.url, set: (state) => server.stream(stream).broadcast(state) };
     },
-    async read(url) {
+    async read(url, stream) {
       const client = await ours.dial(url, fleet);
       const map = await new Promise((resolve, error) => {
         const next = (latest) => latest.size > 0 && resolve(latest);
-        client.stream('vehicles').latest$.subscribe({ next, error });
+        client.stream(stream).latest$.subscribe({ next, error });
       });
       await client.close();
       return [...map.values()];
@@ -66,23 +74,24 @@ const CONTENDERS = {
   },
 };
 
-let server, keyCount;
+let server, keyCount, stateOf;
 
-export async function listen(contender, keys) {
-  server = await CONTENDERS[contender].serve();
+export async function listen(contender, { stream, keys }) {
+  server = await CONTENDERS[contender].serve(stream);
+  stateOf = STATES[stream];
   keyCount = keys;
-  for (let index = 0; index < keys; index++) server.set(vehicle(index, 0));
+  for (let index = 0; index < keys; index++) server.set(stateOf(index, 0));
   return server.url;
 }
 
 export function move(tick) {
-  for (let index = 0; index < keyCount; index += MOVING) server.set(vehicle(index, tick));
+  for (let index = 0; index < keyCount; index += MOVING) server.set(stateOf(index, tick));
 }
 
-export async function visit(contender, url, { clients, keys }, tick) {
-  const states = Array.from({ length: keys }, (_, n) => vehicle(n, n % MOVING ? 0 : tick));
+export async function visit(contender, url, { stream, clients, keys }, tick) {
+  const states = Array.from({ length: keys }, (_, n) => STATES[stream](n, n % MOVING ? 0 : tick));
   const readAndCheck = async () => {
-    const list = await CONTENDERS[contender].read(url);
+    const list = await CONTENDERS[contender].read(url, stream);
     const copy = new Map(list.map((state) => [state.id, state]));
     check('Keys', list.length, keys);
     for (const state of states) checkVehicle(copy.get(state.id), state);

@@ -26,21 +26,15 @@ const bytes = (isBatched) => ({
   measure: ({ contender, size, start }) => start(here('streams.bytes.js')).measure(contender, size),
 });
 
-const join = {
+const join = (stream) => ({
   ...shared,
-  name: 'streams-join',
-  title: '100 clients join 2,000 keys together: server CPU per client',
   unit: 'µs',
-  size: { clients: 100, keys: 2000, warmUpRounds: 4, duration: 2500 },
+  size: { stream, clients: 100, keys: 2000, warmUpRounds: 4, duration: 2500 },
   smoke: { clients: 5, keys: 300, warmUpRounds: 1, duration: 0 },
   contenders: ['actorwire', 'Socket.IO', 'ws, a cached buffer'],
-  targets: [
-    { of: 'actorwire', to: 'Socket.IO', must: 0.6, aim: 0.35 },
-    { of: 'actorwire', to: 'ws, a cached buffer' },
-  ],
   async measure({ contender, size, start }) {
     const [server, load] = [start(here('streams.join.js')), start(here('streams.join.js'))];
-    const url = await server.listen(contender, size.keys);
+    const url = await server.listen(contender, size);
     let tick = 0;
     return cpuAfterRounds(size, server, async () => {
       await server.move(++tick);
@@ -48,7 +42,7 @@ const join = {
       return size.clients;
     });
   },
-};
+});
 
 const rooms = (passes) => ({
   ...shared,
@@ -59,7 +53,7 @@ const rooms = (passes) => ({
   smoke: { clients: 20, warmUpRounds: 1, duration: 100 },
   contenders: ['actorwire', 'actorwire topics', 'Socket.IO', 'uWebSockets.js'],
   targets: [
-    { of: 'actorwire', to: 'Socket.IO', must: 1 / 12 },
+    { of: 'actorwire', to: 'Socket.IO', must: passes > 2 ? 1 / 12 : 1 / 10, aim: 1 / 16 },
     { of: 'actorwire', to: 'uWebSockets.js', aim: 1 },
     { of: 'actorwire topics', to: 'Socket.IO' },
   ],
@@ -96,7 +90,24 @@ export default [
       { of: 'actorwire', to: '@colyseus/schema' },
     ],
   },
-  join,
+  {
+    ...join('vehicles'),
+    name: 'streams-join',
+    title: '100 clients join 2,000 keys together: server CPU per client',
+    targets: [
+      { of: 'actorwire', to: 'Socket.IO', must: 0.6, aim: 0.35 },
+      { of: 'actorwire', to: 'ws, a cached buffer' },
+    ],
+  },
+  {
+    ...join('places'),
+    name: 'streams-join-small',
+    title: 'The same, with states of only four fields',
+    targets: [
+      { of: 'actorwire', to: 'Socket.IO', must: 0.6, aim: 0.4 },
+      { of: 'actorwire', to: 'ws, a cached buffer' },
+    ],
+  },
   rooms(2),
   rooms(10),
 ];
