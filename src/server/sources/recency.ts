@@ -12,9 +12,16 @@ export interface Period {
   readonly latest: number;
 }
 
+interface Sent {
+  readonly content: string;
+  readonly moment: number;
+}
+
 export class Recency {
   /** This node's broadcasts that the backplane has not returned, in the order in which it will. */
-  readonly #inFlight = new Queue<{ readonly content: string; readonly moment: number }>();
+  readonly #inFlight = new Queue<Sent>();
+  /** How many of those have each content. */
+  readonly #counts = new Map<string, number>();
   #moment = 0;
   #caughtUpAt = 0;
   #isCatchingUp = false;
@@ -25,12 +32,14 @@ export class Recency {
   }
 
   sent(publication: Publication): void {
-    this.#inFlight.push({ content: contentOf(publication), moment: this.tick() });
+    const content = contentOf(publication);
+    this.#inFlight.push({ content, moment: this.tick() });
+    this.#counts.set(content, (this.#counts.get(content) ?? 0) + 1);
   }
 
   /** Forgets the broadcasts that will never return. */
   keepLast(count: number): void {
-    while (this.#inFlight.size > count) this.#inFlight.shift();
+    while (this.#inFlight.size > count) this.#shift();
   }
 
   /** What arrives from now on may have waited for this node through an outage. */
@@ -44,12 +53,21 @@ export class Recency {
   }
 
   arrived(publication: Publication): Period {
-    const own = this.#inFlight.at(0);
-    if (own && own.content === contentOf(publication)) {
-      this.#inFlight.shift();
-      return { earliest: own.moment, latest: own.moment };
+    const content = this.#inFlight.size > 0 ? contentOf(publication) : undefined;
+    // The broadcasts that were sent before this one and have not returned were lost.
+    while (content !== undefined && this.#counts.has(content)) {
+      const own = this.#shift();
+      if (own.content === content) return { earliest: own.moment, latest: own.moment };
     }
     const latest = this.tick();
     return { earliest: this.#isCatchingUp ? this.#caughtUpAt : latest, latest };
+  }
+
+  #shift(): Sent {
+    const sent = this.#inFlight.shift() as Sent;
+    const count = (this.#counts.get(sent.content) as number) - 1;
+    if (count > 0) this.#counts.set(sent.content, count);
+    else this.#counts.delete(sent.content);
+    return sent;
   }
 }
