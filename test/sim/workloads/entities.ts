@@ -1,4 +1,5 @@
 /* Entities on a store that fails: calls with and without `once`, reads, alarms, and watches as the source of a stream. */
+import type { ActorwireError } from 'actorwire';
 import type { Entities } from 'actorwire/entities';
 import { Ledger } from '../contract.js';
 import { library } from '../engine/library.js';
@@ -77,8 +78,11 @@ export function entities(world: World): Workload {
   /** For each ledger, the most entries that any answer has shown. */
   const confirmed = new Map<string, number>(LEDGERS.map((id) => [id, 0]));
   const changes = new Map<number, Change>();
-  /** The changes whose callers were told that they may have been made. */
-  const inDoubt = new Set<number>();
+  /**
+   * The changes whose callers were told that they may have been made. One that was lost on its way
+   * has its caller's node, since it may still overtake the read of any other.
+   */
+  const inDoubt = new Map<number, ServerNode | undefined>();
   const pending = new Set<{ text: string; host: { isAlive: boolean } }>();
   const running = new Map<ServerNode, { ledgers: Ledgers; shutdown(): Promise<unknown> }>();
   const faults = new StoreFaults(world, 'store');
@@ -117,7 +121,7 @@ export function entities(world: World): Workload {
     text: string,
     reply: PromiseLike<T>,
     onAnswer: (answer: T) => void,
-    onError: (code: string) => void = () => {},
+    onError: (error: ActorwireError) => void = () => {},
   ): void {
     const call = { text, host };
     const settle = (outcome: string): void => {
@@ -129,7 +133,7 @@ export function entities(world: World): Workload {
     world.log(text);
     reply.then(
       (answer) => (settle('answered'), onAnswer(answer)),
-      (error) => (settle(error.code), world.report(text, error), onError(error.code)),
+      (error) => (settle(error.code), world.report(text, error), onError(error)),
     );
   }
 
@@ -157,7 +161,9 @@ export function entities(world: World): Workload {
       // An owner that Redis has forgotten goes on until it notices, or its lease ends.
       const { lostDataAt } = world.losses;
       const isStaleAllowed = lostDataAt > 0 && world.now < world.timeOf(lostDataAt) + leaseTimeout;
-      const doubts = [...inDoubt].filter((id) => changes.get(id)!.ledger === ledger);
+      const doubts = [...inDoubt].flatMap(([id, reader = node]) =>
+        reader === node && changes.get(id)!.ledger === ledger ? [id] : [],
+      );
       return track(host, `${text} #${world.stamp()}`, entity.ask('read'), ({ entries }) => {
         if (!startsWith(saved.get(ledger)!.entries, entries))
           fail('an answer is saved', ledger, `was read with ${entries.length} entries`);
@@ -196,8 +202,9 @@ export function entities(world: World): Workload {
       what === 'enter'
         ? entity.ask('enter', id)
         : entity.ask('enterSlowly', id, random.scale(1, 1500), random.chance(0.3));
-    track(host, `${text} #${id}`, reply, onAnswer, (code) => {
-      if (code === 'OUTCOME_UNKNOWN') inDoubt.add(id);
+    track(host, `${text} #${id}`, reply, onAnswer, ({ code, cause }) => {
+      const isOfStore = /commit|store/.test(String(cause));
+      if (code === 'OUTCOME_UNKNOWN') inDoubt.set(id, isOfStore ? undefined : node);
       else if (code !== 'TIMEOUT') ruleOut(id, code);
     });
   }
@@ -271,7 +278,7 @@ export function entities(world: World): Workload {
           `${tab.name} ledger/${ledger} request #${id}`,
           tab.client.request('enter', { ledger, id }),
           (length) => onEntered(ledger, id, length),
-          (code) => code === 'UNAVAILABLE' && ruleOut(id, code),
+          ({ code }) => code === 'UNAVAILABLE' && ruleOut(id, code),
         );
       });
     },
