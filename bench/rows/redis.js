@@ -1,7 +1,6 @@
 import { spawn, spawnSync } from 'node:child_process';
-import { once } from 'node:events';
-import { createServer } from 'node:net';
 import { createClient } from 'redis';
+import { freePort } from '../lib/free-port.js';
 import { repeatFor } from '../lib/timing.js';
 
 export const skipWithoutRedis = () =>
@@ -15,10 +14,7 @@ const shared = {
 
 /** Runs `work` with a fresh redis-server, and a function that gives its CPU time in µs. */
 export async function withRedis(work) {
-  const probe = createServer().listen(0, '127.0.0.1');
-  await once(probe, 'listening');
-  const { port } = probe.address();
-  await new Promise((resolve) => probe.close(resolve));
+  const port = await freePort();
   const options = ['--port', port, '--bind', '127.0.0.1', '--save', ''];
   const server = spawn('redis-server', options, { stdio: 'ignore' });
   // A run that fails elsewhere never returns here.
