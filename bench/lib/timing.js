@@ -29,3 +29,18 @@ export async function cpuPerUnit({ warmUp, duration }, processes, round) {
   const meters = await Promise.all(processes.map((child) => child.stopMeter()));
   return meters.reduce((sum, { cpu }) => sum + cpu, 0) / work;
 }
+
+/** Each caller makes one call after another. Gives the calls a second, and how many there were in all. */
+export async function runCallers({ callers, warmUp, duration }, call) {
+  const run = async (time) => {
+    const loops = Array.from({ length: callers }, (_, caller) =>
+      repeatFor(time, () => call(caller)),
+    );
+    return (await Promise.all(loops)).reduce((sum, calls) => sum + calls, 0);
+  };
+  const before = await run(warmUp);
+  await startMeter();
+  const calls = await run(duration);
+  const { elapsed } = await stopMeter();
+  return { rate: (1000 * calls) / elapsed, total: before + calls };
+}

@@ -14,7 +14,7 @@ const speed = {
 };
 
 /** Runs `work` with the path of a database that does not exist yet. */
-async function withFile(work) {
+export async function withFile(work) {
   const folder = await mkdtemp(join(tmpdir(), 'actorwire-bench-'));
   try {
     return await work(join(folder, 'entities.db'));

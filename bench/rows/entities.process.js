@@ -4,8 +4,8 @@ import { Entity, spawnEntities, sqliteStore } from 'actorwire/entities';
 import Database from 'libsql';
 import * as z from 'zod';
 import { check } from '../lib/check.js';
-import { memory, startMeter, stopMeter } from '../lib/meter.js';
-import { perSecond, repeatFor } from '../lib/timing.js';
+import { memory } from '../lib/meter.js';
+import { perSecond, runCallers } from '../lib/timing.js';
 
 let running = 0;
 let role;
@@ -44,21 +44,6 @@ function openDatabase(file) {
   const database = new Database(file);
   database.exec('PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL');
   return database;
-}
-
-/** Each caller makes one call after another. Gives the calls a second, and how many there were in all. */
-async function runCallers({ callers, warmUp, duration }, call) {
-  const run = async (time) => {
-    const loops = Array.from({ length: callers }, (_, caller) =>
-      repeatFor(time, () => call(caller)),
-    );
-    return (await Promise.all(loops)).reduce((sum, calls) => sum + calls, 0);
-  };
-  const before = await run(warmUp);
-  await startMeter();
-  const calls = await run(duration);
-  const { elapsed } = await stopMeter();
-  return { rate: (1000 * calls) / elapsed, total: before + calls };
 }
 
 const LEDGERS = {

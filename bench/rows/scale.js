@@ -6,7 +6,7 @@ const [SMALL, LARGE] = ['actorwire ×1', 'actorwire ×10'];
 const here = (file) => new URL(file, import.meta.url);
 
 /** The same work at two sizes. `cost(n, timing, start)` gives the cost of one unit at size `n`. */
-const scale = (name, title, [n, smokeN], cost) => ({
+export const scale = (name, title, [n, smokeN], cost) => ({
   name: `scale-${name}`,
   section: 'Ten times the work',
   title,

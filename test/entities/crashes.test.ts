@@ -1,51 +1,17 @@
 /* Real clients make deposits without pause while real processes are killed and frozen. */
-import { fork } from 'node:child_process';
-import { once } from 'node:events';
-import { mkdir, mkdtemp, rm } from 'node:fs/promises';
-import { join } from 'node:path';
-import { fileURLToPath } from 'node:url';
 import { connect, type ActorwireError } from 'actorwire';
-import { build } from 'esbuild';
-import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { WebSocket } from 'ws';
 import { findPostgres, startPostgres } from '../support/postgres.js';
 import { findRedis, freePort, startRedis } from '../support/redis.js';
 import { bank, type BankOptions } from './fixtures/bank.js';
+import { useProgram } from './processes.js';
 import { collect, eventually, upTo } from './support.js';
 
 const PATIENCE = 60_000;
 const hasRedis = findRedis('Entities on three nodes');
 const postgresPrograms = findPostgres('Entities on three nodes');
-let folder: string;
-
-// A bundle starts several times faster than the sources do. It must lie where it can find packages.
-beforeAll(async () => {
-  const temp = fileURLToPath(new URL('../../temp', import.meta.url));
-  await mkdir(temp, { recursive: true });
-  folder = await mkdtemp(join(temp, 'bank-'));
-  await build({
-    entryPoints: [fileURLToPath(new URL('fixtures/bank-node.ts', import.meta.url))],
-    outdir: folder,
-    bundle: true,
-    splitting: true,
-    platform: 'node',
-    format: 'esm',
-    target: 'node20',
-    external: ['libsql', 'pg', 'redis', 'ws', 'isomorphic-ws'],
-  });
-});
-afterAll(() => rm(folder, { recursive: true }));
-
-async function startNode(options: BankOptions) {
-  const child = fork(join(folder, 'bank-node.js'), [JSON.stringify(options)], { execArgv: [] });
-  onTestFinished(() => void child.kill('SIGKILL'));
-  const exited = once(child, 'exit');
-  await Promise.race([
-    once(child, 'message'),
-    exited.then(() => Promise.reject(new Error('The node ended.'))),
-  ]);
-  return { child, exited, kill: () => (child.kill('SIGKILL'), exited) };
-}
+const { startNode, pathOf } = useProgram<BankOptions>('bank-node');
 
 /** A client that tries the next port whenever it has lost its connection. */
 function connectTo(ports: readonly number[]) {
@@ -106,7 +72,7 @@ test(
   'every account equals its answered deposits after twenty SIGKILLs',
   { timeout: 180_000 },
   async () => {
-    const options = { port: await freePort(), sqlite: join(folder, 'bank.db') };
+    const options = { port: await freePort(), sqlite: pathOf('bank.db') };
     const ids = ['ann', 'bob', 'cy', 'di'];
     let node = await startNode(options);
     const clients = upTo(3).map(() => connectTo([options.port]));

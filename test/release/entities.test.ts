@@ -1,17 +1,10 @@
-import { mkdtempSync, rmSync } from 'node:fs';
-import { tmpdir } from 'node:os';
-import { join } from 'node:path';
 import type { EntityOptions, EntityStore } from 'actorwire/entities';
-import Database from 'libsql';
-import pg from 'pg';
-import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import * as z from 'zod';
 import { eventually, upTo } from '../entities/support.js';
-import { findPostgres, startPostgres, type TestPostgres } from '../support/postgres.js';
-import { findRedis, startRedis } from '../support/redis.js';
 import { describeWithRelease, today, type Version } from '../support/release.js';
+import { onEachDatabase, type NewDatabase } from './databases.js';
 
-const programs = findPostgres('Released entities on Postgres');
 const ODD = 'é "\\\n\0\ud800 🚚';
 const Tally = z.object({ count: z.number(), seen: z.map(z.string(), z.date()), rang: z.boolean() });
 type Tally = z.infer<typeof Tally>;
@@ -30,6 +23,9 @@ function openTallies(version: Version, store: EntityStore, options: Options = {}
     remove() {
       this.deleteState();
     }
+    addAt(time: number) {
+      this.ctx.schedule('key', time, 'add', 'timer');
+    }
     ringAt(time: number) {
       this.setAlarm(time);
     }
@@ -47,11 +43,8 @@ function openTallies(version: Version, store: EntityStore, options: Options = {}
     store,
     ...options,
   });
-  return { tallies, errors };
+  return { tallies, errors, system };
 }
-
-/** Gives each version a store of its own on one empty database. */
-type NewDatabase = () => Promise<(version: Version) => EntityStore>;
 
 function sharingSuite(release: Version, newDatabase: NewDatabase) {
   describe.each([
@@ -109,6 +102,20 @@ function sharingSuite(release: Version, newDatabase: NewDatabase) {
     expect(await tallies.list({ where: { count: 1 } })).toMatchObject([{ id: ODD }]);
   });
 
+  it('keep a timer through writes of the release, and run it once', async () => {
+    const storeOf = await newDatabase();
+    const time = Date.now() + 60_000;
+    const before = openTallies(today, storeOf(today)).tallies;
+    await before.get('a').ask('addAt', time);
+    await before.close();
+    vi.useFakeTimers({ toFake: ['Date'], now: time });
+    onTestFinished(() => void vi.useRealTimers());
+    expect(await openTallies(release, storeOf(release)).tallies.get('a').ask('add', 'x')).toBe(1);
+    const nodes = upTo(2).map(() => openTallies(today, storeOf(today)));
+    await Promise.all(nodes.map(({ system }) => system.settled()));
+    expect(await nodes[0]!.tallies.list()).toMatchObject([{ state: { count: 2 } }]);
+  });
+
   it('let both write one entity at once, and lose no change', async () => {
     const storeOf = await newDatabase();
     const counts = [release, today].map(async (version) => {
@@ -125,56 +132,20 @@ function sharingSuite(release: Version, newDatabase: NewDatabase) {
 describeWithRelease(
   'entities beside the release',
   (release) => {
-    describe('in SQLite', () => {
-      sharingSuite(release, async () => {
-        const dir = mkdtempSync(join(tmpdir(), 'actorwire-sqlite-'));
-        onTestFinished(() => rmSync(dir, { recursive: true }));
-        return (version) => {
-          const database = new Database(join(dir, 'test.db'));
-          database.exec('PRAGMA synchronous = OFF');
-          onTestFinished(() => void database.close());
-          return version.sqliteStore(database);
-        };
-      });
-    });
-
-    describe.skipIf(!findRedis('Released entities in Redis'))('in Redis', () => {
-      sharingSuite(release, async () => {
-        const { url } = await startRedis();
-        return (version) => version.redisStore({ url });
-      });
-    });
-
-    describe.skipIf(!programs)('in Postgres', () => {
-      let postgres: TestPostgres;
-      let schemas = 0;
-      beforeAll(async () => void (postgres = await startPostgres(programs!)));
-      afterAll(() => postgres.close());
-
-      async function newSchema() {
-        const schema = `test${schemas++}`;
-        const options = `-c search_path=${schema}`;
-        const pool = new pg.Pool({ connectionString: postgres.url, options });
-        onTestFinished(() => pool.end());
-        await pool.query(`CREATE SCHEMA ${schema}`);
-        return pool;
-      }
-
-      sharingSuite(release, async () => {
-        const pool = await newSchema();
-        return (version) => version.postgresStore(pool);
-      });
-
-      it('prunes the published tables that the release created', async () => {
-        const pool = await newSchema();
-        const { tallies } = openTallies(release, release.postgresStore(pool));
-        await tallies.get('a').once('k').ask('add', 'x');
-        await tallies.close();
-        await pool.query('CREATE PUBLICATION everything FOR TABLE actorwire_once');
-        await today.postgresStore(pool).prune(9e12);
-        expect((await pool.query('SELECT FROM actorwire_once')).rows).toEqual([]);
-      });
-    });
+    onEachDatabase(
+      (newDatabase) => sharingSuite(release, newDatabase),
+      (newSchema) => {
+        it('prunes the published tables that the release created', async () => {
+          const pool = await newSchema();
+          const { tallies } = openTallies(release, release.postgresStore(pool));
+          await tallies.get('a').once('k').ask('add', 'x');
+          await tallies.close();
+          await pool.query('CREATE PUBLICATION everything FOR TABLE actorwire_once');
+          await today.postgresStore(pool).prune(9e12);
+          expect((await pool.query('SELECT FROM actorwire_once')).rows).toEqual([]);
+        });
+      },
+    );
   },
   'a87b103',
 );

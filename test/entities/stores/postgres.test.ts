@@ -1,7 +1,9 @@
+import { ActorwireError } from 'actorwire';
 import { postgresStore } from 'actorwire/entities';
 import pg from 'pg';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { findPostgres, startPostgres, type TestPostgres } from '../../support/postgres.js';
+import { openPads } from '../messages/support.js';
 import { eventually, openAccounts, outcomes, upTo, useFakeClock } from '../support.js';
 import { indexes } from './finding.js';
 import { keysOf, loadLimitSuite, refusalSuite, versionsOf } from './limits.js';
@@ -157,6 +159,48 @@ describe.skipIf(!programs)('postgresStore', () => {
     await admin.query(`GRANT ALL ON ALL TABLES IN SCHEMA ${schema} TO ${schema}`);
     await eventually(() => indexed.get('a').ask('deposit', 1));
     expect(await indexed.count({ where: { balance: 1 } })).toBe(1);
+  });
+
+  test('needs no right on messages until one is sent, and then fails only its sender', async () => {
+    const place = await newSchema();
+    const { schema, admin } = place;
+    await place.connect().load([]);
+    const pool = await poolOfUser(place);
+    const open = () => openPads({ store: postgresStore(pool, { schema }) });
+    for (const setUp of ['SELECT', postgresStore(pool, { schema }).sql]) {
+      await admin.query(setUp);
+      const { pads, system, errors } = open();
+      const calls = [pads.get('a').ask('note', 'x'), pads.get('b').ask('send', 'r', 'x')];
+      expect(await outcomes(calls)).toEqual([undefined, 'INVALID']);
+      await expect(pads.get('b').ask('remind', 'key', 0, 'x')).rejects.toThrow('Run store.sql');
+      await system.settled();
+      expect([await pads.parked(), errors]).toEqual([[], []]);
+    }
+    await admin.query(`GRANT SELECT, INSERT, UPDATE, DELETE ON actorwire_messages TO ${schema}`);
+    const { pads, notesOf } = open();
+    await pads.get('b').ask('send', 'r', 'x');
+    expect(await notesOf('r')).toEqual(['x']);
+  });
+
+  test('keeps messages, timers and indexes whose text its encoding lacks', async () => {
+    const { admin } = await newSchema();
+    await admin.query("CREATE DATABASE narrow ENCODING 'LATIN1' TEMPLATE template0");
+    const pool = new pg.Pool({ connectionString: postgres.url.replace(/postgres$/, 'narrow') });
+    onTestFinished(() => pool.end());
+    const odd = 'é 🚚 \\u00e9';
+    const open = () =>
+      openPads({ store: postgresStore(pool), indexes: { last: (notes) => notes.at(-1) } });
+    const first = open();
+    first.failOn(['bad'], new ActorwireError('NO', odd));
+    await first.pads.get(odd).ask('send', odd, odd, 'bad');
+    await first.pads.get(odd).ask('remind', odd, 9e12, odd);
+    expect(await first.notesOf(odd)).toEqual([odd]);
+    const { pads } = open();
+    await pads.get(odd).ask('forget', odd);
+    expect(await pads.waiting(odd, 9)).toMatchObject([{ id: odd, error: `NO: ${odd}` }]);
+    expect([await pads.retry(odd), await pads.parked({ after: '~🚚' })]).toEqual([false, []]);
+    expect(await pads.list({ where: { last: odd } })).toEqual([{ id: odd, state: [odd] }]);
+    expect(await pads.list({ after: '🚚' })).toHaveLength(1);
   });
 
   test('creates a further table beside the entities, wherever its path begins', async () => {

@@ -209,6 +209,23 @@ describe.skipIf(!findRedis('Entities on several nodes'))('redisPlacement', () =>
     await eventually(() => expect(state.signal?.aborted).toBe(true));
   });
 
+  test('a node that joins gets its share of busy entities, with no call failed or reordered', async () => {
+    const { a, b, addNode } = await startCluster({ rebalance: true });
+    const ids = upTo(60).map(String);
+    await Promise.all(ids.map((id) => a.get(id).ask('where')));
+    const nodes = [a, b, await addNode('c')];
+    const isSpread = () => nodes.every(({ running }) => Math.abs(running().length - 62 / 3) < 5);
+    await Promise.all(
+      ids.map(async (id, n) => {
+        for (let sent = 0; !isSpread(); sent += 3) {
+          const calls = upTo(3).map(() => nodes[n % 3]!.get(id).ask('deposit', 1));
+          expect(await Promise.all(calls)).toEqual([sent + 1, sent + 2, sent + 3]);
+        }
+      }),
+    );
+    expect(nodes.flatMap(({ errors }) => errors)).toEqual([]);
+  });
+
   test('a watch keeps its entity running, and an idle one is released', async () => {
     const { a, b, redis } = await startCluster({ idleTimeout: 200 });
     const local = collect(a.get('w').watch());

@@ -93,6 +93,19 @@ function conformance(open: () => Server | Promise<Server>) {
     expect(await b.claim(['x'], '5')).toEqual([{ node: B, token: '5', isInherited: false }]);
   });
 
+  test('an entity that is released to a live heir is offered to it, until it claims it', async () => {
+    const server = await open();
+    const [a, b] = [await join(server, A), await join(server, B)];
+    await a.claim(['x', 'y'], '1');
+    await a.release(['x'], B);
+    await a.release(['y'], C);
+    expect(await a.claim(['x', 'y'], '2')).toEqual([
+      { node: B, token: '-', isInherited: false },
+      { node: A, token: '2', isInherited: false },
+    ]);
+    expect(await b.claim(['x'], '3')).toEqual([{ node: B, token: '3', isInherited: false }]);
+  });
+
   test('a lease that has run out is over for good', async () => {
     const server = await open();
     const [a, b] = [await join(server, A), await join(server, B, { leaseTimeout: 20 })];
