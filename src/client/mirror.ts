@@ -1,8 +1,7 @@
 import { Subject, type Observable } from 'rxjs';
 import { applyChange, copyJson } from '../channel/change.js';
 import type { StreamContract } from '../channel/contract.js';
-import { clockFollower } from '../core/clock.js';
-import { sharedMacrotask, startTimer } from '../core/env.js';
+import { markClock, sharedMacrotask, startTimer } from '../core/env.js';
 import { ActorwireError, type Report } from '../core/errors.js';
 import { Guarded } from '../core/guarded.js';
 import type { Cancel } from '../core/sink.js';
@@ -38,8 +37,9 @@ export class Mirror {
   readonly #report: Report;
   readonly #onGap: () => void;
   readonly #messages = new Subject<unknown>();
-  readonly #maps = new Subject<ReadonlyMap<string, unknown>>();
-  readonly #watched = new Map<string, Subject<unknown>>();
+  // These two are built on first use, since a client may have thousands of mirrors that need neither.
+  #maps: Subject<ReadonlyMap<string, unknown>> | undefined;
+  #watched: Map<string, Subject<unknown>> | undefined;
   readonly #latest = new Map<string, unknown>();
   /** The JSON form of each state, which changes apply to. No subscriber ever holds a part of it. */
   readonly #bases = new Map<string, unknown>();
@@ -50,7 +50,7 @@ export class Mirror {
   #changes = 0;
   #pause: Cancel | undefined;
   /** A pause on a fake clock never ends once that clock is removed. */
-  readonly #followClock = clockFollower(() => (this.#pause = undefined));
+  #wasClockSwapped: (() => boolean) | undefined;
   /** The events that wait for a subscriber: history for the first, or what one that comes back missed. */
   #missed: unknown[] | undefined;
   #hasUnreadable = false;
@@ -75,7 +75,9 @@ export class Mirror {
   }
 
   get latest$(): Observable<ReadonlyMap<string, unknown>> {
-    return withCurrent(this.#maps, () => [this.map], this.#report);
+    const maps = (this.#maps ??= new Subject());
+    if (this.#messages.isStopped) maps.complete();
+    return withCurrent(maps, () => [this.map], this.#report);
   }
 
   get map(): ReadonlyMap<string, unknown> {
@@ -93,11 +95,12 @@ export class Mirror {
 
   latestOf(key: string): Observable<unknown> {
     return new Guarded((subscriber) => {
-      const values = this.#watched.get(key) ?? new Subject();
-      this.#watched.set(key, values);
+      const watched = (this.#watched ??= new Map<string, Subject<unknown>>());
+      const values = watched.get(key) ?? new Subject();
+      watched.set(key, values);
       if (this.#messages.isStopped) values.complete();
       withCurrent(values, () => [this.get(key)], this.#report).subscribe(subscriber);
-      return () => values.observed || this.#watched.delete(key);
+      return () => values.observed || watched.delete(key);
     }, this.#report);
   }
 
@@ -124,7 +127,7 @@ export class Mirror {
       this.#noteChange();
     }
     this.#messages.next(message);
-    if (key !== undefined) this.#watched.get(key)?.next(message);
+    if (key !== undefined) this.#watched?.get(key)?.next(message);
   }
 
   /** Throws if the change needs a value that this mirror does not have. */
@@ -164,10 +167,10 @@ export class Mirror {
     }
     const { size } = this.#latest;
     if (this.#unconfirmed || this.#changes === 0) return;
-    this.#followClock();
+    if (this.#wasClockSwapped?.()) this.#pause = undefined;
     if (!isUrgent && this.#pause && this.#changes < size * CHANGED_SHARE) return;
     this.#changes = 0;
-    if (!this.#maps.observed) return;
+    if (!this.#maps?.observed) return;
     if (size > LARGE_MAP) this.#pause ??= this.#pauseFor(Math.min(size * PAUSE_PER_KEY, MAX_PAUSE));
     this.#maps.next(this.map);
   }
@@ -175,9 +178,9 @@ export class Mirror {
   end(error?: unknown): void {
     this.settle(true);
     this.#pause?.();
-    for (const subject of [this.#messages, this.#maps, ...this.#watched.values()]) {
-      if (error) subject.error(error);
-      else subject.complete();
+    for (const subject of [this.#messages, this.#maps, ...(this.#watched?.values() ?? [])]) {
+      if (error) subject?.error(error);
+      else subject?.complete();
     }
   }
 
@@ -188,6 +191,7 @@ export class Mirror {
   }
 
   #pauseFor(time: number): Cancel {
+    this.#wasClockSwapped = markClock();
     return startTimer(time, () => {
       this.#pause = undefined;
       this.settle();
@@ -219,7 +223,7 @@ export class Mirror {
   #forget(key: string): void {
     if (!this.#latest.delete(key)) return;
     this.#noteChange();
-    this.#watched.get(key)?.next(undefined);
+    this.#watched?.get(key)?.next(undefined);
   }
 
   #noteChange(): void {

@@ -103,7 +103,7 @@ export class ClientSubscription {
   readonly gaps = new Subject<Gap>();
   #observers = 0;
   #view: Topic<unknown> | undefined;
-  mirror: Mirror;
+  #mirror: Mirror | undefined;
   status: StreamStatus = 'loading';
   /** Why the server refused it, or the whole client. It counts only while the status is `failed`. */
   error: ActorwireError | undefined;
@@ -121,8 +121,11 @@ export class ClientSubscription {
     readonly owner: StreamOwner,
     readonly stream: StreamContract,
     readonly wanted: Omit<Wanted, 'id'>,
-  ) {
-    this.mirror = this.#newMirror();
+  ) {}
+
+  /** Each join has a new one. */
+  get mirror(): Mirror {
+    return (this.#mirror ??= this.#newMirror());
   }
 
   /** What the application sees of it. The subscription holds it, so that it lives while it is observed. */
@@ -218,7 +221,7 @@ export class ClientSubscription {
     this.id = 0;
     this.address = this.position = undefined;
     this.isHeld = false;
-    this.mirror = this.#newMirror();
+    this.#mirror = undefined;
   }
 
   #newMirror(): Mirror {

@@ -33,8 +33,22 @@ export function deflates(format: Format): boolean {
   return (format & DEFLATE) !== 0;
 }
 
+/** Each subscription begins with five of the frames that are written out here, which halves their cost. */
 export function encodeFrame(frame: ServerFrame): string {
-  return JSON.stringify(frame);
+  switch (frame.t) {
+    case 'snapshot':
+    case 'synced':
+      return `{"t":"${frame.t}"${addressFields(frame)}}`;
+    case 'status':
+      return `{"t":"status"${addressFields(frame)},"status":"${frame.status}"}`;
+    case 'position': {
+      const epoch = frame.epoch === undefined ? '' : `,"epoch":${JSON.stringify(frame.epoch)}`;
+      const held = frame.held ? ',"held":true' : '';
+      return `{"t":"position"${addressFields(frame)}${epoch},"seq":${frame.seq}${held}}`;
+    }
+    default:
+      return JSON.stringify(frame);
+  }
 }
 
 export function encodeReply({ type, id, json }: ReplyFrame): string {

@@ -11,6 +11,7 @@
  */
 import type { Address } from '../../channel/server-frames.js';
 import { startTimer } from '../../core/env.js';
+import { LinkedList } from '../../core/linked-list.js';
 import { Cursor, type Position, type WhenRead } from './cursor.js';
 import { contentOf, type Batch, type Entry } from './entry.js';
 import type { Journal } from './journal.js';
@@ -29,7 +30,7 @@ export class Feed implements SubscriptionOwner {
   readonly #cursor: Cursor;
   readonly #subscriptions: SubscriptionIndex;
   /** The subscriptions in the state `catchingUp`, the one whose turn it is first. */
-  #catchingUp: Set<Subscription> | undefined;
+  readonly #catchingUp = new LinkedList<Subscription>();
   #output: FeedOutput | undefined;
   #positions: Positions | undefined;
   #heldCount = 1;
@@ -72,7 +73,7 @@ export class Feed implements SubscriptionOwner {
 
   /** Whether it has nothing to send, apart from what throttles and paused subscriptions keep back. */
   get isIdle(): boolean {
-    return this.isLive && !this.#catchingUp;
+    return this.isLive && this.#catchingUp.size === 0;
   }
 
   /** Whether one paused subscription stops all the others, as for a client of the first release. */
@@ -83,7 +84,8 @@ export class Feed implements SubscriptionOwner {
   /** Whether an answer may go out that must not overtake the entries up to `seq`. */
   hasSent(seq: number): boolean {
     if (this.#isLate) return true;
-    for (const { shownStatus, synced, throttle, journal } of this.#catchingUp ?? []) {
+    for (let next = this.#catchingUp.first; next; next = next.nextNode) {
+      const { shownStatus, synced, throttle, journal } = next;
       const isFirstLoad = !synced || (shownStatus === undefined && journal !== this.#journal);
       if (!isFirstLoad && throttle === 0) return false;
     }
@@ -293,7 +295,7 @@ export class Feed implements SubscriptionOwner {
     this.#owesGap = false;
     if (!this.isLive) this.#findLosses(output, now);
     while (output === this.#output && output.hasRoom) {
-      const [next] = this.#catchingUp ?? [];
+      const next = this.#catchingUp.first;
       const canReplay = this.#canReplay;
       if (!next || !canReplay) this.#balance = 0;
       if (next && this.#balance <= 0) this.#balance += this.#catchUp(next, output);
@@ -367,7 +369,7 @@ export class Feed implements SubscriptionOwner {
   /** Sends entries from the log until a catch-up has its turn. Gives roughly how many bytes. */
   #replay(output: FeedOutput): number {
     const { log, head } = this.#journal;
-    const share = this.#catchingUp ? this.#balance : Infinity;
+    const share = this.#catchingUp.size > 0 ? this.#balance : Infinity;
     let bytes = 0;
     for (let index = log.indexAfter(this.#cursor.seq), entry; (entry = log.at(index)); index++) {
       const subscription = this.#subscriptions.recipientOf(entry);
@@ -405,8 +407,8 @@ export class Feed implements SubscriptionOwner {
     const positions = this.#positions as Positions;
     if (subscription.credit < 0) {
       subscription.credit += QUANTUM;
-      this.#catchingUp?.delete(subscription);
-      this.#catchingUp?.add(subscription);
+      this.#catchingUp.remove(subscription);
+      this.#catchingUp.push(subscription);
       return 0;
     }
     const hadWork = subscription.isOwedAnything;
@@ -472,8 +474,7 @@ export class Feed implements SubscriptionOwner {
     subscription.advance(event);
     if (subscription.state === from) return;
     this.#heldCount += Number(subscription.isHeld) - Number(wasHeld);
-    if (subscription.state === 'catchingUp') (this.#catchingUp ??= new Set()).add(subscription);
-    else if (from === 'catchingUp') this.#catchingUp?.delete(subscription);
-    if (this.#catchingUp?.size === 0) this.#catchingUp = undefined;
+    if (subscription.state === 'catchingUp') this.#catchingUp.push(subscription);
+    else if (from === 'catchingUp') this.#catchingUp.remove(subscription);
   }
 }

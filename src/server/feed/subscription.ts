@@ -1,4 +1,5 @@
 import type { Address, ServerFrameOf } from '../../channel/server-frames.js';
+import { ListNode } from '../../core/linked-list.js';
 import { advance } from '../../core/machine.js';
 import type { Cancel } from '../../core/sink.js';
 import type { Audience, AudienceStatus, Member, MemberFeed } from './audience.js';
@@ -67,7 +68,7 @@ export const SMALL_BATCH = 4096;
  * One client's place in one audience. It either follows its feed's cursor, or is held at a position
  * of its own. Events and states differ in how a held subscription catches up.
  */
-export abstract class Subscription implements Member {
+export abstract class Subscription extends ListNode implements Member {
   /** Whether its messages are states, of which only the latest of each key is owed. */
   abstract readonly isKeyed: boolean;
   readonly feed: SubscriptionOwner;
@@ -104,6 +105,7 @@ export abstract class Subscription implements Member {
   cancelWaitForNode: Cancel | undefined;
 
   constructor(feed: SubscriptionOwner, options: SubscriptionOptions) {
+    super();
     this.feed = feed;
     this.journal = options.journal;
     this.audience = options.audience;
