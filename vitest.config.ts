@@ -16,6 +16,20 @@ export default defineConfig({
     hookTimeout: 60_000,
     projects: [
       { extends: true, test: { name: 'all', include: ['test/**/*.test.{ts,tsx}'] } },
+      // The fallback carries the same session, so it must pass the same tests of delivery.
+      {
+        extends: true,
+        test: {
+          name: 'fallback',
+          include: [
+            'test/server/**/*.test.ts',
+            'test/cluster/clients.test.ts',
+            'test/client/{sleep,request,snapshot,subscriptions}.test.ts',
+          ],
+          exclude: ['test/server/{http,feed,connection}/*'],
+          provide: { transport: 'http' },
+        },
+      },
       // What reads zod's internals is tested on the oldest supported zod too.
       {
         extends: true,

@@ -5,6 +5,7 @@ export const SUBPROTOCOL = 'actorwire.v1';
 
 export const CLOSE_NORMAL = 1000;
 export const CLOSE_GOING_AWAY = 1001;
+export const CLOSE_ABNORMAL = 1006;
 export const CLOSE_TOO_LARGE = 1009;
 export const CLOSE_TRY_LATER = 1013;
 export const CLOSE_LINK_LOST = 4100;

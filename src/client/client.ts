@@ -87,14 +87,14 @@ export class Client<
 
   /** @internal */
   constructor(url: string, contract: Contract, options: ConnectOptions) {
-    const { protocol = SUBPROTOCOL, token, createSocket = openSocket } = options;
+    const { protocol = SUBPROTOCOL, token, fallback, createSocket = openSocket } = options;
     const { report } = this.#errors;
     const isPlain = protocol === 'plain';
     checkOption(
       'protocol',
       protocol,
-      isPlain ? !token : protocol === SUBPROTOCOL,
-      `'${SUBPROTOCOL}', or 'plain' with no token`,
+      isPlain ? !token && !fallback : protocol === SUBPROTOCOL,
+      `'${SUBPROTOCOL}', or 'plain' with no token or fallback`,
     );
     this.contract = contract;
     const outbox = (this.#outbox = new ClientOutbox(options, now));
@@ -105,7 +105,8 @@ export class Client<
       outbox.offlineTimeout,
     );
     const open = (protocols: string[]): ClientSocket => createSocket(url, protocols);
-    const dial: Dial = (profile, listener) => socketLink(open, profile, listener);
+    const websocket: Dial = (profile, listener) => socketLink(open, profile, listener);
+    const dial = fallback?.dialer(url, websocket, report) ?? websocket;
     const connection = new ClientConnection(dial, options, {
       opened: () => this.#setState('open'),
       woke: (since) => outbox.woke(since),
@@ -128,6 +129,11 @@ export class Client<
   /** The current state. */
   get state(): ClientState {
     return this.#state;
+  }
+
+  /** What carries the connection, or carried the last one. It is `http` only with a `fallback`. */
+  get transport(): 'websocket' | 'http' {
+    return this.#connection.transport;
   }
 
   /** Why the client is `closed`: the server's refusal, or `CLOSED` after `close()`. */

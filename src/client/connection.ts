@@ -13,7 +13,7 @@ import { checkPeriod } from '../core/options.js';
 import { Retrier } from '../core/retrier.js';
 import type { Cancel } from '../core/sink.js';
 import { now } from './clock.js';
-import type { Dial, Link, LinkProfile } from './link.js';
+import type { Dial, Link, LinkProfile, Transport } from './link.js';
 import type { ConnectOptions } from './options.js';
 
 /** One dialect's side of a connection. */
@@ -105,6 +105,8 @@ export class ClientConnection {
   /** Since when the link may be dead, after sleep or a change of network. */
   #doubtedSince: number | undefined;
   #onClosed: (() => void) | undefined;
+  /** What carries the open connection, or carried the last. */
+  transport: Transport = 'websocket';
 
   constructor(openLink: Dial, options: ConnectOptions, events: ConnectionEvents) {
     this.#openLink = openLink;
@@ -124,6 +126,7 @@ export class ClientConnection {
   established(heartbeat?: Heartbeat): void {
     this.#advance('establish');
     this.#timers.handshake?.();
+    this.transport = (this.#link as Link).transport;
     this.#heartbeat = heartbeat;
     this.#openedAt = this.#awakeAt = now();
     this.#timers.tick = startTicker(TICK, this.#tick);

@@ -1,5 +1,6 @@
 export { connect, type Client, type ClientState } from './client.js';
-export type { ConnectOptions } from './options.js';
+export { httpFallback, type HttpFallbackOptions } from './fallback.js';
+export type { ConnectOptions, Fallback } from './options.js';
 export type { ClientSocket } from './socket.js';
 export type {
   ClientStream,

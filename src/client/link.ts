@@ -1,7 +1,12 @@
 import type { ActorwireError } from '../core/errors.js';
 
+/** What carries a link. */
+export type Transport = 'websocket' | 'http';
+
 /** One attempt's way to the server, whatever carries it: messages in, messages out and close. */
 export interface Link {
+  /** It is known once the link has opened. */
+  readonly transport: Transport;
   /** How many bytes were sent and have not left yet. */
   buffered(): number;
   send(text: string): void;

@@ -1,5 +1,15 @@
 import type { BackoffOptions } from '../core/backoff.js';
+import type { Report } from '../core/errors.js';
+import type { Dial } from './link.js';
 import type { ClientSocket } from './socket.js';
+
+/** Another way to the server, for where WebSockets are blocked. Get one from `httpFallback`. */
+export interface Fallback {
+  /** What it runs on. */
+  readonly kind: 'http';
+  /** @internal Adds this way to the dial of a WebSocket. Throws `INVALID` for a bad URL. */
+  dialer(url: string, websocket: Dial, report: Report): Dial;
+}
 
 /** How to connect. */
 export interface ConnectOptions {
@@ -41,4 +51,9 @@ export interface ConnectOptions {
    * @default the runtime's WebSocket
    */
   readonly createSocket?: ((url: string, protocols: string[]) => ClientSocket) | undefined;
+  /**
+   * With `httpFallback()`, the client goes on over HTTP where WebSockets are blocked.
+   * @default only WebSockets are used
+   */
+  readonly fallback?: Fallback | undefined;
 }

@@ -53,6 +53,7 @@ export function socketLink(
   );
 
   return {
+    transport: 'websocket',
     buffered: () => socket.bufferedAmount,
     send: (text) => socket.send(text),
     close: () => socket.close(CLOSE_NORMAL),

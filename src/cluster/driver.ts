@@ -15,6 +15,10 @@ export const TRACKING_PERIOD = 3_600_000;
 export const ACCESS_LIFETIME = 3_600_000;
 export const MAX_ACCESS_CHANGES = 10_000;
 
+/** How long the server keeps a node's mail from when its first was added, and how many at most. */
+export const MAIL_LIFETIME = 10_000;
+export const MAX_MAIL = 50_000;
+
 /** Supplies one process with connections to the server. */
 export interface ChannelDriver {
   /** The id of this process among those of the channel. */
@@ -82,6 +86,10 @@ export interface MessageStore {
   addAnswer(node: string, answer: string): Promise<unknown>;
   /** Removes and gives the oldest answers that were left for this node. */
   takeAnswers(count: number): Promise<readonly string[]>;
+  /** Leaves mail for a node. Gives false, and does nothing, if that is no member or has too much. */
+  addMail(node: string, mail: string): Promise<boolean>;
+  /** Removes and gives some of this node's oldest mail. If there is none, it waits up to `wait` for one. */
+  takeMail(count: number, wait: number): Promise<readonly string[]>;
 }
 
 /** An id of the form `time-count`, then names and values in turn. */

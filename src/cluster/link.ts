@@ -6,6 +6,7 @@ import type { PresenceChange } from '../server/presence.js';
 import { AccessReceiver } from './access/receiver.js';
 import { AccessRequests } from './access/requests.js';
 import type { ChannelDriver, ChannelStore } from './driver.js';
+import { Forwarder } from './forwarder.js';
 import { Decoder } from './log/decoder.js';
 import type { Position } from './log/lineage.js';
 import { LogReader } from './log/reader.js';
@@ -16,7 +17,7 @@ import { OwnPeers } from './presence/own-peers.js';
 import { RemotePeers } from './presence/remote-peers.js';
 
 export interface LinkSettings extends QueueLimits {
-  /** How long a change of access may take. */
+  /** How long a change of access, or a forwarded POST, may take. */
   readonly timeout: number;
   /** How long this node's peers stay present after it was last heard from. */
   readonly lease: number;
@@ -24,6 +25,7 @@ export interface LinkSettings extends QueueLimits {
 
 /** One node's part in a shared channel. A blocking read holds one connection, so writes use another. */
 export class ClusterLink implements BackplaneLink {
+  readonly forwarding: Forwarder;
   readonly #driver: ChannelDriver;
   readonly #membership: Membership;
   readonly #reader: LogReader;
@@ -31,12 +33,15 @@ export class ClusterLink implements BackplaneLink {
   readonly #ownPeers: OwnPeers;
   readonly #access: AccessReceiver;
   readonly #accessRequests: AccessRequests;
+  readonly #deliverPost: BackplaneNode['deliverPost'];
   #writeStore: ChannelStore | undefined;
 
   constructor(node: BackplaneNode, driver: ChannelDriver, settings: LinkSettings) {
     const decoder = new Decoder(node, driver.self);
     const membership = (this.#membership = new Membership(driver.self, settings.lease));
     this.#driver = driver;
+    this.forwarding = new Forwarder(driver.self, settings.timeout);
+    this.#deliverPost = node.deliverPost;
     this.#ownPeers = new OwnPeers(membership.term, node.report);
     this.#access = new AccessReceiver(node, decoder, driver.self, settings.timeout);
     this.#accessRequests = new AccessRequests(driver, membership, settings.timeout);
@@ -54,9 +59,15 @@ export class ClusterLink implements BackplaneLink {
       await this.#driver.start((store, working) => this.#reader.run(store, working));
       await this.#driver.start((store, working) => {
         this.#writeStore = store;
-        for (const user of [this.#ownPeers, this.#access, this.#accessRequests]) user.attach(store);
+        for (const user of [this.#ownPeers, this.#access, this.#accessRequests, this.forwarding]) {
+          user.attach(store);
+        }
         return this.#writer.run(store, working);
       });
+      const deliver = this.#deliverPost;
+      if (deliver) {
+        await this.#driver.start((store, working) => this.forwarding.run(store, working, deliver));
+      }
       return this;
     } catch (error) {
       this.#driver.close();
@@ -99,6 +110,7 @@ export class ClusterLink implements BackplaneLink {
       Promise.all([this.flushed().then(() => this.#leave()), this.#ownPeers.leave()]),
     );
     this.#accessRequests.close();
+    this.forwarding.close();
     this.#driver.close();
     this.#reader.close();
     this.#writer.abandon();

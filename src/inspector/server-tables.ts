@@ -71,9 +71,9 @@ export class ServerTables {
     const peers = this.server.sessions.all
       .map((session) => ({ session, lag: (session.connection ?? session.feed).lag(time) }))
       .sort((a, b) => Math.floor(b.lag / 1000) - Math.floor(a.lag / 1000));
-    return pageOf(peers, offset).map(({ session: { peer, places }, lag }) => ({
+    return pageOf(peers, offset).map(({ session: { peer, places, transport }, lag }) => ({
       id: peer.id,
-      transport: peer.protocol === 'plain' ? 'websocket, plain' : 'websocket',
+      transport: peer.protocol === 'plain' ? `${transport}, plain` : transport,
       isConnected: peer.isConnected,
       lag: Math.round(lag),
       watches: places.slice(0, MAX_WATCHES_SHOWN).map(describe),

@@ -7,7 +7,14 @@ import { channelKeys, type ChannelScript, type Keys } from './keys.js';
 import type { ConnectionSettings } from './options.js';
 import { PARTLY_WRITTEN } from './scripts/log.js';
 import { AMEND, INSPECT, READ_AT_ONCE } from './scripts/meta.js';
-import { ADD_ACCESS_CHANGE, ANNOUNCE, ANSWER, BEAT, MARK_CLOSED } from './scripts/nodes.js';
+import {
+  ADD_ACCESS_CHANGE,
+  ADD_MAIL,
+  ANNOUNCE,
+  ANSWER,
+  BEAT,
+  MARK_CLOSED,
+} from './scripts/nodes.js';
 import { MAKE_ROOM, PUBLISH_ANY, PUBLISH_EVENTS } from './scripts/publish.js';
 import { PUT_BACK } from './scripts/put-back.js';
 
@@ -167,6 +174,22 @@ class RedisChannel implements cluster.ChannelStore {
   async takeAnswers(count: number): Promise<readonly string[]> {
     const args = ['LPOP', this.keys.answersOf(this.keys.self), String(count)];
     return (await this.connection.send<string[] | null>(args)) ?? [];
+  }
+
+  async addMail(node: string, mail: string): Promise<boolean> {
+    const keys = [this.keys.members, this.keys.mailOf(node)];
+    return (await this.connection.run(ADD_MAIL, keys, [node, mail])) === 1;
+  }
+
+  async takeMail(count: number, wait: number): Promise<readonly string[]> {
+    const { connection, keys } = this;
+    const key = keys.mailOf(keys.self);
+    const waiting = await connection.send<string[] | null>(['LPOP', key, String(count)]);
+    if (waiting || wait === 0) return waiting ?? [];
+    const args = ['BLPOP', key, String(wait / 1000)];
+    return (
+      (await connection.send<string[] | null>(args, wait + connection.timeout))?.slice(1) ?? []
+    );
   }
 
   #termArgs({ lease, lifetime }: cluster.Term): string[] {

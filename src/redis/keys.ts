@@ -11,6 +11,7 @@ export function channelKeys(hashTag: string): Keys {
     self,
     peersOf,
     answersOf,
+    mailOf: (node) => `${base}mail:${node}`,
     format: `${hashTag}:format`,
     meta: `${base}meta`,
     log: `${base}stream`,
@@ -56,6 +57,7 @@ export interface Keys extends Readonly<Record<KeyName, string>> {
   readonly self: string;
   peersOf(node: string): string;
   answersOf(node: string): string;
+  mailOf(node: string): string;
 }
 
 /** Lua that ends a script if a later release owns the channel. */

@@ -1,4 +1,5 @@
 import type { Report } from '../core/errors.js';
+import type { Forwarding } from '../transport/http/links.js';
 import type { WhenRead } from './feed/cursor.js';
 import type { Entry, Publication } from './feed/entry.js';
 import type { History } from './feed/journal.js';
@@ -38,6 +39,8 @@ export interface BackplaneNode {
   presenceChanged(node: string, change: PresenceChange): void;
   /** Applies another node's change of access. It rejects if some peer could not be checked. */
   changeAccess(change: AccessChange): Promise<void>;
+  /** Takes a POST of the fallback that another node has received, and gives its status. Only a node with `http` has this. */
+  readonly deliverPost?: ((post: string) => number) | undefined;
 }
 
 /** A call of `recheck` or `revoke`. */
@@ -62,6 +65,8 @@ export interface BackplaneLink {
   flushed(): Promise<void>;
   readonly whenRead: WhenRead;
   presenceChanged(change: PresenceChange): void;
+  /** The way to the fallback's links on other nodes. */
+  readonly forwarding?: Forwarding;
   /** Gives what waits up to `timeout` to be published and to come back, and reports what did not. */
   close(timeout: number): Promise<void>;
 }

@@ -5,7 +5,7 @@ import { failure, type Report } from '../core/errors.js';
 import { Queue } from '../core/queue.js';
 import { randomText } from '../core/random-text.js';
 import { Activity } from './activity.js';
-import type { AccessChange, Backplane, BackplaneLink } from './backplane.js';
+import type { Backplane, BackplaneLink, BackplaneNode } from './backplane.js';
 import { contentOf, toEntry, type Entry, type Publication } from './feed/entry.js';
 import { HistoryBudget } from './feed/event-history.js';
 import { Journal, type JournalOptions } from './feed/journal.js';
@@ -66,7 +66,7 @@ export class ChannelNode implements SourceHost {
 
   async join(
     backplane: Backplane,
-    changeAccess: (change: AccessChange) => Promise<void>,
+    clients: Pick<BackplaneNode, 'changeAccess' | 'deliverPost'>,
   ): Promise<void> {
     const { journal, scheduler } = this;
     const { replay, maxKeys, maxHistoryBytes } = this.limits;
@@ -95,7 +95,7 @@ export class ChannelNode implements SourceHost {
       caughtUp: () => this.recency.caughtUp(),
       states: () => journal.states(),
       presenceChanged: (node, change) => this.roster.apply(node, change),
-      changeAccess,
+      ...clients,
     });
   }
 

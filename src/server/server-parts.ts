@@ -6,9 +6,10 @@ import { ErrorStream } from '../core/error-stream.js';
 import { checkOption } from '../core/options.js';
 import { OrderedSubject } from '../core/ordered-subject.js';
 import { Endpoint } from '../transport/endpoint.js';
+import type { HttpService } from '../transport/http/calls.js';
 import type { AccessChange } from './backplane.js';
 import { ChannelNode } from './channel-node.js';
-import { shakeHands, type HandshakeServices } from './connection/handshake.js';
+import { greet, shakeHands, type HandshakeServices } from './connection/handshake.js';
 import type { WhenRead } from './feed/cursor.js';
 import { Feed } from './feed/feed.js';
 import type { FeedCounters } from './feed/subscription.js';
@@ -75,11 +76,16 @@ export class ServerParts {
         ? new RunningSource(stream, stream.target.rules.source, callHandler, refuse)
         : new RunningQuery(stream, this.#queries, refuse);
     this.sources = node.sources = new Sources(node, startProducer, limits.maxSources);
+    const httpService: HttpService = {
+      call: (call, route) => void this.callers.take(call, route),
+      link: (link, request) => greet(link, request, handshakes),
+      forwarding: () => node.backplane.forwarding,
+    };
     this.endpoint = new Endpoint(options, {
       protocol: SUBPROTOCOL,
       report,
       upgrade: (upgrade) => void shakeHands(upgrade, handshakes),
-      http: http ? { call: (call, route) => void this.callers.take(call, route) } : undefined,
+      http: http ? httpService : undefined,
     });
     const { handshakeTimeout, heartbeat, maxMessageSize } = this.endpoint.limits;
     const whenRead: WhenRead = (position, resolve) => node.backplane.whenRead(position, resolve);
@@ -145,6 +151,14 @@ export class ServerParts {
     return this.contract.toClient.message instanceof QuickCodec;
   }
 
+  /** Joins the other nodes, if there is a backplane. */
+  async join(): Promise<void> {
+    const { backplane, http } = this.options;
+    const deliverPost = http ? (post: string): number => this.endpoint.deliver(post) : undefined;
+    if (backplane)
+      await this.node.join(backplane, { changeAccess: this.changeAccess, deliverPost });
+  }
+
   /** Applies a `recheck` or a `revoke` on this node. */
   readonly changeAccess = async (change: AccessChange): Promise<void> => {
     await Promise.all([this.sessions.changeAccess(change), this.callers.changeAccess(change)]);
@@ -154,9 +168,10 @@ export class ServerParts {
     const time = now();
     const { journal, sourceJournal, historyBudget, backplane } = this.node;
     const sessions = this.sessions.all;
-    const peers = sessions.map(({ peer, connection, feed }) => ({
+    const peers = sessions.map(({ peer, connection, transport, feed }) => ({
       id: peer.id,
       isConnected: connection !== undefined,
+      transport,
       lag: Math.round((connection ?? feed).lag(time)),
     }));
     const connected = peers.filter((peer) => peer.isConnected).length;

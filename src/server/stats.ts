@@ -38,6 +38,8 @@ export interface PeerStats {
   readonly id: string;
   /** False while it is away. */
   readonly isConnected: boolean;
+  /** What carries its connection, or carried its last. `http` is the fallback. */
+  readonly transport: 'websocket' | 'http';
   /** How long ago, in milliseconds, the oldest message was sent that it has not confirmed. */
   readonly lag: number;
 }

@@ -100,7 +100,7 @@ export class StatusWs<
     const parts = new ServerParts(channel, options);
     const server = new StatusWs(parts);
     try {
-      if (options.backplane) await parts.node.join(options.backplane, parts.changeAccess);
+      await parts.join();
       await parts.endpoint.listen();
     } catch (error) {
       await server.close();

@@ -15,6 +15,7 @@ import { originCheck, type OriginCheck } from './origin.js';
 import { Refusals, type RefusalCounts } from './refusals.js';
 import { refuseUpgrade, Upgrade, type UpgradeOwner } from './ws/upgrade.js';
 import { claim, isBeingRead, routeUpgrades } from './ws/upgrade-routes.js';
+import type { StreamLink } from './stream-link.js';
 import type { Socket } from './ws/socket.js';
 
 /** What is served at an endpoint. */
@@ -31,6 +32,8 @@ export interface EndpointService {
 export const CLOSING = 'The server is closing.';
 // A full server still takes this many TCP connections, so that it can answer them with 503.
 const SPARE_SOCKETS = 1024;
+// Proxies keep an idle connection for a minute, and one that is closed under them can cost a request.
+const KEEP_ALIVE = 65_000;
 
 /** The connections at one address and path: upgrades, HTTP calls, limits, heartbeats and closing. */
 export class Endpoint implements UpgradeOwner {
@@ -44,7 +47,8 @@ export class Endpoint implements UpgradeOwner {
   readonly #options: ListenOptions;
   readonly #service: EndpointService;
   readonly #upgrades = new Set<Upgrade>();
-  readonly #sockets = new Set<Socket>();
+  /** The sockets, and the links of the fallback. */
+  readonly #links = new Set<StreamLink>();
   readonly #calls: HttpCalls;
   #isClosed = false;
   #server: Server | undefined;
@@ -64,9 +68,13 @@ export class Endpoint implements UpgradeOwner {
     this.#options = options;
     this.#service = service;
     this.#calls = new HttpCalls(service.http, {
+      limits: this.limits,
+      report: this.report,
       checkOrigin: this.#checkOrigin,
       refusals: this.#refusals,
       noRoom: () => this.#noRoom(),
+      adopt: (link) => this.#links.add(link),
+      release: (link) => this.release(link),
       released: () => this.#noteIfEmpty(),
     });
     this.handshaker = new WebSocketServer({
@@ -92,7 +100,7 @@ export class Endpoint implements UpgradeOwner {
     if (!this.#options.noServer) await this.#attach();
     this.#heartbeat = startTicker(
       this.limits.heartbeat,
-      () => this.#sockets.forEach((socket) => socket.beat()),
+      () => this.#links.forEach((link) => link.beat()),
       true,
     );
   }
@@ -115,6 +123,11 @@ export class Endpoint implements UpgradeOwner {
     this.#calls.take(request, response, body);
   }
 
+  /** Gives a POST of the fallback, which another node has received, to its link. Gives its status. */
+  deliver(post: string): number {
+    return this.#calls.links.deliver(post);
+  }
+
   /**
    * Stops accepting, and resolves when every socket and call has ended, or was cut at `closeTimeout`.
    * @param closeLink - Closes one link, now or soon. The default says 1001 at once.
@@ -123,19 +136,19 @@ export class Endpoint implements UpgradeOwner {
     closeLink = (link: Link): void => link.close(CLOSE_GOING_AWAY, CLOSING),
   ): Promise<void> {
     this.#isClosed = true;
-    // Stopping cuts the HTTP connections of a server of its own, so their calls get to end first.
-    const stopped = this.#calls.size === 0 ? this.#stopListening() : undefined;
+    // Calls must get their answers, and links of the fallback their POSTs, before the server stops.
+    const stopped = this.#calls.isIdle ? this.#stopListening() : undefined;
     this.#heartbeat?.();
     for (const upgrade of this.#upgrades) upgrade.refuse(503, CLOSING);
 
     const cancelDeadline = startTimer(this.limits.closeTimeout, () => {
-      this.#sockets.forEach((socket) => socket.terminate());
+      this.#links.forEach((link) => link.terminate());
       this.#calls.terminate();
     });
     await new Promise<void>((resolve) => {
       this.#onEmpty = resolve;
       this.#noteIfEmpty();
-      this.#sockets.forEach((socket) => closeLink(socket));
+      this.#links.forEach((link) => closeLink(link));
     });
     cancelDeadline();
     await (stopped ?? this.#stopListening());
@@ -143,21 +156,21 @@ export class Endpoint implements UpgradeOwner {
 
   decided(upgrade: Upgrade, socket: Socket | undefined): void {
     this.#upgrades.delete(upgrade);
-    if (socket) this.#sockets.add(socket);
+    if (socket) this.#links.add(socket);
   }
 
-  release(socket: Socket): void {
-    this.#sockets.delete(socket);
+  release(link: StreamLink): void {
+    this.#links.delete(link);
     this.#noteIfEmpty();
   }
 
   #noteIfEmpty(): void {
-    if (this.#sockets.size + this.#calls.size === 0) this.#onEmpty?.();
+    if (this.#links.size + this.#calls.size === 0) this.#onEmpty?.();
   }
 
   #noRoom(): ExposedError | undefined {
     if (this.#isClosed) return { code: 'UNAVAILABLE', message: CLOSING };
-    const count = this.#sockets.size + this.#upgrades.size + this.#calls.size;
+    const count = this.#links.size + this.#upgrades.size + this.#calls.size;
     if (count < this.limits.maxConnections) return undefined;
     const { code, message } = this.#refusals.full();
     return { code, message };
@@ -183,7 +196,11 @@ export class Endpoint implements UpgradeOwner {
       this.#calls.take(request, response, undefined, isUnder(path, request));
     const server =
       borrowed ?? (await listenForUpgrades(port, host, this.report, http && onRequest));
-    if (!borrowed) server.maxConnections = this.limits.maxConnections + SPARE_SOCKETS;
+    if (!borrowed) {
+      // A client of the fallback has one connection for its response, and one for its POSTs.
+      server.maxConnections = this.limits.maxConnections * (http ? 2 : 1) + SPARE_SOCKETS;
+      server.keepAliveTimeout = KEEP_ALIVE;
+    }
     this.#server = server;
     this.#url = urlOf(server, this.#options.path);
     this.#unroute = routeUpgrades(server, {

@@ -2,16 +2,21 @@
  * All that a session knows of the way to its client: messages in, messages out, and close. How
  * messages become bytes, and how clients share those bytes, is up to the transport below.
  */
+import { deflateSync } from 'node:zlib';
 import type { ActorwireError } from '../core/errors.js';
 import type { EndpointLimits } from './listen-options.js';
 
 /** Past this many unsent bytes a link is congested. */
 export const HIGH_WATER = 64 * 1024;
+// Below this many characters, inflating costs a client more time than the saved bytes are worth.
+const MIN_DEFLATED = 4096;
 
 /** Messages that leave together. A transport encodes a parcel once, however many links it is queued on. */
 export class Parcel {
   /** The WebSocket transport keeps its encoding here. */
   frames: Buffer | undefined;
+  /** The HTTP transport keeps its encoding here. */
+  events: Buffer | undefined;
 
   /**
    * @param messages - Makes the texts. They are not kept, since a parcel may be cached for long.
@@ -21,6 +26,14 @@ export class Parcel {
     readonly messages: () => readonly string[],
     readonly mayCompress = false,
   ) {}
+
+  /** The messages. Where that is allowed, a long one is the bytes of its text in the zlib format. */
+  payloads(): readonly (string | Buffer)[] {
+    if (!this.mayCompress) return this.messages();
+    return this.messages().map((text) =>
+      text.length < MIN_DEFLATED ? text : deflateSync(text, { level: 3 }),
+    );
+  }
 }
 
 /** The protocol that is spoken over a link. */
@@ -38,6 +51,7 @@ export interface LinkListener {
 
 /** One open way to a peer. */
 export interface Link {
+  readonly transport: 'websocket' | 'http';
   readonly limits: EndpointLimits;
   readonly isOpen: boolean;
   /** The link holds enough unsent data. `drained` is called when that changes. */

@@ -9,8 +9,13 @@ const STATS: ServerStats = {
   connected: 3,
   away: 1,
   peers: [
-    ...[10_000, 0, 2000].map((lag) => ({ id: 'secret', isConnected: true, lag })),
-    { id: 'secret', isConnected: false, lag: 30_000 },
+    ...[10_000, 0, 2000].map((lag) => ({
+      id: 'secret',
+      transport: 'websocket' as const,
+      isConnected: true,
+      lag,
+    })),
+    { id: 'secret', transport: 'websocket' as const, isConnected: false, lag: 30_000 },
   ],
   skipped: 4,
   replayed: 5,

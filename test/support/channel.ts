@@ -2,23 +2,47 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { inflateSync } from 'node:zlib';
 import type { Observable } from 'rxjs';
-import { onTestFinished, vi } from 'vitest';
+import { inject, onTestFinished, vi } from 'vitest';
 import { WebSocket, WebSocketServer, type ClientOptions, type ServerOptions } from 'ws';
 import * as z from 'zod';
 import {
   connect,
   defineChannel,
+  httpFallback,
   type ActorwireError,
   type Channel,
   type ConnectOptions,
   type Gap,
+  type HttpFallbackOptions,
   type RequestSchemas,
   type StreamSchemas,
   type StreamStatus,
 } from 'actorwire';
 import { StatusWs, type StatusWsOptions } from 'actorwire/node';
 import { listen } from './listen.js';
+import { passingEvents } from './passing-events.js';
 import { startProxy } from './tcp-proxy.js';
+
+declare module 'vitest' {
+  interface ProvidedContext {
+    transport?: 'http';
+  }
+}
+
+/** The tests of delivery run a second time, in which `serve` and `dial` use the fallback. */
+export const isOverHttp = inject('transport') === 'http';
+
+/** A `createSocket` for a client that is to use the fallback at once. */
+export function noWebSocket(): never {
+  throw new Error('WebSockets are blocked.');
+}
+
+/** A `createSocket` of the tests may have a `fetch` that does the same for the fallback. */
+function overHttp({ createSocket, protocol }: ConnectOptions): ConnectOptions {
+  const { fetch } = (createSocket ?? {}) as HttpFallbackOptions;
+  if (!isOverHttp || protocol === 'plain' || (createSocket && !fetch)) return {};
+  return { createSocket: noWebSocket, fallback: httpFallback({ fetch }) };
+}
 
 export const events = defineChannel({
   toClient: z.object({ n: z.number(), pad: z.string().optional() }),
@@ -83,7 +107,11 @@ export async function serve<
   options: StatusWsOptions<NoInfer<S>, NoInfer<Q>, I, NoInfer<T>> = {},
 ) {
   const address = options.server ? {} : { port: 0 };
-  const server = await StatusWs.listen<S, R, Q, I, T>(channel, { ...address, ...options } as never);
+  const server = await StatusWs.listen<S, R, Q, I, T>(channel, {
+    ...address,
+    http: isOverHttp,
+    ...options,
+  } as never);
   closeLater(server);
   return { server, errors: record(server.errors$), peerEvents: record(server.peerEvents$) };
 }
@@ -95,7 +123,11 @@ export function dial<
   Q extends RequestSchemas,
   T extends StreamSchemas = Record<never, never>,
 >(url: string, channel: Channel<S, R, Q, T>, options: ConnectOptions = {}) {
-  const client = connect(url, channel, { backoff: { initial: 2, max: 10 }, ...options });
+  const client = connect(url, channel, {
+    backoff: { initial: 2, max: 10 },
+    ...options,
+    ...overHttp(options),
+  });
   closeLater(client);
   return {
     client,
@@ -205,6 +237,14 @@ export function tap() {
       const text = String(isBinary ? inflateSync(data) : data);
       messages.push({ text, bytes: data.byteLength, isBinary });
     });
+  createSocket.fetch = passingEvents((event, deliver) => {
+    const [, name, data = ''] = /^(?:event: (\w+)\n)?data: (.*)/s.exec(event.trimEnd()) ?? [];
+    const bytes = Buffer.from(data, name ? 'base64' : 'utf8');
+    if (!name) messages.push({ text: data, bytes: bytes.length, isBinary: false });
+    if (name === 'deflate')
+      messages.push({ text: String(inflateSync(bytes)), bytes: bytes.length, isBinary: true });
+    deliver();
+  });
   const frames = (type: string) =>
     messages.flatMap(({ text }) => JSON.parse(text)).filter(({ t }) => t === type);
   return { createSocket, messages, frames };

@@ -1,4 +1,5 @@
 import { WebSocket } from 'ws';
+import { passingEvents } from './passing-events.js';
 
 /** A real socket, whose messages the client gets only as fast as the fake clock allows. */
 export function slowLink() {
@@ -16,6 +17,9 @@ export function slowLink() {
         : emit(event, ...args);
     return socket;
   };
+  createSocket.fetch = passingEvents((event, deliver) =>
+    waiting.push({ size: Buffer.byteLength(event), deliver }),
+  );
   const carry = (bytes: number) => {
     allowance += bytes;
     while (waiting[0] && waiting[0].size <= allowance) {

@@ -3,7 +3,12 @@
  * of its peers. A node that hears changes of access is also in `members`, where it stays after its
  * lease has run out, since a node that is cut off from Redis may still have clients.
  */
-import { ACCESS_LIFETIME, MAX_ACCESS_CHANGES } from '../../cluster/driver.js';
+import {
+  ACCESS_LIFETIME,
+  MAIL_LIFETIME,
+  MAX_ACCESS_CHANGES,
+  MAX_MAIL,
+} from '../../cluster/driver.js';
 import { ChannelScript, CHECK_FORMAT } from '../keys.js';
 import { CLOCK, Script } from '../script.js';
 import { HISTORY } from './history.js';
@@ -93,4 +98,13 @@ export const ANSWER = new Script(`
 redis.call('PEXPIRE', KEYS[1], 60000)
 redis.call('RPUSH', KEYS[1], ARGV[1])
 redis.call('PEXPIRE', KEYS[1], 60000)
+`);
+
+// A client names the node, so only a member gets mail. Later mail must not keep a dead node's alive.
+export const ADD_MAIL = new Script(`
+local members, mail = unpack(KEYS)
+if redis.call('HEXISTS', members, ARGV[1]) == 0 or redis.call('LLEN', mail) >= ${MAX_MAIL} then return 0 end
+redis.call('LTRIM', mail, 0, -1)
+if redis.call('RPUSH', mail, ARGV[2]) == 1 then redis.call('PEXPIRE', mail, ${MAIL_LIFETIME}) end
+return 1
 `);

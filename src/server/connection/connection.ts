@@ -54,6 +54,10 @@ export abstract class ChannelConnection implements LinkListener, SessionConnecti
   protected abstract fill(now: number): boolean;
   protected abstract mayResumeAfter(code: number): boolean;
 
+  get transport(): Link['transport'] {
+    return this.link.transport;
+  }
+
   /** Whether what the client sends is still acted on. */
   protected get isListening(): boolean {
     return this.session.connection === this && !this.session.isOver && !this.#closing;

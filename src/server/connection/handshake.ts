@@ -36,7 +36,7 @@ export interface HandshakeServices {
 /** Takes a client from its upgrade request to a session, in the dialect that it chose. */
 export async function shakeHands(upgrade: Upgrade, services: HandshakeServices): Promise<void> {
   if (upgrade.protocols.includes(SUBPROTOCOL)) {
-    upgrade.accept((socket) => new V1Handshake(socket, upgrade.request, services));
+    upgrade.accept((socket) => greet(socket, upgrade.request, services));
     return;
   }
   const { sessions, scheduler, authenticate, report } = services;
@@ -52,6 +52,11 @@ export async function shakeHands(upgrade: Upgrade, services: HandshakeServices):
     const session = sessions.open(verdict, 'plain');
     session.attach(new PlainConnection(socket, session, scheduler, verdict.expiresAt));
   });
+}
+
+/** Takes a client of actorwire.v1 from its open link to a session, whatever carries that link. */
+export function greet(link: Link, request: IncomingMessage, services: HandshakeServices): void {
+  new V1Handshake(link, request, services);
 }
 
 // One subscription in a hello takes at most this many characters beside its params.
@@ -80,7 +85,10 @@ class V1Handshake implements LinkListener {
     link.queue(packFrames([encodeFrame({ t: 'greeting', ...greeting })]));
     link.flush();
     this.#cancelDeadline = startTimer(handshakeTimeout, () => {
-      const why = this.#hasHello ? 'authenticate did not answer' : 'it sent no hello or token';
+      const orProxy = link.transport === 'http' ? ', or a proxy held the response back' : '';
+      const why = this.#hasHello
+        ? 'authenticate did not answer'
+        : `it sent no hello or token${orProxy}`;
       const message = `A client was not let in within handshakeTimeout: ${why}.`;
       services.countTimeout();
       this.#refuse(CLOSE_TRY_LATER, failure('TIMEOUT', message));

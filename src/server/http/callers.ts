@@ -75,7 +75,7 @@ export class HttpCallers {
     const rejection = sessions.overtakenByRevoke(verdict, attempt);
     if (rejection) return call.fail({ code: 'UNAVAILABLE', message: rejection.reason });
     if (kind === 'openapi.json') return this.#describe(call);
-    this.#admit(call, kind, verdict, `${this.#idPrefix}.${attempt}`).start(name);
+    this.#admit(call, kind as Kind, verdict, `${this.#idPrefix}.${attempt}`).start(name);
   }
 
   /** Applies a `recheck` or a `revoke` to the calls in flight. */

@@ -10,6 +10,7 @@ import type { Feed } from '../feed/feed.js';
 import type { FeedOutput } from '../feed/subscription.js';
 import type { Peer, PeerEvent } from '../peer.js';
 import type { PresenceChange } from '../presence.js';
+import type { PeerStats } from '../stats.js';
 import type { Grant } from './access.js';
 import { Commands, type CommandServices } from './commands.js';
 import type { Detached } from './detached-sessions.js';
@@ -21,6 +22,7 @@ export type Resume = NonNullable<Hello['resume']>;
 
 /** A connection, as its session sees it. */
 export interface SessionConnection extends FeedOutput {
+  readonly transport: PeerStats['transport'];
   /** Sends a frame of actorwire.v1, if the connection speaks that. */
   send(frame: ServerFrame): void;
   /** How far behind the client is, in milliseconds. */
@@ -65,6 +67,8 @@ export class Session implements RequestOwner, WatchOwner, Detached {
   readonly peer: SessionPeer;
   readonly feed: Feed;
   readonly identityKey: string;
+  /** What carries its connection, or carried its last. */
+  transport: PeerStats['transport'] = 'websocket';
   #connection: SessionConnection | undefined;
   /** The number of the handshake that it last came by. */
   #attempt: number;
@@ -168,6 +172,7 @@ export class Session implements RequestOwner, WatchOwner, Detached {
   attach(connection: SessionConnection, hello?: Hello, isResumed = false): void {
     this.#owner.detached.remove(this);
     this.#connection = connection;
+    this.transport = connection.transport;
     this.feed.attach(connection);
     if (hello && (hello.topics?.length || this.#watches)) {
       this.watches.restore(hello, isResumed);

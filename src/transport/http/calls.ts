@@ -1,23 +1,31 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { microtask } from '../../core/env.js';
 import type { ExposedError } from '../../core/exposure.js';
+import type { Link } from '../link.js';
 import type { OriginCheck } from '../origin.js';
 import type { Refusals } from '../refusals.js';
+import type { LinkOwner, StreamLink } from '../stream-link.js';
 import { HttpCall } from './call.js';
+import { HttpLinks, type Forwarding } from './links.js';
 import { METHODS, routeOf, type HttpRoute } from './route.js';
 
 /** What is served by HTTP at an endpoint. */
 export interface HttpService {
   /** Must answer. The method, the origin and the number of connections were checked before. */
   call(call: HttpCall, route: HttpRoute): void;
+  /** A client has opened a link of the fallback. */
+  link(link: Link, request: IncomingMessage): void;
+  /** `undefined` on a node that has no backplane. */
+  forwarding(): Forwarding | undefined;
 }
 
 /** An endpoint, as its calls see it. */
-export interface CallHost {
+export interface CallHost extends LinkOwner {
   readonly checkOrigin: OriginCheck;
   readonly refusals: Refusals;
   /** Why one more connection cannot be let in, if it cannot. */
   noRoom(): ExposedError | undefined;
+  adopt(link: StreamLink): void;
   /** One of the calls has ended. */
   released(): void;
 }
@@ -31,15 +39,23 @@ const PREFLIGHT_AGE = '600';
 /** The HTTP requests at one endpoint: routes, origins and CORS. */
 export class HttpCalls {
   readonly #calls = new Set<HttpCall>();
+  readonly links: HttpLinks;
 
   constructor(
     private readonly service: HttpService | undefined,
     private readonly host: CallHost,
-  ) {}
+  ) {
+    this.links = new HttpLinks({ ...host, forwarding: () => service?.forwarding() });
+  }
 
   /** How many calls were let in, and have not ended. */
   get size(): number {
     return this.#calls.size;
+  }
+
+  /** Whether no call and no link is open. */
+  get isIdle(): boolean {
+    return this.#calls.size + this.links.size === 0;
   }
 
   /** Answers one request. Without `isServed`, that is 404 whatever its route. */
@@ -55,7 +71,8 @@ export class HttpCalls {
     const route = isServed ? routeOf(request) : undefined;
     const { service, host } = this;
     const foreign = host.checkOrigin(request);
-    if (!foreign) call.allowOrigin(request.headers.origin);
+    // Our own client must be able to read its refusal, so that it stops trying.
+    if (!foreign || route?.kind === 'fallback') call.allowOrigin(request.headers.origin);
     if (!service || !route) {
       return call.fail({ code: 'INVALID', message: service ? NO_ROUTE : TURNED_OFF }, 404);
     }
@@ -69,10 +86,16 @@ export class HttpCalls {
       const error = { code: 'INVALID', message: `This route takes only ${method}.` };
       return call.answer(405, JSON.stringify(error), { allow: `${method}, OPTIONS` });
     }
+    if (route.kind === 'fallback' && route.name === 'send') return void this.links.post(call);
     const noRoom = host.noRoom();
     if (noRoom) return call.fail(noRoom);
-    this.#calls.add(call);
-    service.call(call, route);
+    if (route.kind !== 'fallback') {
+      this.#calls.add(call);
+      return service.call(call, route);
+    }
+    const link = this.links.open(call);
+    host.adopt(link);
+    service.link(link, request);
   }
 
   terminate(): void {

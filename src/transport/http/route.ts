@@ -4,16 +4,21 @@ import { pathOf } from '../refusals.js';
 /** What the end of a request's path asks for. */
 export interface HttpRoute {
   readonly kind: keyof typeof METHODS;
-  /** The name of the request or of the stream. */
+  /** The name of the request or of the stream, or what the fallback wants: `open` or `send`. */
   readonly name: string;
   /** What stands in front of the route, which is where the server is mounted. */
   readonly base: string;
 }
 
 /** The one method of each kind of route. */
-export const METHODS = { requests: 'POST', streams: 'GET', 'openapi.json': 'GET' } as const;
+export const METHODS = {
+  requests: 'POST',
+  streams: 'GET',
+  'openapi.json': 'GET',
+  fallback: 'POST',
+} as const;
 
-const ROUTE = /\/(?:(requests|streams)\/([^/]+)|(openapi\.json))$/;
+const ROUTE = /\/(?:(requests|streams|fallback(?=\/(?:open|send)$))\/([^/]+)|(openapi\.json))$/;
 
 export function routeOf(request: IncomingMessage): HttpRoute | undefined {
   const path = pathOf(request);

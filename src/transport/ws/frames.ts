@@ -1,25 +1,15 @@
 // RFC 6455, section 5.2. `Sender.frame` in ws gives a header and a payload for each message, where
 // fan-out wants many messages in one buffer.
-import { deflateSync } from 'node:zlib';
 import type { Parcel } from '../link.js';
 
 const FINAL_TEXT = 0x81;
 const FINAL_BINARY = 0x82;
 const MAX_SHORT = 125;
 const MAX_MEDIUM = 0xffff;
-// Below this many characters, inflating costs a client more time than the saved bytes are worth.
-const MIN_DEFLATED = 4096;
 
 /** Whole WebSocket frames, ready to be written to any number of sockets. */
 export function framesFor(parcel: Parcel): Buffer {
-  return (parcel.frames ??= encode(
-    parcel.mayCompress ? parcel.messages().map(deflateIfLong) : parcel.messages(),
-  ));
-}
-
-/** A long text becomes a binary message that holds it in the zlib format. */
-function deflateIfLong(text: string): string | Buffer {
-  return text.length < MIN_DEFLATED ? text : deflateSync(text, { level: 3 });
+  return (parcel.frames ??= encode(parcel.payloads()));
 }
 
 function encode(messages: readonly (string | Buffer)[]): Buffer {

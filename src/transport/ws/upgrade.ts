@@ -5,10 +5,11 @@ import { startTimer } from '../../core/env.js';
 import type { Cancel } from '../../core/sink.js';
 import { bytesWrittenTo, ContestedSocket, wasClosedHere } from './contested-socket.js';
 import type { Refusals } from '../refusals.js';
-import { Socket, type SocketOwner } from './socket.js';
+import type { LinkOwner } from '../stream-link.js';
+import { Socket } from './socket.js';
 
 /** What an upgrade needs from its endpoint. */
-export interface UpgradeOwner extends SocketOwner {
+export interface UpgradeOwner extends LinkOwner {
   readonly handshaker: WebSocketServer;
   /** The upgrade waits no longer. It comes with a socket if it was accepted. */
   decided(upgrade: Upgrade, socket: Socket | undefined): void;

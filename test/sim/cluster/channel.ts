@@ -2,6 +2,7 @@
 // holds the two together. It leaves out damaged data, the limit on memory and scripts that fail part-way.
 import type * as driver from '../../../src/cluster/driver.js';
 import { ACCESS_LIFETIME, MAX_ACCESS_CHANGES } from '../../../src/cluster/driver.js';
+import { MAIL_LIFETIME, MAX_MAIL } from '../../../src/cluster/driver.js';
 import { RECEIPT_LIFETIME, TRACKING_PERIOD } from '../../../src/cluster/driver.js';
 import { addRecord, noRecords, recordsAfter } from './records.js';
 
@@ -22,6 +23,7 @@ export const emptyChannel = () => ({
   presence: noRecords(),
   access: noRecords(),
   answers: new Map<string, Expiring<{ texts: string[] }>>(),
+  mail: new Map<string, Expiring<{ texts: string[] }>>(),
 });
 
 export type ChannelData = ReturnType<typeof emptyChannel>;
@@ -40,7 +42,7 @@ export class ChannelModel {
     private readonly self: string,
     private readonly now: number,
   ) {
-    for (const map of [data.receipts, data.members, data.peers, data.answers]) {
+    for (const map of [data.receipts, data.members, data.peers, data.answers, data.mail]) {
       for (const [name, { expiry }] of map) if (expiry <= now) map.delete(name);
     }
     if (data.changed && data.changed.expiry <= now) data.changed = undefined;
@@ -183,6 +185,19 @@ export class ChannelModel {
     const texts = this.data.answers.get(node)?.texts ?? [];
     texts.push(answer);
     return void this.data.answers.set(node, { texts, expiry: this.now + 60_000 });
+  }
+
+  addMail(node: string, text: string): boolean {
+    const box = this.data.mail.get(node) ?? { texts: [], expiry: this.now + MAIL_LIFETIME };
+    if (!this.data.members.has(node) || box.texts.length >= MAX_MAIL) return false;
+    this.data.mail.set(node, box);
+    return box.texts.push(text) > 0;
+  }
+
+  takeMail(node: string, count: number): readonly string[] {
+    const texts = this.data.mail.get(node)?.texts ?? [];
+    if (texts.length <= count) this.data.mail.delete(node);
+    return texts.splice(0, count);
   }
 
   takeAnswers(count: number): readonly string[] {

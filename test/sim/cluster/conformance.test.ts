@@ -214,6 +214,20 @@ describe.each(['memory', ...(hasRedis ? ['Redis'] : [])] as (keyof typeof SERVER
       expect(taken).toEqual([['1', '2'], ['3'], []]);
     });
 
+    it('hands mail to a member once, also to one that waits, and while it is full', async () => {
+      const { server, a, b, epoch, idOfA } = await setUp();
+      expect(await b.addMail(idOfA, 'too early')).toBe(false);
+      await a.beat(epoch, term);
+      for (const text of ['1', '2\nü', '3']) expect(await b.addMail(idOfA, text)).toBe(true);
+      const taken = [await a.takeMail(2, 0), await a.takeMail(2, 1000), await a.takeMail(2, 0)];
+      expect(taken).toEqual([['1', '2\nü'], ['3'], []]);
+      expect(await a.takeMail(2, 10)).toEqual([]);
+      const waiting = a.takeMail(2, 20_000);
+      await server.fill();
+      await b.addMail(idOfA, '4');
+      expect(await waiting).toEqual(['4']);
+    });
+
     it('takes only retirements while it is full', async () => {
       const { server, a, epoch } = await setUp();
       await a.append(epoch, write(1, { key: 'x', json: '1' }));

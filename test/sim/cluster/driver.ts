@@ -143,13 +143,22 @@ class MemoryChannel implements driver.ChannelStore {
     this.#pipe?.close();
   }
 
-  /** The server has no timers, so it is the node that ends a read which has waited long enough. */
-  read(cursors: driver.Cursors, count: number, wait: number) {
-    const [server, session] = [this.server, this.#session];
-    const cancel = startTimer(wait, () => this.#pipe.toServer(() => server.unblock(session)));
-    return this.#request<driver.NewRecords>(wait + this.timeout, (answer) => {
-      if (server.serves(session)) server.block(session, { cursors, count, answer });
-    }).finally(cancel);
+  async read(cursors: driver.Cursors, count: number, wait: number) {
+    const poll = (channel: ChannelModel) => {
+      const records = channel.read(cursors, count);
+      return (records.log ?? records.presence ?? records.access) && records;
+    };
+    return (await this.#block(wait, poll)) ?? {};
+  }
+
+  async takeMail(count: number, wait: number) {
+    const take = (channel: ChannelModel) => channel.takeMail(this.#session.self, count);
+    if (wait === 0) return this.#run(take);
+    const poll = (channel: ChannelModel) => {
+      const mail = take(channel);
+      return mail.length > 0 ? mail : undefined;
+    };
+    return (await this.#block(wait, poll)) ?? [];
   }
 
   inspect = () => this.#run((channel) => ({ ...channel.inspect(), ...this.server.status() }));
@@ -186,6 +195,16 @@ class MemoryChannel implements driver.ChannelStore {
     this.#run((channel) => channel.loadAccessChanges(after), 6);
   addAnswer = (node: string, text: string) => this.#run((channel) => channel.addAnswer(node, text));
   takeAnswers = (count: number) => this.#run((channel) => channel.takeAnswers(count));
+  addMail = (node: string, text: string) => this.#run((channel) => channel.addMail(node, text));
+
+  /** The server has no timers, so it is the node that ends a read which has waited long enough. */
+  #block<T>(wait: number, poll: (channel: ChannelModel) => T | undefined) {
+    const [server, session] = [this.server, this.#session];
+    const cancel = startTimer(wait, () => this.#pipe.toServer(() => server.unblock(session)));
+    return this.#request<T | undefined>(wait + this.timeout, (answer) => {
+      if (server.serves(session)) server.block(session, { poll, answer });
+    }).finally(cancel);
+  }
 
   #refuseIfFull() {
     if (this.server.isFull) throw new Error('OOM command not allowed');

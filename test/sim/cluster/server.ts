@@ -1,4 +1,3 @@
-import type { Cursors, NewRecords } from '../../../src/cluster/driver.js';
 import { ChannelModel, emptyChannel, type ChannelData } from './channel.js';
 
 /** One connection, as the server sees it. */
@@ -8,10 +7,10 @@ export interface ServerSession {
   reset(): void;
 }
 
-interface BlockedRead {
-  readonly cursors: Cursors;
-  readonly count: number;
-  answer(records: NewRecords): void;
+export interface BlockedRead<T> {
+  /** Gives `undefined` while there is nothing to read. */
+  poll(channel: ChannelModel): T | undefined;
+  answer(found: T | undefined): void;
 }
 
 /** Stands in for the Redis of one channel. It does everything at once, with no timer and no I/O. */
@@ -23,7 +22,7 @@ export class MemoryServer {
   isUp = true;
   #runs = 1;
   readonly #sessions = new Set<ServerSession>();
-  readonly #blocked = new Map<ServerSession, BlockedRead>();
+  readonly #blocked = new Map<ServerSession, BlockedRead<unknown>>();
 
   /** @param now - The server's own time, in milliseconds since 1970. */
   constructor(private readonly now: () => number) {}
@@ -78,21 +77,21 @@ export class MemoryServer {
   run<T>(session: ServerSession, operation: (channel: ChannelModel) => T): T {
     const channel = new ChannelModel(this.data, session.self, Math.floor(this.now()));
     const result = operation(channel);
-    for (const [reader, { cursors, count }] of this.#blocked) {
-      const records = channel.read(cursors, count);
-      if (records.log ?? records.presence ?? records.access) this.unblock(reader, records);
+    for (const [reader, read] of this.#blocked) {
+      const found = read.poll(channel);
+      if (found) this.unblock(reader, found);
     }
     return result;
   }
 
-  /** Answers as soon as there is a record, or at `unblock`. */
-  block(session: ServerSession, read: BlockedRead) {
+  /** Answers as soon as there is something to read, or at `unblock`. */
+  block<T>(session: ServerSession, read: BlockedRead<T>) {
     this.run(session, () => this.#blocked.set(session, read));
   }
 
-  unblock(session: ServerSession, records: NewRecords = {}) {
+  unblock(session: ServerSession, found?: unknown) {
     const read = this.#blocked.get(session);
     this.#blocked.delete(session);
-    read?.answer(records);
+    read?.answer(found);
   }
 }
