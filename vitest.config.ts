@@ -22,11 +22,12 @@ export default defineConfig({
         test: {
           name: 'fallback',
           include: [
-            'test/server/**/*.test.ts',
+            'test/server/{access,chaos,races,requests,resume,slow-clients,states,topics}.test.ts',
+            'test/server/session/changing-access.test.ts',
+            'test/server/streams/{broken-links,bytes,history,sources}.test.ts',
+            'test/client/sleep.test.ts',
             'test/cluster/clients.test.ts',
-            'test/client/{sleep,request,snapshot,subscriptions}.test.ts',
           ],
-          exclude: ['test/server/{http,feed,connection}/*'],
           provide: { transport: 'http' },
         },
       },

@@ -69,8 +69,8 @@ describe('nothing older than offlineTimeout is sent on waking', () => {
     await Promise.resolve();
     sleep(120_000);
     const fresh = client.send({ n: 2 });
-    proxy.goOnline();
     if (fault === 'swallow') vi.advanceTimersByTime(3000);
+    proxy.goOnline();
     await reopen();
     await fresh;
 

@@ -6,6 +6,7 @@ import {
   dial,
   events,
   fakeClock,
+  isOverHttp,
   join,
   nextTurn,
   numbers,
@@ -34,7 +35,8 @@ describe('authenticate', () => {
 
     expectTypeOf(server.peers[0]!.identity).toEqualTypeOf<{ user: string }>();
     expect(server.peers[0]!.identity).toEqual({ user: 'ann' });
-    expect(seen).toEqual(['token1', '/', 'token2', '/']);
+    const path = isOverHttp ? '/fallback/open' : '/';
+    expect(seen).toEqual(['token1', path, 'token2', path]);
   });
 
   it('decides on a plain peer by its request, and refuses with 401', async () => {

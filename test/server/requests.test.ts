@@ -84,6 +84,7 @@ it('types and converts both ways, and knows the peer', async () => {
     },
   });
   await using server = await StatusWs.listen(typed, {
+    http: true,
     port: 0,
     authenticate: () => ({ name: 'ann' }),
     requests: {
@@ -109,7 +110,7 @@ it('types and converts both ways, and knows the peer', async () => {
 });
 
 it('is UNAVAILABLE on a server that was given no handlers', async () => {
-  await using server = await StatusWs.listen(channel);
+  await using server = await StatusWs.listen(channel, { http: true });
   const { client } = await join(server.url, channel);
   await expect(client.request('run', 1)).rejects.toMatchObject({ code: 'UNAVAILABLE' });
 });
@@ -370,6 +371,7 @@ it('lets a handler answer with literals, uncast', async () => {
     requests: { now: request, later: request, stream: request },
   });
   await using server = await StatusWs.listen(literal, {
+    http: true,
     requests: {
       now: () => ({ ok: true, is: 'on' }),
       later: async () => ({ ok: true, is: 'on' }),

@@ -37,10 +37,13 @@ export function noWebSocket(): never {
   throw new Error('WebSockets are blocked.');
 }
 
+const foreignUrls = new Set<string>();
+
 /** A `createSocket` of the tests may have a `fetch` that does the same for the fallback. */
-function overHttp({ createSocket, protocol }: ConnectOptions): ConnectOptions {
+function overHttp(url: string, { createSocket, protocol }: ConnectOptions): ConnectOptions {
   const { fetch } = (createSocket ?? {}) as HttpFallbackOptions;
-  if (!isOverHttp || protocol === 'plain' || (createSocket && !fetch)) return {};
+  const needsSocket = protocol === 'plain' || foreignUrls.has(url) || (createSocket && !fetch);
+  if (!isOverHttp || needsSocket) return {};
   return { createSocket: noWebSocket, fallback: httpFallback({ fetch }) };
 }
 
@@ -126,7 +129,7 @@ export function dial<
   const client = connect(url, channel, {
     backoff: { initial: 2, max: 10 },
     ...options,
-    ...overHttp(options),
+    ...overHttp(url, options),
   });
   closeLater(client);
   return {
@@ -190,12 +193,14 @@ export async function foreignServer(
   const http = createServer();
   const sockets = new WebSocketServer({ server: http, ...options });
   sockets.on('connection', (socket) => onSocket(socket.on('error', () => {})));
-  const port = await listen(http);
+  const url = `ws://127.0.0.1:${await listen(http)}`;
+  foreignUrls.add(url);
   onTestFinished(() => {
     sockets.clients.forEach((socket) => socket.terminate());
     http.close();
+    foreignUrls.delete(url);
   });
-  return `ws://127.0.0.1:${port}`;
+  return url;
 }
 
 /** Subscribes to a stream or a topic, and keeps everything that it emits. */

@@ -17,8 +17,9 @@ export function slowLink() {
         : emit(event, ...args);
     return socket;
   };
+  // For both transports, only the messages count, and not what frames them.
   createSocket.fetch = passingEvents((event, deliver) =>
-    waiting.push({ size: Buffer.byteLength(event), deliver }),
+    waiting.push({ size: Buffer.byteLength(event.replace(/^data: |\n\n$/g, '')), deliver }),
   );
   const carry = (bytes: number) => {
     allowance += bytes;

@@ -5,9 +5,9 @@ import Fastify from 'fastify';
 import { of } from 'rxjs';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import * as z from 'zod';
-import { defineChannel, defineStream } from 'actorwire';
+import { defineChannel, defineStream, httpFallback } from 'actorwire';
 import { StatusWs, type StatusWsOptions } from 'actorwire/node';
-import { codes, record } from '../../support/channel.js';
+import { codes, join, noWebSocket, record } from '../../support/channel.js';
 import { caller, EVENTS, failed, host } from './support.js';
 
 const shop = defineChannel({
@@ -91,6 +91,12 @@ describe.each<[string, () => Promise<string>]>([
       expect(await call('requests/echo', init)).toEqual(failed(413, 'TOO_LARGE'));
     }
     expect(await post('echo', 1, { 'content-type': 'text/plain' })).toEqual(failed(400, 'INVALID'));
+  });
+
+  it('carries the fallback too', async () => {
+    const options = { createSocket: noWebSocket, fallback: httpFallback() };
+    const { client, errors } = await join(await start(), shop, options);
+    expect([await client.request('echo', '😀'), errors]).toEqual(['😀', []]);
   });
 });
 

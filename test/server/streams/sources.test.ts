@@ -280,7 +280,7 @@ it("a client that moves to another node ends with that source's keys, even if it
     ),
   );
   const proxy = await proxyTo(near!.server.url);
-  const { client } = await join(proxy.url, fleet);
+  const { client, states } = await join(proxy.url, fleet);
   const maps = record(client.stream('vehicles', acme).latest$);
   await until(() => first.runs.length);
   first.runs[0]!.values.next({ id: 'old', n: 1 });
@@ -288,7 +288,7 @@ it("a client that moves to another node ends with that source's keys, even if it
   proxy.retarget(far!.server.url);
   for (const connections of [2, 3]) {
     proxy.cut();
-    await until(() => proxy.connections === connections && client.state === 'open');
+    await until(() => states.filter((state) => state === 'open').length === connections);
     await client.request('echo', 1);
   }
   second.runs[0]!.values.next({ id: 'new', n: 2 });
