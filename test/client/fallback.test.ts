@@ -339,7 +339,9 @@ describe("the fallback's POSTs", () => {
     let answered = 0;
     gate.intercept = (_request, response) => void response.on('finish', () => answered++);
     let giveToken: ((token: string) => void) | undefined;
-    const { reaches, errors } = join({ token: () => new Promise((resolve) => (giveToken = resolve)) });
+    const { reaches, errors } = join({
+      token: () => new Promise((resolve) => (giveToken = resolve)),
+    });
     await until(() => giveToken);
     for (const beats of upTo(6, 1)) {
       vi.advanceTimersByTime(100);
