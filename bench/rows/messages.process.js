@@ -7,6 +7,9 @@ import * as z from 'zod';
 import { check, crash, Tally } from '../lib/check.js';
 import { perSecond, runCallers } from '../lib/timing.js';
 
+// It was the fastest of 4, 10, 30, 60 and 85 on two cores.
+const GRAPHILE_WORKERS = 30;
+
 const upTo = (count) => Array.from({ length: count }, (_, n) => n);
 
 // Postgres ends before this process does. Losing it sooner shows as a missing result.
@@ -109,8 +112,8 @@ const QUEUES = {
     const completed = new Tally();
     const runner = await run({
       connectionString: url,
-      maxPoolSize: Number(process.env.GW ?? 10),
-      concurrency: Number(process.env.GW ?? 10),
+      maxPoolSize: GRAPHILE_WORKERS,
+      concurrency: GRAPHILE_WORKERS,
       noHandleSignals: true,
       logger: new Logger(() => () => {}),
       events: new EventEmitter().on('job:complete', () => completed.add()).on('job:error', crash),

@@ -6,7 +6,8 @@ import { Worker } from 'node:worker_threads';
 import { sqliteStore } from 'actorwire/entities';
 import Database from 'libsql';
 import AsyncDatabase from 'libsql/promise';
-import { expect, onTestFinished, test, vi } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { DRIVERS, useSqlite } from '../../sql/sqlite-support.js';
 import { collect, eventually, openAccounts, settle, useFakeClock } from '../support.js';
 import { loadLimitSuite, refusalSuite, versionsOf } from './limits.js';
 import { stored, storeSuite, write } from './suite.js';
@@ -34,6 +35,14 @@ storeSuite(() => {
     connect: () => sqliteStore(open()),
     outage: { begin: () => setReadOnly(1), end: () => setReadOnly(0) },
   };
+});
+
+describe.each(DRIVERS.filter((driver) => driver !== 'libsql'))('with %s', (driver) => {
+  const open = useSqlite(driver);
+  storeSuite(async () => {
+    const { own } = await open();
+    return { connect: () => sqliteStore(own) };
+  }, false);
 });
 
 test.each(['this handle', 'another handle'])(
