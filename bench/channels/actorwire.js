@@ -17,8 +17,8 @@ export async function listen(channel, limits) {
 }
 
 /** An open client that fails the run on any error, lost connection or gap. */
-export async function dial(url, channel, onMessage) {
-  const client = connect(url, channel);
+export async function dial(url, channel, onMessage, options) {
+  const client = connect(url, channel, options);
   if (onMessage) client.messages$.subscribe(onMessage);
   client.errors$.subscribe(crash);
   client.gaps$.subscribe(crash);
@@ -26,8 +26,8 @@ export async function dial(url, channel, onMessage) {
   return client;
 }
 
-export async function serve({ keyed, limits }) {
-  const server = await listen(keyed ? states : events, limits);
+export async function serve({ keyed, byHttp, limits }) {
+  const server = await listen(keyed ? states : events, { http: byHttp, ...limits });
   return {
     url: server.url,
     broadcast: (message) => server.broadcast(message),
@@ -35,7 +35,17 @@ export async function serve({ keyed, limits }) {
   };
 }
 
-export async function open(url, onMessage, { keyed }) {
-  const client = await dial(url, keyed ? states : events, onMessage);
+/** The import is late, since other rows also run on commits that have no fallback. */
+async function withoutWebSockets() {
+  const { httpFallback } = await import('actorwire');
+  const createSocket = () => {
+    throw new Error('WebSockets are blocked.');
+  };
+  return { createSocket, fallback: httpFallback() };
+}
+
+export async function open(url, onMessage, { keyed, byHttp }) {
+  const options = byHttp ? await withoutWebSockets() : {};
+  const client = await dial(url, keyed ? states : events, onMessage, options);
   return { add: (a, b) => client.request('add', { a, b }) };
 }

@@ -165,10 +165,11 @@ describe.each(Object.entries(BUNDLERS))('%s', (name, bundle) => {
     expect(warnings).toEqual([]);
   });
 
-  test('leaves actors and services out of a page that only connects', async () => {
+  test('leaves actors, services and the fallback out of a page that only connects', async () => {
     const { modules } = await bundle(bare, 'client-only.js');
     const folders = modules.flatMap((path) => /dist\/browser\/(\w+)\//.exec(path)?.[1] ?? []);
     expect(new Set(folders)).toEqual(new Set(['core', 'channel', 'client', 'vendor']));
+    expect(modules.filter((path) => /fallback|http-socket/.test(path))).toEqual([]);
   });
 });
 

@@ -16,7 +16,7 @@ export const nginx = needTool(
 );
 
 /** Runs nginx on loopback until the test ends, with these lines in its one location. Gives its URL. */
-export async function startNginx(location: string) {
+export async function startNginx(location: string, upstream = '') {
   const placeholder = createServer();
   const port = await listen(placeholder);
   await once(placeholder.close(), 'close');
@@ -29,6 +29,7 @@ export async function startNginx(location: string) {
     'events {}',
     'http {',
     'access_log off;',
+    upstream,
     ...['client_body', 'fastcgi', 'proxy', 'scgi', 'uwsgi'].map((use) => `${use}_temp_path tmp;`),
     `server { listen 127.0.0.1:${port}; location / { ${location} } }`,
     '}',
