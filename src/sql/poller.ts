@@ -16,15 +16,18 @@ import { reasonOf } from '../core/text.js';
 import type { ChangeLog, LogReader, Reading, TableHealth } from './log.js';
 import { scopeKey } from './scope.js';
 
-/** The pause between readings, and the shorter one for a while after a listener was told of a change. */
-const IDLE_PAUSE = 100;
-const BUSY_PAUSE = 25;
-const BUSY_FOR = 500;
+/**
+ * The pause between readings grows with the listeners that the last one woke. The writes of one pause
+ * cost each query one run, so a busy database is spared work, and a quiet one is followed sooner.
+ */
+const MIN_PAUSE = 100;
+const PAUSE_PER_WOKEN = 10;
+const MAX_PAUSE = 220;
 /** How often the tables are inspected, and how often while one that has listeners is at fault. */
 const INSPECT_EVERY = 30_000;
 const INSPECT_FAULT_EVERY = 1000;
 
-const afterFailures = /* @__PURE__ */ createBackoff(undefined, { initial: IDLE_PAUSE, max: 2000 });
+const afterFailures = /* @__PURE__ */ createBackoff(undefined, { initial: MIN_PAUSE, max: 2000 });
 
 /** One call of `listen`. */
 interface Listening {
@@ -96,7 +99,7 @@ class Polling {
   #outage: ActorwireError | undefined;
   #failures = 0;
   #inspectedAt = -Infinity;
-  #changedAt = -Infinity;
+  #woken = 0;
 
   constructor(log: ChangeLog) {
     this.#log = log;
@@ -165,8 +168,8 @@ class Polling {
   }
 
   #pause(): number {
-    if (this.#outage) return IDLE_PAUSE + afterFailures(this.#failures++);
-    return steadyNow() - this.#changedAt < BUSY_FOR ? BUSY_PAUSE : IDLE_PAUSE;
+    if (this.#outage) return MIN_PAUSE + afterFailures(this.#failures++);
+    return Math.min(MIN_PAUSE + PAUSE_PER_WOKEN * this.#woken, MAX_PAUSE);
   }
 
   /** Says whether an inspection is due, and if so counts it as made. */
@@ -203,7 +206,7 @@ class Polling {
     for (const { table, scope } of changes === 'unknown' ? [] : changes) {
       for (const listening of this.#of(table, scope)) changed.add(listening);
     }
-    if (changed.size > 0) this.#changedAt = steadyNow();
+    this.#woken = changed.size;
     for (const { listener, hasLeft } of changed) if (!hasLeft) listener.changed();
     for (const listening of toTell) this.#tellHealth(listening);
   }

@@ -151,34 +151,32 @@ REVOKE ALL ON FUNCTION ${prune}() FROM PUBLIC;`;
 /** It runs with its owner's rights, so that a writer needs none on the log. */
 function loggerFunction(objects: Objects, scope: string | undefined): string {
   const name = `${quoteName(objects.schema)}.${loggerName(objects, scope)}`;
-  const column = literal(scope ?? '');
-  const insert = `INSERT INTO ${objects.log} SELECT pg_current_xact_id(), TG_RELID, ${column},`;
+  const column = quoteName(scope ?? '');
+  const insert = `INSERT INTO ${objects.log} SELECT pg_current_xact_id(), TG_RELID, ${literal(scope ?? '')},`;
   // JSON spells a date in one way, whatever the writer's settings.
   const scopesIn = (rows: string): string =>
-    `SELECT coalesce(to_jsonb(r.${quoteName(scope ?? '')}) #>> '{}', '') FROM ${rows} r`;
+    `SELECT coalesce(to_jsonb(${column}), '""') #>> '{}' FROM ${rows}`;
+  // A migration that renames or drops the column must not fail the application's writes. The name then
+  // finds the column of `absent`, whose value becomes NULL, and so stands for the whole table.
   const logRows = (...tables: [string, ...string[]]): string =>
     scope === undefined
       ? `${insert} NULL FROM ${tables[0]} LIMIT 1;`
-      : `${insert} scope FROM (
+      : `${insert} touched.scope
+    FROM (SELECT 'null'::jsonb AS ${column}) absent, LATERAL (
       ${tables.map(scopesIn).join('\n      UNION ALL ')}
-    ) touched(scope) GROUP BY scope LIMIT ${MAX_SCOPES + 1};`;
-  // A column that a migration has renamed or dropped must not fail the application's writes.
-  const lacksColumn =
-    scope === undefined
-      ? ''
-      : ` OR NOT EXISTS (
-    SELECT FROM pg_attribute WHERE attrelid = TG_RELID AND attname = ${column})`;
-  const body = `DECLARE
+    ) touched(scope) GROUP BY touched.scope LIMIT ${MAX_SCOPES + 1};`;
+  const body = `#variable_conflict use_column
+DECLARE
   added integer;
 BEGIN
-  IF TG_OP = 'TRUNCATE'${lacksColumn} THEN
-    ${insert} NULL;
-  ELSIF TG_OP = 'INSERT' THEN
+  IF TG_OP = 'INSERT' THEN
     ${logRows('new_rows')}
   ELSIF TG_OP = 'UPDATE' THEN
     ${logRows('old_rows', 'new_rows')}
-  ELSE
+  ELSIF TG_OP = 'DELETE' THEN
     ${logRows('old_rows')}
+  ELSE
+    ${insert} NULL;
   END IF;
   GET DIAGNOSTICS added = ROW_COUNT;
   IF added > ${MAX_SCOPES} THEN

@@ -54,7 +54,7 @@ test('reads nothing until something listens, and nothing after the last has left
   expect([reads.length, vi.getTimerCount(), events, changed.size]).toEqual([1, 0, [], 0]);
 });
 
-test('reads ten times a second for any number of listeners, and sooner after a change', async () => {
+test('reads ten times a second for any number of listeners, and less often while many are woken', async () => {
   const { changes, reads, answer, pass } = openLog();
   answer.with = () => inScope('unwatched');
   for (let scope = 0; scope < 500; scope++) listenTo({ one: changes.of('t', scope) });
@@ -62,8 +62,11 @@ test('reads ten times a second for any number of listeners, and sooner after a c
   expect(reads.length).toBe(601);
   expect(reads.filter(({ inspect }) => inspect).length).toBe(3);
   answer.with = () => inScope('7');
-  await pass(1100);
-  expect(reads.length).toBe(601 + 41);
+  await pass(100 + 10 * 110);
+  expect(reads.length).toBe(601 + 11);
+  answer.with = () => ({ ...NOTHING, changes: 'unknown' });
+  await pass(110 + 10 * 220);
+  expect(reads.length).toBe(612 + 11);
 });
 
 test('answers a look only by a reading that began after it, which the looks of that time share', async () => {

@@ -130,7 +130,23 @@ describe.skipIf(!programs)('postgresChanges', () => {
     skipHalfAMinute();
     await woken();
     expect(errors[0]?.message).toContain('has no column "warehouse"');
+    await wokenBy('ALTER TABLE orders RENAME depot TO warehouse; UPDATE orders SET total = 1');
+    const drop = 'ALTER TABLE orders DROP warehouse';
+    expect(await wokenBy(`${drop}; UPDATE orders SET total = 2`)).toBe('north south orders');
   });
+
+  test.each(['scope', 'added', 'new', 'found', 'absent', 'touched', 'new_rows'])(
+    'takes a scope whose name, %s, the triggers use too',
+    async (scope) => {
+      const { exec, changes: changesOf } = await open();
+      await exec(`CREATE TABLE t ("${scope}" text)`);
+      const changes = changesOf({ t: { scope } });
+      await changes.install();
+      const { woken } = await follow({ a: changes.of('t', 'a'), b: changes.of('t', 'b') });
+      expect(await exec("INSERT INTO t VALUES ('a')").then(woken)).toBe('a');
+      expect(await exec(`UPDATE t SET "${scope}" = 'c'`).then(woken)).toBe('a');
+    },
+  );
 
   test('tells tables of one name in two schemas apart, and keeps its log where it is told', async () => {
     const { exec, pool, valueOf } = await open();
