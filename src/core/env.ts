@@ -63,7 +63,7 @@ function startHostTimer(
   task: () => void,
   isBackground?: boolean,
 ): Cancel {
-  const clock = setTimeout;
+  const start = setTimeout;
   const clear = repeats ? clearInterval : clearTimeout;
   let isPending = true;
   const timer = (repeats ? setInterval : setTimeout)(() => {
@@ -76,7 +76,8 @@ function startHostTimer(
     if (!isPending) return;
     isPending = false;
     // One clock cannot clear another's timer, and calling a removed fake corrupts that of `node:test`.
-    if (clock === setTimeout || repeats) clear(timer);
+    // A spy replaces only one of the two functions, and leaves the clock as it is.
+    if (repeats || start === setTimeout || clear === clearTimeout) clear(timer);
     else timer.unref?.();
   };
 }
