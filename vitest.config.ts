@@ -1,7 +1,18 @@
+import { availableParallelism } from 'node:os';
 import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
 
 const source = (path: string): string => fileURLToPath(new URL(`src/${path}`, import.meta.url));
+
+// Loading the library anew for each file would take longer than most files' tests. So files share a
+// process, apart from these, which replace a module or load one again.
+const ISOLATED = [
+  'test/client/globals.test.ts',
+  'test/core/{errors,fake-clocks}.test.ts',
+  'test/otel/actors.test.ts',
+  'test/redis/{node-redis-5,entities/setups}.test.ts',
+  'test/server/streams/bytes.test.ts',
+];
 
 export default defineConfig({
   resolve: {
@@ -14,8 +25,19 @@ export default defineConfig({
   test: {
     testTimeout: 30_000,
     hookTimeout: 60_000,
+    // Most tests wait for a socket, a server or a browser, so every core gets a worker.
+    maxWorkers: Math.min(availableParallelism(), 8),
     projects: [
-      { extends: true, test: { name: 'all', include: ['test/**/*.test.{ts,tsx}'] } },
+      {
+        extends: true,
+        test: {
+          name: 'all',
+          include: ['test/**/*.test.{ts,tsx}'],
+          exclude: ISOLATED,
+          isolate: false,
+        },
+      },
+      { extends: true, test: { name: 'isolated', include: ISOLATED } },
       // The fallback carries the same session, so it must pass the same tests of delivery.
       {
         extends: true,
