@@ -3,21 +3,23 @@ import { gzipSync } from 'node:zlib';
 import { build } from 'esbuild';
 
 /** What a page with `zod/mini` should weigh at most, gzipped. */
-export const TARGET_BYTES = 21_000;
+export const TARGET_BYTES = 25_000;
 
 /** The page is over its target. The size check fails above this, so that it grows no further. */
-export const MAX_BYTES = 23_750;
+export const MAX_BYTES = 26_500;
 
-/** A page that connects with a small contract. `zod` names the flavour to import. */
-export const pageWith = (zod) => `
+/** A page that watches a list, with a small contract. `zod` names the flavour to import. */
+export const pageWith = (zod, hasFallback = false) => `
   import * as z from '${zod}';
-  import { connect, defineChannel } from 'actorwire';
+  import { connect, defineChannel, defineStream${hasFallback ? ', httpFallback' : ''} } from 'actorwire';
 
+  const Machine = z.object({ name: z.string(), celsius: z.number() });
   const plant = defineChannel({
-    toClient: z.object({ name: z.string(), celsius: z.number() }),
     toServer: z.object({ name: z.string(), target: z.number() }),
+    streams: { machines: defineStream({ list: Machine, key: (machine) => machine.name }) },
   });
-  connect('/live', plant).messages$.subscribe(console.log);
+  const client = connect('/live', plant${hasFallback ? ', { fallback: httpFallback() }' : ''});
+  client.stream('machines').latest$.subscribe(console.log);
 `;
 
 /** Minifies a program with all that it imports from `folder`, and gives its sizes in bytes. */

@@ -147,7 +147,12 @@ class Race implements Link {
     this.#cancelTimer();
     if (transport === 'http') this.#settleForHttp = undefined;
     if (this.#settleForHttp) return this.#settleForHttp();
-    if (links.websocket ?? links.http) return;
+    if (links.http) return;
+    if (links.websocket) {
+      // An upgrade that is never answered must not keep the client from a server that is back.
+      this.#cancelTimer = startTimer(HEAD_START, () => this.#dial('http'));
+      return;
+    }
     if (!failures.http) return this.#dial('http');
     const message = `${failures.websocket?.message} Over HTTP: ${failures.http.message}`;
     this.listener.lost(failure('UNAVAILABLE', message));

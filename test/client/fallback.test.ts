@@ -135,6 +135,16 @@ describe('a client with httpFallback', () => {
     },
   );
 
+  it('asks again by HTTP while its upgrade is not answered, if the server was down', async () => {
+    fakeClock();
+    const { join, gate } = await gated('are never answered');
+    gate.intercept = (_request, response) =>
+      gate.urls.length === 1 && response.writeHead(502).end();
+    const { client, errors } = join({ handshakeTimeout: 600_000 });
+    await passUntil(() => client.state === 'open');
+    expect([client.transport, gate.attempts, errors]).toEqual(['http', 1, []]);
+  });
+
   it('keeps to WebSockets through an outage, even if HTTP is the first to find the server up again', async () => {
     const { join, gate } = await gated('are refused');
     gate.intercept = (_request, response) => {

@@ -6,7 +6,7 @@ import { hiddenError } from '../../http/responses.js';
 import { openApi } from '../../http/open-api.js';
 import { CLOSING } from '../../transport/endpoint.js';
 import type { HttpCall } from '../../transport/http/call.js';
-import type { HttpRoute } from '../../transport/http/route.js';
+import type { CallRoute } from '../../transport/http/route.js';
 import type { AccessChange } from '../backplane.js';
 import { Denial, type Authenticator, type Grant } from '../session/access.js';
 import { REVOKED, type Sessions } from '../session/sessions.js';
@@ -54,7 +54,7 @@ export class HttpCallers {
     return this.#all.reduce((sum, { running }) => sum + running, 0);
   }
 
-  async take(call: HttpCall, { kind, name }: HttpRoute): Promise<void> {
+  async take(call: HttpCall, { kind, name }: CallRoute): Promise<void> {
     const { sessions, authenticate, report } = this.#services;
     const attempt = sessions.nextAttempt();
     const deadline = this.#deadlines.add(call);
@@ -75,7 +75,7 @@ export class HttpCallers {
     const rejection = sessions.overtakenByRevoke(verdict, attempt);
     if (rejection) return call.fail({ code: 'UNAVAILABLE', message: rejection.reason });
     if (kind === 'openapi.json') return this.#describe(call);
-    this.#admit(call, kind as Kind, verdict, `${this.#idPrefix}.${attempt}`).start(name);
+    this.#admit(call, kind, verdict, `${this.#idPrefix}.${attempt}`).start(name);
   }
 
   /** Applies a `recheck` or a `revoke` to the calls in flight. */

@@ -84,6 +84,7 @@ export class HttpCall {
     if (this.#allowedOrigin !== undefined) {
       headers['access-control-allow-origin'] = this.#allowedOrigin;
       headers['access-control-allow-credentials'] = 'true';
+      headers.vary = 'Origin';
     }
     this.response.writeHead(status, headers);
     return true;

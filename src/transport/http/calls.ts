@@ -7,12 +7,12 @@ import type { Refusals } from '../refusals.js';
 import type { LinkOwner, StreamLink } from '../stream-link.js';
 import { HttpCall } from './call.js';
 import { HttpLinks, type Forwarding } from './links.js';
-import { METHODS, routeOf, type HttpRoute } from './route.js';
+import { METHODS, routeOf, type CallRoute } from './route.js';
 
 /** What is served by HTTP at an endpoint. */
 export interface HttpService {
   /** Must answer. The method, the origin and the number of connections were checked before. */
-  call(call: HttpCall, route: HttpRoute): void;
+  call(call: HttpCall, route: CallRoute): void;
   /** A client has opened a link of the fallback. */
   link(link: Link, request: IncomingMessage): void;
   /** `undefined` on a node that has no backplane. */

@@ -2,8 +2,12 @@ import type { IncomingMessage } from 'node:http';
 import { pathOf } from '../refusals.js';
 
 /** What the end of a request's path asks for. */
-export interface HttpRoute {
-  readonly kind: keyof typeof METHODS;
+export type HttpRoute = CallRoute | RouteOf<'fallback'>;
+/** A route of plain HTTP. */
+export type CallRoute = RouteOf<'requests' | 'streams' | 'openapi.json'>;
+
+interface RouteOf<Kind> {
+  readonly kind: Kind;
   /** The name of the request or of the stream, or what the fallback wants: `open` or `send`. */
   readonly name: string;
   /** What stands in front of the route, which is where the server is mounted. */
