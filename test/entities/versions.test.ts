@@ -1,6 +1,6 @@
 import { memoryStore } from 'actorwire/entities';
 import { expect, test, vi } from 'vitest';
-import { Account } from './fixtures/account.js';
+import { Account, hundredfold } from './fixtures/account.js';
 import {
   collect,
   faultyStore,
@@ -25,7 +25,7 @@ test('without migrate, a state that fits takes the new version as it starts', as
 
 test('a watcher on another node migrates a lower version, and refuses a higher one', async () => {
   const { addNode } = newCluster();
-  const migrate = (saved: any) => ({ ...saved, balance: saved.balance * 100 });
+  const migrate = hundredfold;
   const [old, next, twin] = [
     await addNode(),
     await addNode({ version: 1, migrate }),

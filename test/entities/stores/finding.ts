@@ -1,6 +1,6 @@
 /* `list` and `count`, on any store. */
 import { expect, test, vi } from 'vitest';
-import type { AccountState } from '../fixtures/account.js';
+import { hundredfold, type AccountState } from '../fixtures/account.js';
 import { eventually, openAccounts, outcomes, upTo } from '../support.js';
 import type { Database } from './database.js';
 
@@ -76,7 +76,7 @@ export function findingSuite(create: () => Database | Promise<Database>, texts: 
     const before = openAccounts({ store: connect() }).accounts;
     await Promise.all(upTo(2100).map((n) => before.get(numbered(n)).ask('deposit', (n % 3) + 1)));
     await before.close();
-    const migrate = (saved: any) => ({ ...saved, balance: saved.balance * 100 });
+    const migrate = hundredfold;
     const [first, second] = [{ indexes }, { indexes, version: 1, migrate }].map(
       (options) => openAccounts({ store: connect(), ...options }).accounts,
     );
