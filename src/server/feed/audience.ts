@@ -39,6 +39,8 @@ export class Audience {
   history: EventHistory | undefined;
   /** Only the audience of a source is ever not `live`. */
   status: AudienceStatus = 'live';
+  /** Its last number when its status last changed. A client that lacks that entry is not live yet. */
+  statusSeq = 0;
   /** A running source keeps its audience, so that a client can resume after a brief cut. */
   hasSource = false;
   /** When a batch for it last said what time it was sent. */

@@ -423,7 +423,8 @@ export class Feed implements SubscriptionOwner {
     } else if (hadWork && !hasNews && !this.#isLate) {
       positions.moved(subscription);
     }
-    positions.showStatus(subscription);
+    const isBeforeStatus = hasNews && subscription.handledUpTo < subscription.audience.statusSeq;
+    if (!isBeforeStatus) positions.showStatus(subscription);
     if (hasNews) this.#enqueue(subscription);
     return 0;
   }

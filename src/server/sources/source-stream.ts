@@ -60,6 +60,7 @@ export class SourceStream {
   set status(status: AudienceStatus) {
     if (status === this.audience.status) return;
     this.audience.status = status;
+    this.audience.statusSeq = this.audience.lastSeq;
     for (const member of this.audience.members) member.feed.statusChanged(member);
   }
 
