@@ -55,6 +55,18 @@ describe('a write in doubt', () => {
     expect((await settled)?.message).toMatch(/ 2 messages/);
   });
 
+  it('repeats only the last state of a key, since clients may have had them all', async () => {
+    const { server, open, publisher } = memoryCluster();
+    const { publish, swallow, cut } = await publisher();
+    swallow('down');
+    void publish({ key: 'k', json: '1' }, { key: 'other', json: '2' }, { key: 'k', json: '3' });
+    await pass(10);
+    server.flush();
+    cut();
+    await pass();
+    expect(payloads((await open()).snapshots[0]!.log)).toEqual(['2', '3']);
+  });
+
   it.each([
     [8, ['1', '2', '3'], undefined],
     [11, ['1', '2', '3', '2'], 'OUTCOME_UNKNOWN'],

@@ -1,6 +1,6 @@
 import { failure, type ActorwireError } from '../../core/errors.js';
 import { Queue } from '../../core/queue.js';
-import type { Publication } from '../../server/feed/entry.js';
+import { audienceIdOf, type Publication } from '../../server/feed/entry.js';
 import type { Write } from '../driver.js';
 import { encode, LogBatch, toBatches } from './batch.js';
 
@@ -70,12 +70,18 @@ export class WriteQueue {
     return (this.#write = { number: ++this.#writes, batches });
   }
 
-  /** Takes the events out of the present write, and leaves its states as a new one. Gives how many. */
-  dropEvents(): number {
+  /**
+   * Leaves only the last state of each key in the present write, as a new one, since clients may have
+   * had them all. Gives how many events it took out.
+   */
+  keepLastStates(): number {
     const all = this.#write?.batches.flatMap((batch) => batch.publications()) ?? [];
     const states = all.filter(({ key }) => key !== undefined);
-    if (states.length < all.length)
-      this.#write = { number: ++this.#writes, batches: toBatches(states) };
+    const nameOf = (state: Publication): string => JSON.stringify([audienceIdOf(state), state.key]);
+    const last = new Map(states.map((state) => [nameOf(state), state]));
+    const kept = states.filter((state) => last.get(nameOf(state)) === state);
+    if (kept.length < all.length)
+      this.#write = { number: ++this.#writes, batches: toBatches(kept) };
     return all.length - states.length;
   }
 

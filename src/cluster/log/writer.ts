@@ -125,7 +125,7 @@ export class LogWriter {
     if (isSameEpoch && wallTime() - this.#sentAt < MAX_DOUBT) return;
     this.#on('forgotten');
     // A state bears repeating, and an event does not.
-    const count = this.#queue.dropEvents();
+    const count = this.#queue.keepLastStates();
     if (count === 0) return;
     this.#giveUp(
       'OUTCOME_UNKNOWN',
