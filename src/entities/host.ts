@@ -138,7 +138,8 @@ export class Host implements ActivationHost {
     this.parent.runtime.errors.report(error);
   }
 
-  storeFailed({ cause }: ActorwireError): void {
+  storeFailed(error: ActorwireError): void {
+    const { cause = error } = error;
     if (steadyNow() - this.#outageReportedAt < OUTAGE_REPORT_PERIOD) return;
     this.#outageReportedAt = steadyNow();
     const message = `The store of ${quote(this.settings.name)} failed: ${reasonOf(cause)}`;

@@ -13,7 +13,7 @@ export class MessageClient {
 
   constructor(readonly store: MessageStore) {
     this.pages = new Batcher(
-      (keys) => attempt(async () => atLeast(1, await store.pages(keys, wallTime()))),
+      (keys) => attempt(async () => atLeast(1, await store.pages(keys, wallTime())), 'chore'),
       ({ id }) => id.length,
     );
     this.#failures = new Batcher(
