@@ -20,6 +20,7 @@ export class Faults {
     const { redis } = world;
     const kinds = Object.entries({
       cut: () => this.#cut(),
+      flapping: () => this.#flap(random.pick(world.tabs).host, random.int(2, 6)),
       partition: () => this.#partition(),
       'slow-link': () => this.#slowDown(),
       'node-stall': () => this.#stall(random.pick(world.nodes).host, false),
@@ -29,6 +30,7 @@ export class Faults {
       'tab-close': () => this.#endTab(),
       online: () => this.#announceOnline(),
       ...(redis && {
+        'node-lag': () => this.#holdBack(redis, random.pick(world.nodes).host),
         'redis-stall': () => this.#stall(redis.host, false),
         'redis-restart': () => this.#restartRedis(redis, 'all its data'),
         'redis-rollback': () => this.#restartRedis(redis, 'its last snapshot'),
@@ -87,6 +89,15 @@ export class Faults {
     network.cut(connection, told);
   }
 
+  /** Cuts one client again and again, so that it passes from node to node with its work half done. */
+  #flap(host: Host, times: number): void {
+    const { world } = this;
+    if (times === 0 || !world.isBusy) return;
+    world.log(`! ${host.name} is cut from its node`);
+    for (const one of world.network.connections) if (one.near.host === host) world.network.cut(one);
+    world.director.after(this.#random.scale(30, 1500), () => this.#flap(host, times - 1));
+  }
+
   /** Both directions between two machines that have a connection, or one of them. */
   #pickRoutes(): [text: string, routes: Route[]] {
     const { connections } = this.world.network;
@@ -101,6 +112,12 @@ export class Faults {
     const [text, routes] = this.#pickRoutes();
     const opens = routes.map((route) => route.block());
     this.#lasting(`nothing passes from ${text}`, 30_000, () => opens.forEach((open) => open()));
+  }
+
+  /** Keeps one node behind the others, while it goes on serving. */
+  #holdBack(redis: SimulatedRedis, host: Host): void {
+    const open = this.world.network.route(machineOf(redis.host), machineOf(host)).block();
+    this.#lasting(`nothing passes from redis to ${machineOf(host)}`, 15_000, open);
   }
 
   #slowDown(): void {

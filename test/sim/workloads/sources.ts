@@ -38,12 +38,17 @@ export function sources(world: World): Workload {
   /** The node that broadcast each version of room `b`, and when each node last loaded that room. */
   const publishers = new Map<number, ServerNode>();
   const loadedAt = new Map<ServerNode | undefined, number>();
-  const rulesFor = ({ tab }: Watch, room: string): SourceRules => ({
+  const rulesFor = (watch: Watch, room: string): SourceRules => ({
     // Each node runs a source of its own, and one may be behind another.
-    eraOf: () => tab.node,
-    // A node cannot tell that another's broadcast was under way while a load read something newer.
-    mayBeOvertaken: (id) =>
-      !isFollowed(room) && id < (loadedAt.get(tab.node) ?? 0) && publishers.get(id) !== tab.node,
+    eraOf: () => watch.tab.node,
+    // A load can be ahead of the broadcasts that its node has read. One of another node that is under
+    // way then passes for newer, and a key that a restarted load lacks goes back to its last broadcast.
+    mayBeOvertaken(id) {
+      const { node } = watch.tab;
+      const load = loadedAt.get(node) ?? 0;
+      const isOvertaken = id < load && (publishers.get(id) !== node || load > watch.liveAt);
+      return !isFollowed(room) && (isOvertaken || id < world.losses.lostDataAt);
+    },
   });
 
   for (const room of ROOMS) {
@@ -57,7 +62,15 @@ export function sources(world: World): Workload {
       world.targets.push({
         stream: 'rows',
         room,
-        check: (watch) => new StateChecker(world, watch, tables.get(room)!, rulesFor(watch, room)),
+        check(watch) {
+          const checker = new StateChecker(world, watch, tables.get(room)!, rulesFor(watch, room));
+          // The table of room `a` has this key from the start, and never loses it.
+          const live = (): void => {
+            if (isFollowed(room) && !checker.shows('k0'))
+              watch.fail('a live stream has loaded', 'lacks "k0"');
+          };
+          return Object.assign(checker, { live });
+        },
       });
   }
 

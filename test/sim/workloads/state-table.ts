@@ -93,6 +93,10 @@ export class StateChecker implements Checker {
     this.#shown = shown;
   }
 
+  shows(key: string): boolean {
+    return this.#shown.has(key);
+  }
+
   *unsettled(): Iterable<Complaint> {
     const { watch } = this;
     for (const key of this.table.keys.keys()) {
