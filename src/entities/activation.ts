@@ -24,7 +24,7 @@ import type { AnyEntity } from './entity.js';
 import { isRefusal, takeover, unavailable } from './errors.js';
 import { meetFate, type Loss } from './fate.js';
 import type { Postbox } from './messages/courier.js';
-import { Inbox } from './messages/inbox.js';
+import { EntityInbox } from './messages/inbox.js';
 import { PersistentState, type StateListener } from './persistent-state.js';
 import type { EncodedState } from './state-codec.js';
 import type { StoreClient } from './stores/client.js';
@@ -80,7 +80,7 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
   readonly #cell: EntityCell;
   #state: State = 'loading';
   #watchers: Set<EntityCall> | undefined;
-  #inbox: Inbox | undefined;
+  #inbox: EntityInbox | undefined;
   #hasEndedACall = false;
   #retrier: Retrier | undefined;
   /** The asks that wait for the next start. */
@@ -317,7 +317,7 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
     }
     // Once the actor has stopped, the wake-up waits for its next start.
     if (this.#cell.mailbox.refusal) return;
-    this.#inbox ??= new Inbox(this.id, courier, (saved) => this.deliver(saved));
+    this.#inbox ??= new EntityInbox(this.id, courier, (saved) => this.deliver(saved));
     this.#inbox.wake(delivery);
     if (this.isReady) this.#inbox.open(this.#cell.persistent as PersistentState);
   }

@@ -7,7 +7,13 @@ import type { Cancel } from '../core/sink.js';
 import { beforeNextFrame } from './frames.js';
 import { useSource, type Source } from './use-source.js';
 import { useStandIn, type DataOptions } from './use-stand-in.js';
-import { MAX_KEPT_EVENTS, NO_STREAM, useWatch, type StreamResult, type Watch } from './watch.js';
+import {
+  MAX_KEPT_EVENTS,
+  NO_STREAM,
+  useWatch,
+  type StreamResult,
+  type SharedWatch,
+} from './watch.js';
 
 type EventsResult = StreamResult & { readonly gap: Gap | undefined };
 type WindowResult<Event> = EventsResult & { readonly data: readonly Event[] };
@@ -51,7 +57,7 @@ export function useLastEvents<Event>(
   return useStandIn(result, isEmpty, watch?.question(), options);
 }
 
-function windowOf(watch: Watch, count: number): Source<WindowResult<unknown>> {
+function windowOf(watch: SharedWatch, count: number): Source<WindowResult<unknown>> {
   let version: number | undefined;
   let data: readonly unknown[] = [];
   return {
@@ -69,7 +75,7 @@ function windowOf(watch: Watch, count: number): Source<WindowResult<unknown>> {
 
 /** The events that wait for one listener: until the next frame, or until its component is shown. */
 class EventInbox<Event> implements Source<EventsResult> {
-  readonly #watch: Watch;
+  readonly #watch: SharedWatch;
   readonly #waiting = new Queue<Event>();
   #isOpen = false;
   /** The stream's gap when this inbox last looked. One from before it started is not its own. */
@@ -77,7 +83,7 @@ class EventInbox<Event> implements Source<EventsResult> {
   #gap: Gap | undefined;
   listener: ((event: Event) => void) | undefined;
 
-  constructor(watch: Watch) {
+  constructor(watch: SharedWatch) {
     this.#watch = watch;
   }
 

@@ -24,10 +24,10 @@ export interface StreamResult {
 
 export const NO_STREAM: StreamResult = { status: 'loading', error: undefined, retry: () => {} };
 
-const watches = /* @__PURE__ */ new WeakMap<ClientSubscription, Watch>();
+const watches = /* @__PURE__ */ new WeakMap<ClientSubscription, SharedWatch>();
 
 /** The watch of the stream that a hook was given. */
-export function useWatch(stream: EventStream<unknown> | undefined): Watch | undefined {
+export function useWatch(stream: EventStream<unknown> | undefined): SharedWatch | undefined {
   return watchOf(useSteadyStream(stream));
 }
 
@@ -37,11 +37,11 @@ export function keepAheadOfAnswers({ owner }: ClientSubscription): void {
 }
 
 /** The one watch of a stream. It subscribes to nothing yet, so a render may ask for it. */
-export function watchOf(stream: EventStream<unknown> | undefined): Watch | undefined {
+export function watchOf(stream: EventStream<unknown> | undefined): SharedWatch | undefined {
   if (!stream) return undefined;
   const subscription = subscriptionOf(stream);
   if (!subscription) throw failure('INVALID', 'Pass what client.stream() or client.topic() gave.');
-  if (!watches.has(subscription)) watches.set(subscription, new Watch(subscription));
+  if (!watches.has(subscription)) watches.set(subscription, new SharedWatch(subscription));
   return watches.get(subscription);
 }
 
@@ -49,7 +49,7 @@ export function watchOf(stream: EventStream<unknown> | undefined): Watch | undef
  * The subscription that all hooks share for one stream. Sharing gives a later chart the events that
  * came before it, and keeps a component that mounts from asking again for what the server refused.
  */
-export class Watch {
+export class SharedWatch {
   /** Emits when the status or the gap has changed. */
   readonly #changes = new Subject<void>();
   readonly #messages = new Subject<unknown>();

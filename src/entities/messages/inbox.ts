@@ -20,7 +20,7 @@ const MAX_PAGE_TIME = 250;
 const MAX_HELD_SIZE = 32 * 2 ** 20;
 const FULL_WAIT = 50;
 
-export class Inbox {
+export class EntityInbox {
   /** The wake-ups that came after the present page was asked for. */
   #waiting: Delivery[] = [];
   #state: PersistentState | undefined;
@@ -79,7 +79,7 @@ class Round {
   readonly #needsOwnWrites: boolean;
 
   constructor(
-    private readonly inbox: Inbox,
+    private readonly inbox: EntityInbox,
     state: PersistentState,
     private readonly wakes: readonly Delivery[],
     private readonly onEnd: () => void,

@@ -58,7 +58,8 @@ describe('sending', () => {
   });
 
   test('a send that no commit could make is refused with the reason', async () => {
-    const { messages: _none, ...own }: EntityStore = memoryStore();
+    const { load, save, alarms, prune } = memoryStore();
+    const own = { load, save, alarms, prune };
     const sendTo = (from: ReturnType<typeof openPads>, to: ReturnType<typeof openPads>) =>
       from.pads.get('a').ask('run', (ctx) => ctx.send(to.pads.get('b'), 'note', ''));
     const invalid = (text: string) => ({ code: 'INVALID', message: expect.stringContaining(text) });
