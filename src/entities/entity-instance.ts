@@ -6,7 +6,7 @@ import { discard } from '../core/host-streams.js';
 import type { Cancel } from '../core/sink.js';
 import { quote } from '../core/text.js';
 import { AsyncTurn } from './async-turn.js';
-import type { SavedTurn } from './call.js';
+import type { EntityCall, SavedTurn } from './call.js';
 import { CallMail } from './delivery.js';
 import { Entity, type AnyEntity } from './entity.js';
 import { isAnswer, type Outcome } from './once-records.js';
@@ -15,8 +15,6 @@ import { SavedAnswer } from './saved-answer.js';
 
 // These are methods at run time, but no messages.
 const RESERVED = new Set(Object.getOwnPropertyNames(Entity.prototype));
-
-const NO_CALL = { key: undefined, saved: undefined };
 
 interface StateOwner extends InstanceOwner {
   readonly persistent: PersistentState | undefined;
@@ -35,14 +33,14 @@ export class EntityInstance extends Instance<StateOwner> {
 
   protected override runTurn(mail: Mail): unknown {
     const state = this.#state;
+    const call = callOf(mail);
     // An answer to `ctx.self.ask` may be passed on to anyone, so it waits for the store too.
-    if (mail.asker && !(mail instanceof CallMail) && mail.isAsk) {
+    if (!call && mail.asker && mail.isAsk) {
       mail.asker = new SavedAnswer(mail, mail.asker);
     }
     if (mail.asker instanceof SavedAnswer) mail.asker.begin(state);
-    const { key, saved } = mail instanceof CallMail ? mail.call : NO_CALL;
-    if (saved) return this.#takeSaved(mail, saved);
-    const known = key === undefined ? undefined : state.records.find(key, mail.message);
+    if (call?.saved) return this.#takeSaved(mail, call.saved);
+    const known = call?.key === undefined ? undefined : state.records.find(call.key, mail.message);
     if (!known) return this.#transact(mail, undefined);
     // Failing the mail, instead of throwing, keeps a repeated error away from supervision.
     return 'error' in known ? void mail.fail(known.error) : known.value;
@@ -93,12 +91,10 @@ export class EntityInstance extends Instance<StateOwner> {
   }
 
   #handle(mail: Mail): unknown {
-    if (mail instanceof CallMail && mail.call.kind === 'alarm') {
-      return this.#ring(mail);
-    }
-    if (mail instanceof CallMail && mail.call.kind === 'delete') return this.#state.delete();
-    const saved = savedOf(mail);
-    if (saved) this.#state.take(saved.row);
+    const call = callOf(mail);
+    if (call?.kind === 'alarm') return this.#ring(mail);
+    if (call?.kind === 'delete') return this.#state.delete();
+    if (call?.saved) this.#state.take(call.saved.row);
     if (!RESERVED.has(mail.message)) return super.runTurn(mail);
     throw failure('INVALID', `An entity has no message ${quote(mail.message)}.`);
   }
@@ -121,12 +117,13 @@ export class EntityInstance extends Instance<StateOwner> {
 
   #commit(mail: Mail | undefined, answer: unknown, wasAsync: boolean): unknown {
     if (this.ended) return answer;
-    const once = onceOf(mail, { value: answer });
-    const saved = savedOf(mail);
+    const call = callOf(mail);
+    const once = onceOf(call, { value: answer });
+    const saved = call?.saved;
     const isStream = kindOf(answer) !== 'value';
     try {
       if (mail && isStream && (once ?? saved)) throw cannotStream(mail.message, saved);
-      this.#commitFor(mail, once);
+      this.#commitFor(mail, call, once);
     } catch (error) {
       this.#state.rollBack(wasAsync);
       discard(answer);
@@ -142,15 +139,19 @@ export class EntityInstance extends Instance<StateOwner> {
     if (this.ended && mail instanceof CallMail && isTransient(error)) return undefined;
     if (this.ended) throw error;
     this.#state.rollBack(wasAsync);
-    const once = isAnswer(error) ? onceOf(mail, { error }) : undefined;
-    if (once) this.#commitFor(mail, once);
-    const saved = savedOf(mail);
-    if (saved) saved.isRefused = isAnswer(error);
+    const call = callOf(mail);
+    const once = isAnswer(error) ? onceOf(call, { error }) : undefined;
+    if (once) this.#commitFor(mail, call, once);
+    if (call?.saved) call.saved.isRefused = isAnswer(error);
     throw error;
   }
 
-  #commitFor(mail: Mail | undefined, once: OnceCall | undefined): void {
-    const hasChanged = this.#state.commit(mail instanceof CallMail, once);
+  #commitFor(
+    mail: Mail | undefined,
+    call: EntityCall | undefined,
+    once: OnceCall | undefined,
+  ): void {
+    const hasChanged = this.#state.commit(call !== undefined, once);
     if (hasChanged && mail?.asker instanceof SavedAnswer) mail.asker.noteChange();
   }
 }
@@ -162,13 +163,12 @@ function hasOwnAlarm(entity: object): boolean {
   return !Object.hasOwn(holder, 'clearAlarm') || !Object.hasOwn(holder, 'deleteState');
 }
 
-function onceOf(mail: Mail | undefined, outcome: Outcome): OnceCall | undefined {
-  if (!(mail instanceof CallMail) || mail.call.key === undefined) return undefined;
-  return { key: mail.call.key, message: mail.message, outcome };
+function callOf(mail: Mail | undefined): EntityCall | undefined {
+  return mail instanceof CallMail ? mail.call : undefined;
 }
 
-function savedOf(mail: Mail | undefined): SavedTurn | undefined {
-  return mail instanceof CallMail ? mail.call.saved : undefined;
+function onceOf(call: EntityCall | undefined, outcome: Outcome): OnceCall | undefined {
+  return call?.key === undefined ? undefined : { key: call.key, message: call.message, outcome };
 }
 
 function cannotStream(message: string, saved: SavedTurn | undefined): ActorwireError {

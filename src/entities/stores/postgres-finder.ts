@@ -2,7 +2,7 @@
  * The indexes of `postgresStore`: one row for each entity in each index. It changes only while the
  * entity's own row is locked, or has gone. Its `id` is in UTF-8, whatever the database's encoding.
  */
-import { textLiteral, type PostgresSession } from '../../database/postgres-pool.js';
+import { sqlStateOf, textLiteral, type PostgresSession } from '../../database/postgres-pool.js';
 import {
   NOTHING_TO_REVIEW,
   type EntityFinder,
@@ -28,9 +28,13 @@ const MAX_BYTES_TO_INDEX = 32 * 2 ** 20;
 
 export function postgresFinder(tables: PostgresTables): EntityFinder {
   let ordering: Promise<unknown> | undefined;
+  /** A try that Postgres has refused is not repeated, since each one holds up the writes. */
+  const giveUp = (error: unknown): void => {
+    if (sqlStateOf(error) === undefined) ordering = undefined;
+  };
   const onAll = async <T>(work: (session: PostgresSession) => Promise<T>): Promise<T> => {
     // Without that index the answers are the same, so a failure is left to the work to find.
-    await (ordering ??= tables.run([], (session) => orderIds(session, tables)).catch(() => {}));
+    await (ordering ??= tables.run([], (session) => orderIds(session, tables)).catch(giveUp));
     return tables.run([], work);
   };
 
