@@ -161,6 +161,25 @@ describe.skipIf(!programs)('postgresChanges', () => {
     expect(await valueOf("SELECT to_regnamespace('actorwire')")).toBeNull();
   });
 
+  test("matches an enum, and a date whatever the writer's style of dates", async () => {
+    const { exec, changes: changesOf } = await open();
+    await exec(
+      `CREATE TYPE size AS ENUM ('S', 'M'); CREATE TABLE a (s size); CREATE TABLE b (s date)`,
+    );
+    const changes = changesOf({ a: { scope: 's' }, b: { scope: 's' } });
+    await changes.install();
+    const { woken } = await follow({
+      small: changes.of('a', 'S'),
+      medium: changes.of('a', 'M'),
+      day: changes.of('b', '2030-01-31'),
+      otherDay: changes.of('b', '2030-01-30'),
+    });
+    await exec(
+      `SET LOCAL datestyle = German; INSERT INTO a VALUES ('M'); INSERT INTO b VALUES ('31.01.2030')`,
+    );
+    expect(await woken()).toBe('medium day');
+  });
+
   test('refuses a scope that could not be matched', async () => {
     const { exec, changes } = await open();
     await exec('CREATE TABLE t (at timestamptz)');

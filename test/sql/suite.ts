@@ -72,6 +72,14 @@ export function changesSuite(open: () => Promise<TestDatabase>) {
     expect(await logSize()).toBe(2);
   });
 
+  test('logs a bulk write that cascades once for each scope too', async () => {
+    const { wokenBy, logSize } = await openShop(await open());
+    await wokenBy(`${numbers(300)} INSERT INTO customers (id) SELECT n FROM numbers;
+      INSERT INTO orders SELECT id, 'north', 1, id FROM customers`);
+    expect(await wokenBy('DELETE FROM customers')).toBe('north orders customers');
+    expect(await logSize()).toBeLessThanOrEqual(4);
+  });
+
   test('wakes all for a write to very many scopes, and keeps the log bounded', async () => {
     const { wokenBy, logSize } = await openShop(await open());
     const bulk = `${numbers(12_000)} INSERT INTO orders (id, warehouse)
