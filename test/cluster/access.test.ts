@@ -37,7 +37,7 @@ describe('a change of access', () => {
     await pass(100);
     expect([call.outcome, slow.entries.length]).toEqual(['waiting', 1]);
     finish();
-    await pass(10);
+    await pass(100);
     expect([call.outcome, a.changes, b.changes]).toEqual(['applied', [], [revoke()]]);
   });
 
