@@ -1,4 +1,5 @@
-// What `npm start` runs. The example to copy is in plant/, and page/dashboard.ts is its client.
+// What `npm start` runs. The examples to copy are plant/ with page/dashboard.ts, and desk/ with
+// page/order-table.ts and page/checkout.ts.
 import { fileURLToPath } from 'node:url';
 import { startPlayground } from './backstage/playground.js';
 
@@ -27,5 +28,7 @@ if (process.env.npm_lifecycle_event === 'start') {
 }
 
 if (port !== 0 && playground.port !== port) console.log(`Port ${port} is taken.`);
-console.log(`The settings and the alarms are kept in ${database}. Delete it to start afresh.`);
+console.log(
+  `The settings, the alarms and the orders are kept in ${database}. Delete it to start afresh.`,
+);
 console.log(`The playground is at http://127.0.0.1:${playground.port}/`);

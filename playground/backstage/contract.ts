@@ -16,21 +16,31 @@ const ActorRow = z.object({
   restarts: z.int(),
 });
 
-/** The plant's process. It has no `pid` while it is down. */
-const ProcessState = z.object({ pid: z.int().optional(), actors: z.array(ActorRow) });
+/** The process of the plant and the desk. It has no `pid` while it is down. */
+const ProcessState = z.object({
+  pid: z.int().optional(),
+  inspectorUrl: z.string().optional(),
+  actors: z.array(ActorRow),
+});
+const ClerkState = z.object({ pid: z.int().optional(), isWorking: z.boolean() });
 const Tab = z.object({ tab: z.string().max(64) });
 
 export const backstage = defineChannel({
-  streams: { process: defineStream({ state: ProcessState }) },
+  streams: {
+    process: defineStream({ state: ProcessState }),
+    clerk: defineStream({ state: ClerkState }),
+  },
   requests: {
     cut: { input: Tab, output: z.null() },
     slow: { input: Tab, output: z.null() },
-    kill: { input: Tab, output: z.void() },
+    kill: { input: Tab.partial(), output: z.void() },
     crash: { input: z.void(), output: z.void() },
+    setClerk: { input: z.boolean(), output: z.void() },
   },
 });
 
 export type ActorRow = z.output<typeof ActorRow>;
+export type ClerkState = z.output<typeof ClerkState>;
 export type ProcessState = z.output<typeof ProcessState>;
 
 /** A tree of actors as the rows of a table, each parent before its children. */

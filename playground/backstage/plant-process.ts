@@ -9,11 +9,11 @@ const RESTART_DELAY = 250;
 const STOP_TIMEOUT = 5000;
 const DOWN: ProcessState = { actors: [] };
 
-/** Runs the plant in a process of its own, and starts another whenever that one dies. */
+/** Runs the plant and the desk in a process of their own, and starts another whenever that one dies. */
 export class PlantProcess {
   readonly state$ = new BehaviorSubject(DOWN);
-  /** Where the plant listens, while it is up. */
-  port: number | undefined;
+  /** Where they listen, while the process is up. */
+  ports: Report['ports'] | undefined;
   readonly #database: string;
   #child: ChildProcess | undefined;
   #exited: Promise<unknown> | undefined;
@@ -53,7 +53,7 @@ export class PlantProcess {
   }
 
   #running(): ChildProcess {
-    if (this.#child && this.port) return this.#child;
+    if (this.#child && this.ports) return this.#child;
     throw new ActorwireError('UNAVAILABLE', SERVER_DOWN);
   }
 
@@ -62,14 +62,14 @@ export class PlantProcess {
       cwd: fileURLToPath(new URL('../..', import.meta.url)),
       execArgv: ['--import', 'tsx'],
     }));
-    child.on('message', ({ port, actors }: Report) => {
+    child.on('message', ({ ports, inspectorUrl, actors }: Report) => {
       if (child !== this.#child) return;
-      this.port = port;
-      this.state$.next({ pid: child.pid, actors });
+      this.ports = ports;
+      this.state$.next({ pid: child.pid, inspectorUrl, actors });
     });
     this.#exited = new Promise((resolve) => child.once('exit', resolve));
     child.once('exit', () => {
-      this.#child = this.port = undefined;
+      this.#child = this.ports = undefined;
       this.state$.next(DOWN);
       if (this.#shouldRestart) this.#restart = setTimeout(() => this.#fork(), RESTART_DELAY);
     });

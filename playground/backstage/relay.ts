@@ -1,4 +1,4 @@
-import type { IncomingMessage } from 'node:http';
+import { request as send, type IncomingMessage, type ServerResponse } from 'node:http';
 import { connect } from 'node:net';
 import { pipeline, type Duplex } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -17,21 +17,22 @@ interface Fault {
 
 /**
  * A bad network on demand. It carries each socket's bytes over TCP, and cuts or slows those whose
- * URL ends in `?tab=…`. Neither end of the channel knows that it is there.
+ * URL has `?tab=…`. Neither end of the channel knows that it is there.
  */
 export class Relay {
-  readonly #portOf: () => number | undefined;
+  readonly #portOf: (url: string | undefined) => number | undefined;
   readonly #tabs = new Map<Duplex, string | undefined>();
+  readonly #responses = new Map<ServerResponse, string | undefined>();
   readonly #faults = new Set<Fault>();
 
-  /** @param portOf - Gives the port of the plant, or nothing while that is down. */
-  constructor(portOf: () => number | undefined) {
+  /** @param portOf - Gives the port of the server for a URL, or nothing while that is down. */
+  constructor(portOf: (url: string | undefined) => number | undefined) {
     this.#portOf = portOf;
   }
 
   accept(request: IncomingMessage, page: Duplex, head: Buffer): void {
-    const tab = request.url?.split('?tab=')[1];
-    const port = this.#portOf();
+    const tab = tabOf(request);
+    const port = this.#portOf(request.url);
     if (!port || this.#find('cut', tab)) return void page.destroy();
 
     const server = connect({ host: '127.0.0.1', port, noDelay: true });
@@ -47,6 +48,24 @@ export class Relay {
     pipeline(server, (chunks) => this.#carry(chunks, tab), page, hangUp);
   }
 
+  /** Passes a plain HTTP request on. A cut stops only sockets, as a proxy that blocks them does. */
+  forward(request: IncomingMessage, response: ServerResponse): void {
+    const { method, url: path, headers } = request;
+    const port = this.#portOf(path);
+    if (!port) return void response.writeHead(502).end();
+    const onward = send({ host: '127.0.0.1', port, method, path, headers }, (answer) => {
+      response.writeHead(answer.statusCode ?? 502, answer.headers).flushHeaders();
+      pipeline(answer, response, () => {});
+    });
+    onward.on('error', () => response.destroy());
+    this.#responses.set(response, tabOf(request));
+    response.on('close', () => {
+      this.#responses.delete(response);
+      onward.destroy();
+    });
+    request.pipe(onward);
+  }
+
   /** A fault that lasts for as long as it is subscribed. It emits once it is in force. */
   fault(kind: 'cut' | 'slow', tab: string): Observable<null> {
     return new Observable((subscriber) => {
@@ -54,7 +73,11 @@ export class Relay {
       this.#faults.add(fault);
       if (kind === 'cut') for (const [page, owner] of this.#tabs) if (owner === tab) page.destroy();
       subscriber.next(null);
-      return () => this.#faults.delete(fault);
+      return () => {
+        this.#faults.delete(fault);
+        // A client stays on HTTP until its next connection, so this makes it connect again.
+        for (const [response, owner] of this.#responses) if (owner === tab) response.destroy();
+      };
     });
   }
 
@@ -88,6 +111,10 @@ export class Relay {
       if (rest.length > 0) yield rest;
     }
   }
+}
+
+function tabOf({ url = '' }: IncomingMessage): string | undefined {
+  return new URLSearchParams(url.split('?')[1]).get('tab') ?? undefined;
 }
 
 function headerOf({ method, url, rawHeaders }: IncomingMessage): string {

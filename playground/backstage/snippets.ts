@@ -10,7 +10,7 @@ export interface Snippet {
 
 const ROOT = new URL('../', import.meta.url);
 /** Snippets are shown in the order of their folders here. */
-const FOLDERS = ['plant/', 'backstage/', 'page/'];
+const FOLDERS = ['plant/', 'desk/', 'backstage/', 'page/'];
 const REGION = /^( *)\/\/ #region (\w+)\r?\n([^]*?)\r?\n *\/\/ #endregion/gm;
 
 /** Cuts every marked region out of the files that are running, so that none can go stale. */

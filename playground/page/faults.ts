@@ -8,6 +8,14 @@ import type { Link } from './link.js';
 /** About how long a killed server or a crashed machine stays down. */
 const DOWNTIME = 1500;
 
+export const STOPPED = 'The playground has stopped. Run npm start again.';
+
+export function stoppedOf(faults: Link['faults']): Obstacle {
+  return faults
+    .stream('process')
+    .status$.pipe(map((status) => (status === 'stale' ? STOPPED : '')));
+}
+
 /** The buttons that break things. */
 export function showFaults({ tab, client, faults }: Link): void {
   // #region faults
@@ -19,9 +27,7 @@ export function showFaults({ tab, client, faults }: Link): void {
   // #endregion
 
   const process = faults.stream('process');
-  const stopped$: Obstacle = process.status$.pipe(
-    map((status) => (status === 'stale' ? 'The playground has stopped. Run npm start again.' : '')),
-  );
+  const stopped$ = stoppedOf(faults);
   const down$: Obstacle = process.latest$.pipe(
     map((state) => (state && !state.pid ? SERVER_DOWN : '')),
   );

@@ -24,9 +24,13 @@ describe.skipIf(!chromium)("the playground's dashboard", { timeout: 90_000 }, ()
     }
   });
 
-  test('has one socket for the plant, and another for the fault buttons', async () => {
+  test('has one socket each for the plant, the desk and the fault buttons', async () => {
     const sockets = page.urls.filter(({ protocol }) => protocol === 'ws:');
-    expect(sockets.map(({ pathname }) => pathname).sort()).toEqual(['/backstage', '/plant']);
+    expect(sockets.map(({ pathname }) => pathname).sort()).toEqual([
+      '/backstage',
+      '/desk',
+      '/plant',
+    ]);
   });
 
   test('shows a change made in one tab in a second', async () => {

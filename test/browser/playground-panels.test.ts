@@ -15,12 +15,17 @@ import { press, pressAndSee, text, usePlayground, type Tab } from '../support/pl
 const chromium = findChromium("The playground's panels");
 
 describe.skipIf(!chromium)("the playground's panels", { timeout: 90_000 }, () => {
-  const { open, openShared, openWith, peer } = usePlayground(chromium);
+  const { open, openShared, openWith, peer, stopClerk } = usePlayground(chromium);
   let page: Tab;
-  beforeAll(async () => void (page = await openShared({ colorScheme: 'dark' })));
+  beforeAll(async () => {
+    page = await openShared({ colorScheme: 'dark' });
+    // New orders would move the buttons that a test is about to reach.
+    await stopClerk();
+  });
 
   test('reaches every control by Tab, each named and with a ring that is not covered', async () => {
-    const controls = 'a, button, input, select, summary, #frames, #alarms';
+    const controls =
+      'a, button, input:not([type=radio]), :checked[type=radio], select, summary, #frames, #alarms';
     expect(await tabThrough(page, controls)).toBeGreaterThan(40);
   });
 
@@ -81,7 +86,7 @@ describe.skipIf(!chromium)("the playground's panels", { timeout: 90_000 }, () =>
 
   test('shows, behind every panel, lines of the files that run', async () => {
     const squeeze = (code: string) => code.replace(/^ +/gm, '');
-    await eventually(() => page.locator('section:has(figure)').count()).toBe(5);
+    await eventually(() => page.locator('section:has(figure)').count()).toBe(6);
     for (const snippet of await page.locator('figure').all()) {
       const file = await snippet.locator('figcaption').textContent();
       const source = readFileSync(new URL(`../../${file}`, import.meta.url), 'utf8');

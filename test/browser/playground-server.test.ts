@@ -156,7 +156,8 @@ describe("the playground's server", { timeout: 90_000 }, () => {
     const script = Buffer.from((await buildFiles()).get(path)!).toString();
     // esbuild heads each module with its path.
     expect(script).toMatch(/^\/\/ dist\/browser\//m);
-    expect(script).not.toMatch(/^\/\/ (src|dist\/esm|node_modules\/ws)\//m);
+    // Of the sources, it takes only the helpers that it shares with the inspector's page.
+    expect(script).not.toMatch(/^\/\/ (src\/(?!inspector\/page\/)|dist\/esm|node_modules\/ws)\//m);
   });
 });
 

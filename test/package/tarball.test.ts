@@ -51,6 +51,15 @@ describe('in Node', () => {
     expect(await runReadmeExample(bare, how)).toBe(README_OUTPUT);
   });
 
+  test.each(WAYS)(
+    'the inspector serves its ready-built page by %s, and lets the process end',
+    async (how) => {
+      expect(await node(bare, 'inspect.js', how)).toBe(
+        'text/html true\ntext/javascript true\ntext/css true',
+      );
+    },
+  );
+
   test('the install brings neither the optional peers nor any types', async () => {
     const installed = await readdir(join(bare, 'node_modules'));
     expect(installed.filter((name) => !name.startsWith('.')).sort()).toEqual(

@@ -4,12 +4,14 @@ import { join } from 'node:path';
 import { connect } from 'actorwire';
 import type { Browser, BrowserContextOptions, Page } from 'playwright-core';
 import { afterAll, afterEach, beforeAll, expect, onTestFinished } from 'vitest';
+import { backstage } from '../../playground/backstage/contract.js';
 import { startPlayground } from '../../playground/backstage/playground.js';
 import { plant } from '../../playground/plant/contract.js';
 import { launchChromium } from './chromium.js';
 
-// Chromium itself logs each attempt to connect while the line is cut.
-const REFUSED_SOCKET = /^WebSocket connection to 'ws:\/\/127\.0\.0\.1:\d+\/.*' failed/;
+// Chromium itself logs each attempt to connect while the line is cut, by WebSocket or by HTTP.
+const REFUSED_SOCKET =
+  /^WebSocket connection to 'ws:\/\/127\.0\.0\.1:\d+\/.*' failed|^Failed to load resource: (net::|.* 502 )/;
 
 export const eventually = <T>(read: () => T) => expect.poll(read, { timeout: 30_000 });
 export const text = (page: Page, selector: string) => page.locator(selector).textContent();
@@ -112,9 +114,10 @@ export function usePlayground(chromium: string | undefined) {
       () =>
         document.querySelectorAll('article input:enabled').length === 9 &&
         document.querySelector('#reading-strip i') &&
+        document.querySelector('#order-rows tr') &&
         document.getElementById('ran')!.textContent !== '0',
     );
-    const tab = urls.map((url) => url.searchParams.get('tab')).find(Boolean)!;
+    const tab = urls.find(({ pathname }) => pathname === '/plant')!.searchParams.get('tab')!;
     return Object.assign(page, { tab, urls, received });
   }
 
@@ -139,6 +142,12 @@ export function usePlayground(chromium: string | undefined) {
       onTestFinished(() => client.close());
       return client;
     },
+    async stopClerk() {
+      const faults = connect(`ws://${host()}/backstage`, backstage);
+      await faults.request('setClerk', false);
+      await faults.close();
+    },
+    database: () => join(folder, 'plant.db'),
     stop: () => server.close(),
     startAgain: () => start(server.port),
   };
