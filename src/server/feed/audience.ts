@@ -41,6 +41,8 @@ export class Audience {
   status: AudienceStatus = 'live';
   /** Its last number when its status last changed. A client that lacks that entry is not live yet. */
   statusSeq = 0;
+  /** Its source has given nothing yet, so a snapshot would only take a returning client's states away. */
+  isBlank = false;
   /** A running source keeps its audience, so that a client can resume after a brief cut. */
   hasSource = false;
   /** When a batch for it last said what time it was sent. */

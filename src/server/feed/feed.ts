@@ -440,7 +440,8 @@ export class Feed implements SubscriptionOwner {
 
   #enqueue(subscription: Subscription): void {
     const { isKeyed, audience, cancelWaitForNode } = subscription;
-    const isLoading = isKeyed && (audience.status === 'loading' || !!cancelWaitForNode);
+    const isLoading =
+      isKeyed && (audience.status === 'loading' || audience.isBlank || !!cancelWaitForNode);
     this.#advance(subscription, isLoading ? 'await' : 'owe');
     if (subscription.state === 'catchingUp') this.#output?.wake();
   }

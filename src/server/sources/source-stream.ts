@@ -51,6 +51,7 @@ export class SourceStream {
     host.sourceJournal.reset(audience);
     audience.hasSource = true;
     audience.status = 'loading';
+    audience.isBlank = true;
   }
 
   get status(): AudienceStatus {
@@ -60,6 +61,7 @@ export class SourceStream {
   set status(status: AudienceStatus) {
     if (status === this.audience.status) return;
     this.audience.status = status;
+    if (status === 'live') this.audience.isBlank = false;
     this.audience.statusSeq = this.audience.lastSeq;
     for (const member of this.audience.members) member.feed.statusChanged(member);
   }
@@ -178,6 +180,7 @@ export class SourceStream {
 
   #publish(publication: Publication): void {
     this.changes++;
+    this.audience.isBlank = false;
     this.host.publishLocally(publication);
   }
 }

@@ -78,7 +78,7 @@ async function start(rules: object = {}, options: object = {}) {
     table.poll();
     await pass(then);
   };
-  return { ...node, table, connect, look, write };
+  return { ...node, table, link, connect, look, write };
 }
 
 async function pass(duration: number, step = 50) {
@@ -229,6 +229,20 @@ describe('is stale, says why once and recovers', () => {
       ['loading', 'live', 'stale', 'live'],
       [0, 1],
     ]);
+  });
+
+  it('with the list that its client had, while a query that has started anew fails', async () => {
+    const { table, look, link } = await start({ linger: 0 });
+    table.add(1);
+    const { client, status } = await look();
+    const lists = record(client.stream('rows', 'a').latest$);
+    table.error = new Error('The pool is gone.');
+    link.cut();
+    await pass(100);
+    link.restore();
+    await pass(5000, 100);
+    expect([client.state, status(), lists]).toEqual(['open', 'stale', [[{ id: 1 }]]]);
+    expect(table.runs.length).toBeGreaterThan(1);
   });
 
   it('while its result has one key twice', async () => {
