@@ -21,7 +21,7 @@ export class StoreClient {
     this.#store = store;
     this.messages = store.messages && new MessageClient(store.messages);
     this.loads = new Batcher(
-      (keys) => attempt(async () => atLeast(1, await store.load(keys))),
+      (keys) => attempt(async () => atLeast(1, await store.load(keys)), 'chore'),
       ({ id }) => id.length,
     );
     this.saves = new Batcher(
