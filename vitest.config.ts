@@ -44,7 +44,7 @@ export default defineConfig({
         test: {
           name: 'fallback',
           include: [
-            'test/server/{access,chaos,races,requests,resume,slow-clients,states,topics}.test.ts',
+            'test/server/{access,races,requests,resume,slow-clients,states,topics}.test.ts',
             'test/server/session/changing-access.test.ts',
             'test/server/streams/{broken-links,bytes,history,sources}.test.ts',
             'test/client/sleep.test.ts',

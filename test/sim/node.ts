@@ -40,6 +40,11 @@ export function limitsOf(world: World) {
   };
 }
 
+/** Whether the nodes serve HTTP, and most clients fall back to it. */
+export function hasHttp(world: World): boolean {
+  return world.has('http', 0.25);
+}
+
 /** One run of a server process. */
 export class ServerNode {
   readonly host: Host;
@@ -110,7 +115,13 @@ export class ServerNode {
 
   async #listen(): Promise<void> {
     const { world } = this;
-    const options = { ...limitsOf(world), noServer: true, requests: {}, streams: {} };
+    const options = {
+      ...limitsOf(world),
+      noServer: true,
+      http: hasHttp(world),
+      requests: {},
+      streams: {},
+    };
     const streams: Record<string, object> = options.streams;
     for (const workload of world.workloads) {
       const { requests, streams: own = {}, ...rest } = workload.configure?.(this) ?? {};

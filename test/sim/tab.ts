@@ -2,10 +2,12 @@ import { inflateSync } from 'node:zlib';
 import type { Client } from 'actorwire';
 import type { Message, Requests, Streams } from './contract.js';
 import type { Host } from './engine/host.js';
+import { fetchOver } from './engine/http.js';
 import { library, loadLibrary } from './engine/library.js';
+import type { Connection } from './engine/network.js';
 import type { Random } from './engine/random.js';
 import { PageSocket } from './engine/websocket.js';
-import { limitsOf, type ServerNode } from './node.js';
+import { hasHttp, limitsOf, type ServerNode } from './node.js';
 import { Watch, type Target } from './watch.js';
 import type { World } from './world.js';
 
@@ -25,7 +27,7 @@ export class Tab {
   /** How often it has been `open`. */
   connections = 0;
   isClosedByUser = false;
-  /** The node that it dialled last. */
+  /** The node that it is connected to, or dialled last. */
   node: ServerNode | undefined;
   /** The stamp of when it did. */
   dialledAt = 0;
@@ -34,6 +36,8 @@ export class Tab {
   client!: Client<typeof Message, typeof Message, Requests, Streams>;
   readonly #random: Random;
   readonly #number: number;
+  /** The last dial of each transport. With a fallback, two can be under way at once. */
+  readonly #dials = new Map<string, [ServerNode, number]>();
 
   /** @param previous - The tab that it replaces. It shares that one's page, unless that has crashed. */
   constructor(
@@ -72,6 +76,9 @@ export class Tab {
     const client = (this.client = library.connect('ws://sim.invalid', world.channel, {
       token: () => this.token(),
       createSocket: (_url, protocols) => this.#dial(protocols),
+      fallback: this.#hasFallback
+        ? library.httpFallback({ fetch: (url, init) => this.#fetch(url, init) })
+        : undefined,
       backoff: { initial: world.limit('backoff', 5, 250, 0.5), max: 3000 },
       handshakeTimeout: world.limit('client.handshakeTimeout', 3000, 10_000, 0.5),
       offlineTimeout: world.limit('offlineTimeout', 500, 20_000),
@@ -79,7 +86,11 @@ export class Tab {
     }));
     client.errors$.subscribe((error) => world.report(name, error));
     client.state$.subscribe((state) => {
-      if (state === 'open') this.connections++;
+      if (state === 'open') {
+        this.connections++;
+        [this.node, this.dialledAt] = this.#dials.get(client.transport)!;
+        world.count(`client on ${client.transport}`);
+      }
       world.log(`${name} is ${state}${state === 'open' ? ` on ${this.node?.name}` : ''}`);
       world.count(`client ${state}`);
     });
@@ -109,20 +120,61 @@ export class Tab {
     if (free.length > 0) new Watch(this.world, this, this.#random.pick(free));
   }
 
+  get #hasFallback(): boolean {
+    return hasHttp(this.world) && this.index !== 1;
+  }
+
+  get #kernelBuffer(): number {
+    return this.world.limit('kernelBuffer', 1000, 100_000, 0.5) ?? 2 ** 21;
+  }
+
   /** The balancer knows nothing of a client's last node, and is slow to notice one that has ended. */
+  #pickNode(): ServerNode {
+    const { nodes } = this.world;
+    const serving = nodes.filter(({ state }) => state === 'serving');
+    const isInformed = serving.length > 0 && this.#random.chance(0.9);
+    return this.#random.pick(isInformed ? serving : nodes);
+  }
+
+  #pickNodeFor(transport: string): ServerNode {
+    const dial: [ServerNode, number] = [this.#pickNode(), this.world.stamp()];
+    this.#dials.set(transport, dial);
+    [this.node, this.dialledAt] = dial;
+    return dial[0];
+  }
+
+  #connectTo(node: ServerNode): Connection {
+    return this.world.network.connect(this.host, node.hasEnded ? this.world.director : node.host);
+  }
+
+  #fetch(url: string, init: RequestInit): Promise<Response> {
+    const node = url.endsWith('/open') ? this.#pickNodeFor('http') : this.#pickNode();
+    if (this.world.options.wire) this.world.log(`${this.name} > ${node.name} ${init.body}`);
+    return fetchOver(this.#connectTo(node), {
+      url,
+      init,
+      kernelBuffer: this.#kernelBuffer,
+      serve(request, response) {
+        if (!node.server || node.hasEnded) return void response.destroy();
+        node.streams.add(response.once('close', () => node.streams.delete(response)));
+        node.server.handleRequest(request, response, init.body ?? '');
+      },
+    });
+  }
+
   #dial(protocols: string[]): PageSocket {
     const { world } = this;
-    const serving = world.nodes.filter(({ state }) => state === 'serving');
-    const isInformed = serving.length > 0 && this.#random.chance(0.9);
-    const node = (this.node = this.#random.pick(isInformed ? serving : world.nodes));
-    this.dialledAt = world.stamp();
-    const connection = world.network.connect(this.host, node.hasEnded ? world.director : node.host);
+    const node = this.#pickNodeFor('websocket');
+    const connection = this.#connectTo(node);
+    // A proxy refuses most upgrades of a client that has a fallback, or never answers them.
+    const proxy = this.#hasFallback && this.#random.pick(['refuses', 'refuses', 'hangs', 'passes']);
     const socket = new PageSocket(connection, {
       protocols,
       cookie: '',
-      kernelBuffer: world.limit('kernelBuffer', 1000, 100_000, 0.5) ?? 2 ** 21,
+      kernelBuffer: this.#kernelBuffer,
       upgrade(request, stream) {
-        if (!node.server || node.hasEnded) return void stream.destroy();
+        if (proxy === 'hangs') return;
+        if (proxy === 'refuses' || !node.server || node.hasEnded) return void stream.destroy();
         node.streams.add(stream.once('close', () => node.streams.delete(stream)));
         node.server.handleUpgrade(request, stream, Buffer.alloc(0));
       },

@@ -178,7 +178,9 @@ export class World {
     this.count(`reported ${code}`);
     for (let cause = error; cause instanceof Error; cause = cause.cause) {
       const isBug = [TypeError, RangeError, ReferenceError].some((type) => cause instanceof type);
-      if (isBug || code === 'PROTOCOL' || code === 'INVALID')
+      // A client cannot tell a slow link from a proxy, or a node that has restarted from another.
+      const isGuess = /The HTTP fallback (gets nothing|reaches several)/.test(cause.message);
+      if (isBug || (code === 'PROTOCOL' && !isGuess) || code === 'INVALID')
         this.fail('no error without a cause', `${who} reported ${cause.stack}`, who);
     }
   }

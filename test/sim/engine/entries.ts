@@ -1,5 +1,5 @@
 /* What the simulated processes use of the library. */
-export { ActorSystem, ActorwireError, connect } from 'actorwire';
+export { ActorSystem, ActorwireError, connect, httpFallback } from 'actorwire';
 export { Entity, spawnEntities } from 'actorwire/entities';
 export { StatusWs } from 'actorwire/node';
 export { useEnv } from '../../../src/core/env.js';
