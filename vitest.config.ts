@@ -5,10 +5,11 @@ import { defineConfig } from 'vitest/config';
 const source = (path: string): string => fileURLToPath(new URL(`src/${path}`, import.meta.url));
 
 // Loading the library anew for each file would take longer than most files' tests. So files share a
-// process, apart from these, which replace a module or load one again.
+// process, apart from these, which replace a module, load one again, or expect its counters to be new.
 const ISOLATED = [
   'test/client/globals.test.ts',
   'test/core/{errors,fake-clocks}.test.ts',
+  'test/interop/stream-frames.test.ts',
   'test/otel/actors.test.ts',
   'test/redis/{node-redis-5,entities/setups}.test.ts',
   'test/server/streams/bytes.test.ts',

@@ -88,7 +88,7 @@ export function defineStream(stream: {
   );
   if (list) {
     const message = new $ZodArray({ type: 'array', element: list });
-    return { kind: 'list', params, message, row: { schema: list, key } } as StreamSchema;
+    return { kind: 'list', params, message, row: { schema: list, key } };
   }
   if (history) {
     const { maxMessages, maxAge } = history;

@@ -109,13 +109,19 @@ describe('joining and leaving', () => {
     expect(errors[0]?.cause).toMatchObject({ message: expect.stringContaining('is a promise') });
   });
 
-  it.each<[string, (room: any, player: unknown, promise: Promise<unknown>) => void]>([
+  type Rules = NonNullable<NonNullable<Parameters<typeof start>[0]>['join']>;
+  it.each<
+    [
+      string,
+      (...args: [room: Parameters<Rules>[0], player: Parameters<Rules>[1], promise: never]) => void,
+    ]
+  >([
     ['state', (room, _, promise) => void (room.state = promise)],
     ['event', (room, _, promise) => room.send(promise)],
     ['reason', (room, player, promise) => room.kick(player, promise)],
   ])('refuses a rule whose %s is a promise, and says so', async (what, rule) => {
     const { player, errors } = await start({
-      join: (room, player) => rule(room, player, Promise.resolve()),
+      join: (room, player) => rule(room, player, Promise.resolve() as never),
     });
     expect((await (await player()).join('ada')).event.event_name).toBe('error');
     expect(errors[0]?.cause).toMatchObject({
