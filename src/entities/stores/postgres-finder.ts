@@ -18,6 +18,7 @@ import {
   startOfBytes,
   startOfId,
   startOfName,
+  type Encoding,
   type PostgresTables,
 } from './postgres-tables.js';
 import { foundOf, hashOf } from './sql-rows.js';
@@ -43,7 +44,7 @@ export function postgresFinder(tables: PostgresTables): EntityFinder {
       term === undefined
         ? onAll((session) =>
             inAnyEncoding(session, (encoding) =>
-              find(session, tables, pageOfAll(tables, name, after && encoding.text(after)), limit),
+              find(session, tables, pageOfAll(tables, name, after, encoding), limit),
             ),
           )
         : tables.run(['index'], (session) =>
@@ -82,8 +83,16 @@ function allOf({ entities }: PostgresTables, name: string): string {
     AND expires_at IS NULL`;
 }
 
-function pageOfAll(tables: PostgresTables, name: string, after: string | undefined): string {
-  const last = textLiteral(after ?? '');
+function pageOfAll(
+  tables: PostgresTables,
+  name: string,
+  after: string | undefined,
+  encoding: Encoding,
+): string {
+  const id = after ?? '';
+  // An id that shared a write with text that the database's encoding lacks is stored, and sorted, with escapes.
+  const stored = `SELECT id FROM ${tables.entities} WHERE key = '${hashOf({ name, id })}'`;
+  const last = `coalesce((${stored}), ${textLiteral(encoding.text(id))})`;
   const isLater = `${startOfId('id')} >= ${startOfId(last)} AND id COLLATE "C" > ${last}`;
   return `SELECT key, octet_length(data) AS size FROM ${allOf(tables, name)}
     AND ${after === undefined ? 'true' : isLater} ORDER BY ${startOfId('id')}, id COLLATE "C"`;

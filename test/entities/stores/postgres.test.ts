@@ -200,7 +200,12 @@ describe.skipIf(!programs)('postgresStore', () => {
     expect(await pads.waiting(odd, 9)).toMatchObject([{ id: odd, error: `NO: ${odd}` }]);
     expect([await pads.retry(odd), await pads.parked({ after: '~🚚' })]).toEqual([false, []]);
     expect(await pads.list({ where: { last: odd } })).toEqual([{ id: odd, state: [odd] }]);
-    expect(await pads.list({ after: '🚚' })).toHaveLength(1);
+
+    await Promise.all(['éa', 'z'].map((id) => pads.get(id).ask('note', odd)));
+    const ids: string[] = [];
+    for (let page; (page = await pads.list({ after: ids.at(-1), limit: 1 })).length > 0;)
+      ids.push(page[0]!.id);
+    expect(ids.toSorted()).toEqual(['z', odd, 'éa']);
   });
 
   test('creates a further table beside the entities, wherever its path begins', async () => {
