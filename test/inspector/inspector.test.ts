@@ -94,7 +94,8 @@ test('errors that no one listens to are still logged', async () => {
   const log = vi.spyOn(console, 'error').mockImplementation(() => {});
   onTestFinished(() => log.mockRestore());
   const system = new ActorSystem();
-  await using _inspector = await startInspector({ system });
+  const inspector = await startInspector({ system });
+  onTestFinished(inspector.close);
   system.spawn(() => new Printer()).tell('jam', 'Out of paper');
   await eventually(() => String(log.mock.calls[0]?.[1])).toContain('Out of paper');
   await system.shutdown();
