@@ -56,9 +56,14 @@ export function parse<Schema extends $ZodType>(
     if (result.success) return result.data;
     // Reading the error runs the functions that word its issues, and those can throw too.
     const { issues } = result.error;
-    const reasons = issues.slice(0, ISSUES_IN_MESSAGE).map(describe).join('; ');
-    throw new ActorwireError('INVALID', `Invalid ${what}: ${reasons}`, { issues, expose });
+    throw invalid(what, issues, expose);
   });
+}
+
+/** The error that names the first of zod's issues, each with its field. */
+export function invalid(what: string, issues: $ZodIssue[], expose: boolean): ActorwireError {
+  const reasons = issues.slice(0, ISSUES_IN_MESSAGE).map(describe).join('; ');
+  return new ActorwireError('INVALID', `Invalid ${what}: ${reasons}`, { issues, expose });
 }
 
 /** Parses what a client sent. */

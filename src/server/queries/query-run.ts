@@ -1,7 +1,9 @@
+import { $ZodError } from 'zod/v4/core';
 import { startTimer } from '../../core/env.js';
 import { failure } from '../../core/errors.js';
 import type { LazySignal } from '../../core/lazy-signal.js';
 import type { Cancel } from '../../core/sink.js';
+import { invalid } from '../../core/validate.js';
 import type { Publication } from '../feed/entry.js';
 import { duplicateKey, messageOf } from '../publications.js';
 import type { Query, Watchable } from '../stream-rules.js';
@@ -24,6 +26,9 @@ export async function runQuery(
       Promise.resolve((target.rules.query as Query)(target.params, signal)).then(resolve, reject);
     });
     return statesOf(target, result);
+  } catch (error) {
+    // A query often parses its own rows, and the message of zod's error is all its issues in JSON.
+    throw error instanceof $ZodError ? invalid('rows', error.issues, false) : error;
   } finally {
     cancelTimer();
   }

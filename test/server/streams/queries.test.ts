@@ -254,6 +254,12 @@ describe('is stale, says why once and recovers', () => {
     expect(errors[0]!.message).toContain('"7"');
   });
 
+  it('while its own parse of the rows fails', async () => {
+    const { look, errors } = await start({ query: () => Row.array().parse([{ id: 'x' }]) });
+    expect((await look()).status()).toBe('stale');
+    expect(errors[0]!.message).toContain('Invalid rows: 0.id: ');
+  });
+
   it('while its changes cannot be read', async () => {
     const { table, look, errors } = await start();
     const watchers = [await look('a'), await look('b')];
