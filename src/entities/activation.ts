@@ -9,11 +9,12 @@ import { STOP_TIMEOUT } from '../actor/options.js';
 import { detachedContext } from '../core/async-context.js';
 import { createBackoff } from '../core/backoff.js';
 import { Deadlines, type Deadline } from '../core/deadlines.js';
-import { microtask } from '../core/env.js';
+import { microtask, startTimer } from '../core/env.js';
 import { failure, isTransient, type ActorwireError } from '../core/errors.js';
 import { LinkedList, ListNode } from '../core/linked-list.js';
 import { advance, type Transitions } from '../core/machine.js';
 import { Retrier } from '../core/retrier.js';
+import type { Cancel } from '../core/sink.js';
 import { quote } from '../core/text.js';
 import { tracing } from '../core/tracing.js';
 import type { EntityCall } from './call.js';
@@ -83,6 +84,7 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
   #inbox: EntityInbox | undefined;
   #hasEndedACall = false;
   #retrier: Retrier | undefined;
+  #cancelComparison: Cancel | undefined;
   /** The asks that wait for the next start. */
   #heldOver: { deadlines: Deadlines<EntityCall>; all: Deadline<EntityCall>[] } | undefined;
 
@@ -269,6 +271,7 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
     state.whenCommitsSaved((error) => {
       if (error || state.isAbandoned || this.#state !== 'settling') return;
       this.#advance('settle');
+      if (doubts.has(this.id)) this.#compareAfterLease(state);
       doubts.settle(this.id);
       // The `started` hook could save the entity anew, so it runs only if the entity has other calls.
       if (deletion && !this.isInUse) return void this.#cell.terminate();
@@ -276,6 +279,18 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
       this.#inbox?.open(state);
       this.changed(state.saved);
     });
+  }
+
+  /**
+   * If the placement has lost its data, an earlier owner may go on writing until its lease has run
+   * out. An entity that only reads would never hear of that, so it then looks at the store once.
+   */
+  #compareAfterLease(state: PersistentState): void {
+    const { placement } = this.#host.settings;
+    if (!placement || this.#state !== 'running') return;
+    this.#cancelComparison = startTimer(placement.leaseTimeout, () =>
+      state.compareVersions(() => this.#compareAfterLease(state)),
+    );
   }
 
   /** A deletion that comes first needs neither a readable state nor a running actor. */
@@ -371,6 +386,7 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
   #end(): void {
     this.#advance('end');
     this.#retrier?.cancel();
+    this.#cancelComparison?.();
     if (this.#cell.persistent) this.#cell.persistent.isAbandoned = true;
     for (const deadline of this.#heldOver?.all ?? []) this.#heldOver?.deadlines.remove(deadline);
     const calls = this.#listCalls();

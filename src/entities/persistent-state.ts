@@ -302,8 +302,11 @@ export class PersistentState implements Job<EntityWrite, boolean> {
     this.#batch();
   }
 
-  /** Reads the store, and gives the state up if someone else has written. A write does that anyway. */
-  compareVersions(): void {
+  /**
+   * Reads the store, and gives the state up if someone else has written. A write does that anyway.
+   * @param onFailure - The store did not answer. By default, the next poll meets that too, and reports it.
+   */
+  compareVersions(onFailure?: () => void): void {
     if (this.hasUnsavedCommits || this.#isComparing) return;
     const { writes } = this;
     this.#isComparing = true;
@@ -316,8 +319,10 @@ export class PersistentState implements Job<EntityWrite, boolean> {
         this.#lose(takeover());
         this.#listener.alarmSaved(entity?.alarm);
       },
-      // The next poll for alarms meets the same trouble, and reports it.
-      failed: () => void (this.#isComparing = false),
+      failed: () => {
+        this.#isComparing = false;
+        onFailure?.();
+      },
     });
   }
 

@@ -4,7 +4,9 @@ import { expect, onTestFinished, test, vi } from 'vitest';
 import type { PlacementSession, SessionListener } from '../../src/entities/cluster/placement.js';
 import {
   advance,
+  collect,
   deferred,
+  newCluster,
   openAccounts,
   outcomes,
   settle,
@@ -124,4 +126,19 @@ test('a node that slept past its lease passes on the calls behind a write in dou
   placement.rejoin();
   await advance(500);
   expect([await inDoubt, await later]).toEqual([['OUTCOME_UNKNOWN'], [10, 10]]);
+});
+
+test('a new owner learns what the old one wrote, after the placement had forgotten that one', async () => {
+  useFakeClock();
+  const { server, addNode } = newCluster();
+  const old = await addNode();
+  await old.accounts.get('ann').ask('deposit', 1);
+  old.network.isCut = true;
+  server.flush();
+  const { values } = collect((await addNode()).accounts.get('ann').watch());
+  await settle();
+  expect(await old.accounts.get('ann').ask('deposit', 1)).toBe(2);
+  expect(values).toMatchObject([{ balance: 1 }]);
+  await advance(7000);
+  expect(values).toMatchObject([{ balance: 1 }, { balance: 2 }]);
 });

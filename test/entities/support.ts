@@ -120,7 +120,7 @@ export function newCluster(options: Parameters<typeof openAccounts>[0] = {}) {
     await settle();
     return { ...node, network, store };
   };
-  return { data, addNode };
+  return { data, server, addNode };
 }
 
 export async function savedState(store: EntityStore, id: string, name = 'account') {
