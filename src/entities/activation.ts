@@ -9,12 +9,11 @@ import { STOP_TIMEOUT } from '../actor/options.js';
 import { detachedContext } from '../core/async-context.js';
 import { createBackoff } from '../core/backoff.js';
 import { Deadlines, type Deadline } from '../core/deadlines.js';
-import { microtask, startTimer } from '../core/env.js';
+import { microtask } from '../core/env.js';
 import { failure, isTransient, type ActorwireError } from '../core/errors.js';
 import { LinkedList, ListNode } from '../core/linked-list.js';
 import { advance, type Transitions } from '../core/machine.js';
 import { Retrier } from '../core/retrier.js';
-import type { Cancel } from '../core/sink.js';
 import { quote } from '../core/text.js';
 import { tracing } from '../core/tracing.js';
 import type { EntityCall } from './call.js';
@@ -84,7 +83,6 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
   #inbox: EntityInbox | undefined;
   #hasEndedACall = false;
   #retrier: Retrier | undefined;
-  #cancelComparison: Cancel | undefined;
   /** The asks that wait for the next start. */
   #heldOver: { deadlines: Deadlines<EntityCall>; all: Deadline<EntityCall>[] } | undefined;
 
@@ -161,6 +159,12 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
   stopToMove(): Promise<boolean> | undefined {
     const mayStop = (): boolean => !this.#listDeliveries().some(({ isStream }) => isStream);
     return this.isReady && mayStop() ? this.#cell.stopBetweenTurns(mayStop) : undefined;
+  }
+
+  /** Gives the entity up if another process has written it. `onFailure` says that this is not known yet. */
+  compareVersions(onFailure: () => void): void {
+    if (this.#state === 'loading') onFailure();
+    else this.#cell.persistent?.compareVersions(onFailure);
   }
 
   /** Gives the entity up at once, since another node may own it by now. */
@@ -271,7 +275,6 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
     state.whenCommitsSaved((error) => {
       if (error || state.isAbandoned || this.#state !== 'settling') return;
       this.#advance('settle');
-      if (doubts.has(this.id)) this.#compareAfterLease(state);
       doubts.settle(this.id);
       // The `started` hook could save the entity anew, so it runs only if the entity has other calls.
       if (deletion && !this.isInUse) return void this.#cell.terminate();
@@ -279,18 +282,6 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
       this.#inbox?.open(state);
       this.changed(state.saved);
     });
-  }
-
-  /**
-   * If the placement has lost its data, an earlier owner may go on writing until its lease has run
-   * out. An entity that only reads would never hear of that, so it then looks at the store once.
-   */
-  #compareAfterLease(state: PersistentState): void {
-    const { placement } = this.#host.settings;
-    if (!placement || this.#state !== 'running') return;
-    this.#cancelComparison = startTimer(placement.leaseTimeout, () =>
-      state.compareVersions(() => this.#compareAfterLease(state)),
-    );
   }
 
   /** A deletion that comes first needs neither a readable state nor a running actor. */
@@ -386,7 +377,6 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
   #end(): void {
     this.#advance('end');
     this.#retrier?.cancel();
-    this.#cancelComparison?.();
     if (this.#cell.persistent) this.#cell.persistent.isAbandoned = true;
     for (const deadline of this.#heldOver?.all ?? []) this.#heldOver?.deadlines.remove(deadline);
     const calls = this.#listCalls();

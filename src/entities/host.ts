@@ -103,6 +103,10 @@ export class Host implements ActivationHost {
     return this.#live.get(id)?.stopToMove();
   }
 
+  compareVersions(onFailure: () => void): void {
+    for (const activation of this.#live.values()) activation.compareVersions(onFailure);
+  }
+
   /** Gives up every entity at once. Their calls go back to the router. */
   abandonAll(): void {
     for (const activation of [...this.#live.values()]) activation.abandon();

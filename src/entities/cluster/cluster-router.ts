@@ -47,6 +47,7 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
   readonly codec: StateCodec;
   refusal: (() => ActorwireError) | undefined;
   readonly #host: Host;
+  readonly #leaseTimeout: number;
   readonly #ownerTimeout: number;
   readonly #cancelJoin: Cancel;
   /** The entities that run here. After a session has ended, its entries stay until they have stopped. */
@@ -67,6 +68,7 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
   #calls = 0;
   #isFlushDue = false;
   #cancelRetry: Cancel | undefined;
+  #cancelComparison: Cancel | undefined;
   #cancelSweep: Cancel = ignore;
   #onDrained: (() => void) | undefined;
   #hasEnded = false;
@@ -75,6 +77,7 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
     this.#host = host;
     this.name = host.settings.name;
     this.codec = host.settings.codec;
+    this.#leaseTimeout = placement.leaseTimeout;
     this.#ownerTimeout = placement.leaseTimeout + GRACE;
     this.#cancelJoin = detachedContext().runInAsyncScope(() => {
       this.#sweepRoutes();
@@ -155,6 +158,7 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
   joined(session: PlacementSession): void {
     this.#session = session;
     this.#lastOutage = undefined;
+    this.#compareAfterLease();
     this.#retry();
   }
 
@@ -202,6 +206,18 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
     this.#host.report(error);
   }
 
+  /**
+   * If the placement has just lost its data, an earlier owner may go on writing until its lease has run
+   * out. An entity here that only reads would never hear of that, so each then looks at the store once.
+   */
+  readonly #compareAfterLease = (): void => {
+    this.#cancelComparison?.();
+    if (this.#hasEnded) return;
+    this.#cancelComparison = startTimer(this.#leaseTimeout, () =>
+      this.#host.compareVersions(this.#compareAfterLease),
+    );
+  };
+
   // Closing
 
   async owners(id: string): Promise<Owners> {
@@ -229,6 +245,7 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
     this.#hasEnded = true;
     this.#refuse(true);
     this.#cancelJoin();
+    this.#cancelComparison?.();
     this.#cancelRetry?.();
     this.#cancelSweep();
   }
