@@ -22,7 +22,8 @@ it('the client reads what a v1 server sent', async () => {
       if (server) socket.send(server);
       awaited += framesIn([client]).filter(isAwaited).length;
       hasFinished = client?.includes('"unsubscribe"') ?? hasFinished;
-      await until(() => framesIn(texts).filter(isAwaited).length >= awaited);
+      const hasHeard = () => framesIn(texts).filter(isAwaited).length >= awaited;
+      await until(() => hasHeard() || socket.readyState === socket.CLOSED);
     }
     socket.close(scripts.length ? 1001 : 1000);
   });

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { inflateSync } from 'node:zlib';
 import type { Observable } from 'rxjs';
-import { inject, onTestFinished, vi } from 'vitest';
+import { expect, inject, onTestFinished, vi } from 'vitest';
 import { WebSocket, WebSocketServer, type ClientOptions, type ServerOptions } from 'ws';
 import * as z from 'zod';
 import {
@@ -69,8 +69,11 @@ const realNow = performance.now.bind(performance);
 export const nextTurn = () => new Promise((resolve) => realImmediate(resolve));
 
 export async function until(condition: () => unknown) {
+  const { testPath } = expect.getState();
   const giveUpAt = realNow() + 25_000;
   while (!condition()) {
+    // Files share a process, so a wait that its own file has left behind must not fail a later one.
+    if (expect.getState().testPath !== testPath) await new Promise(() => {});
     if (realNow() > giveUpAt) throw new Error(`Never came true: ${String(condition)}`);
     await new Promise((resolve) => realTimeout(resolve, 1));
   }
