@@ -183,10 +183,13 @@ describe('a node that is cut off', () => {
     const { addNode } = newCluster();
     const a = await addNode();
     collect(a.accounts.get('x').watch());
+    // A node compares versions once, a lease after it has joined.
+    await advance(7000, 1000);
+    const { loads } = a.store;
     vi.spyOn(a.store, 'prune').mockRejectedValue(new Error('It may not delete.'));
-    await advance(62_000, 1000);
+    await advance(55_000, 1000);
     expect(a.errors).toMatchObject([{ message: expect.stringContaining('It may not delete.') }]);
-    expect([a.running(), a.store.loads]).toEqual([['account/x'], 1]);
+    expect([a.running(), a.store.loads]).toEqual([['account/x'], loads]);
   });
 
   test.each(['a', 'b'] as const)('knows that its watch of an entity on %s is stale', async (on) => {
