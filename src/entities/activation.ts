@@ -9,11 +9,12 @@ import { STOP_TIMEOUT } from '../actor/options.js';
 import { detachedContext } from '../core/async-context.js';
 import { createBackoff } from '../core/backoff.js';
 import { Deadlines, type Deadline } from '../core/deadlines.js';
-import { microtask } from '../core/env.js';
+import { microtask, startTimer } from '../core/env.js';
 import { failure, isTransient, type ActorwireError } from '../core/errors.js';
 import { LinkedList, ListNode } from '../core/linked-list.js';
 import { advance, type Transitions } from '../core/machine.js';
 import { Retrier } from '../core/retrier.js';
+import type { Cancel } from '../core/sink.js';
 import { quote } from '../core/text.js';
 import { tracing } from '../core/tracing.js';
 import type { EntityCall } from './call.js';
@@ -83,6 +84,7 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
   #inbox: EntityInbox | undefined;
   #hasEndedACall = false;
   #retrier: Retrier | undefined;
+  #cancelComparison: Cancel | undefined;
   /** The asks that wait for the next start. */
   #heldOver: { deadlines: Deadlines<EntityCall>; all: Deadline<EntityCall>[] } | undefined;
 
@@ -161,10 +163,15 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
     return this.isReady && mayStop() ? this.#cell.stopBetweenTurns(mayStop) : undefined;
   }
 
-  /** Gives the entity up if another process has written it. `onFailure` says that this is not known yet. */
-  compareVersions(onFailure: () => void): void {
-    if (this.#state === 'loading') onFailure();
-    else this.#cell.persistent?.compareVersions(onFailure);
+  /** Gives the entity up if another process has written it. While that cannot be known, it asks again every `period`. */
+  compareVersions(period: number): void {
+    const retry = (): void => {
+      this.#cancelComparison?.();
+      if (this.#state === 'ended') return;
+      this.#cancelComparison = startTimer(period, () => this.compareVersions(period));
+    };
+    if (this.#state === 'loading') retry();
+    else this.#cell.persistent?.compareVersions(retry);
   }
 
   /** Gives the entity up at once, since another node may own it by now. */
@@ -377,6 +384,7 @@ export class Activation extends ListNode implements CellOwner, DeliveryOwner, St
   #end(): void {
     this.#advance('end');
     this.#retrier?.cancel();
+    this.#cancelComparison?.();
     if (this.#cell.persistent) this.#cell.persistent.isAbandoned = true;
     for (const deadline of this.#heldOver?.all ?? []) this.#heldOver?.deadlines.remove(deadline);
     const calls = this.#listCalls();

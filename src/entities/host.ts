@@ -103,8 +103,8 @@ export class Host implements ActivationHost {
     return this.#live.get(id)?.stopToMove();
   }
 
-  compareVersions(onFailure: () => void): void {
-    for (const activation of this.#live.values()) activation.compareVersions(onFailure);
+  compareVersions(retryPeriod: number): void {
+    for (const activation of this.#live.values()) activation.compareVersions(retryPeriod);
   }
 
   /** Gives up every entity at once. Their calls go back to the router. */

@@ -142,3 +142,23 @@ test('a new owner learns what the old one wrote, after the placement had forgott
   await advance(7000);
   expect(values).toMatchObject([{ balance: 1 }, { balance: 2 }]);
 });
+
+test('an entity that is still loading makes no other compare its version again', async () => {
+  useFakeClock();
+  const { accounts, store } = await newCluster().addNode();
+  collect(accounts.get('ann').watch());
+  await advance(5500);
+  const gate = deferred();
+  const { load } = store;
+  const loaded: string[] = [];
+  store.load = async (keys) => {
+    loaded.push(...keys.map(({ id }) => id));
+    await gate.promise;
+    return load(keys);
+  };
+  collect(accounts.get('bob').watch());
+  await advance(1000);
+  gate.resolve();
+  await advance(20_000, 1000);
+  expect(loaded).toEqual(['bob', 'ann', 'bob']);
+});

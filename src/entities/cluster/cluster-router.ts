@@ -210,13 +210,13 @@ export class ClusterRouter implements Router, RouteOwner, SessionListener {
    * If the placement has just lost its data, an earlier owner may go on writing until its lease has run
    * out. An entity here that only reads would never hear of that, so each then looks at the store once.
    */
-  readonly #compareAfterLease = (): void => {
+  #compareAfterLease(): void {
     this.#cancelComparison?.();
     if (this.#hasEnded) return;
     this.#cancelComparison = startTimer(this.#leaseTimeout, () =>
-      this.#host.compareVersions(this.#compareAfterLease),
+      this.#host.compareVersions(this.#leaseTimeout),
     );
-  };
+  }
 
   // Closing
 
